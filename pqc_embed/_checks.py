@@ -1,0 +1,135 @@
+"""Validators. Each error names the argument, the rule, the value and the remedy."""
+
+from collections.abc import Collection
+from numbers import Integral, Real
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import psutil
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+Seed = int | np.random.Generator | np.random.SeedSequence | None
+
+# Scaling in single precision overshoots the end of a range by about 1e-7.
+_SLACK = 1e-6
+_CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
+
+
+def choice(name: str, value: Any, options: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in options:
+        listed = ", ".join(map(repr, options))
+        raise ValueError(f"`{name}` must be a known option, got {value!r}. Use one of {listed}.")
+    return value
+
+
+def instance(name: str, value: Any, kind: Any, remedy: str) -> None:
+    if not isinstance(value, kind):
+        raise TypeError(f"`{name}` cannot be a {type(value).__name__}. {remedy}")
+
+
+def integer(name: str, value: Any, minimum: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
+        raise ValueError(
+            f"`{name}` must be an integer of at least {minimum}, got {value!r}. "
+            f"Pass a whole number from {minimum} up."
+        )
+    return int(value)
+
+
+def number(
+    name: str, value: Any, low: float = -np.inf, high: float = np.inf, *, closed: bool = True
+) -> float:
+    """Return a finite float between `low` and `high`, which count only if `closed`."""
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, Real) and not isinstance(value, bool):
+        x = float(value)
+        if np.isfinite(x) and (low <= x <= high if closed else low < x < high):
+            return x
+    interval = f"[{low:g}, {high:g}]" if closed else f"({low:g}, {high:g})"
+    raise ValueError(
+        f"`{name}` must be a finite number in {interval}, got {value!r}. Pass one in that range."
+    )
+
+
+def generator(seed: Seed, name: str = "seed") -> np.random.Generator:
+    try:
+        return np.random.default_rng(seed)
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"`{name}` must be None, a non-negative integer or a NumPy Generator, got {seed!r}. "
+            f"Pass, say, {name}=0."
+        ) from None
+
+
+def _first(name: str, array: Array, bad: Array) -> str:
+    index = tuple(int(i) for i in np.argwhere(bad)[0])
+    return f"{name}[{', '.join(map(str, index))}] = {array[index]:.6g}"
+
+
+def finite_array(name: str, value: Any) -> Array:
+    try:
+        if np.iscomplexobj(value):
+            raise TypeError("it is complex")
+        array = np.asarray(value, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"`{name}` must be a rectangular array of real numbers, but {error}. "
+            "Encode text as numbers and give every row the same length."
+        ) from None
+    if not np.isfinite(array).all():
+        raise ValueError(
+            f"`{name}` must be finite, got {_first(name, array, ~np.isfinite(array))}. "
+            "Remove or replace NaN and infinite values."
+        )
+    return array
+
+
+def within(name: str, array: Array, high: float, interval: str, remedy: str) -> None:
+    if array.min() < -_SLACK or array.max() > high + _SLACK:
+        bad = _first(name, array, (array < -_SLACK) | (array > high + _SLACK))
+        raise ValueError(f"`{name}` must lie in {interval}, got {bad}. {remedy}")
+
+
+def row_weights(sample_weight: Any, n_rows: int) -> Array:
+    """Return one non-negative weight per row, not all zero."""
+    if sample_weight is None:
+        return np.ones(n_rows)
+    weights = finite_array("sample_weight", sample_weight)
+    if weights.shape != (n_rows,):
+        raise ValueError(
+            f"`sample_weight` must have shape ({n_rows},), got {weights.shape}. "
+            "Pass one weight per row."
+        )
+    if weights.min() < 0:
+        raise ValueError(
+            "`sample_weight` must not be negative, got "
+            f"{_first('sample_weight', weights, weights < 0)}. Use 0 to leave a row out."
+        )
+    if not weights.any():
+        raise ValueError("`sample_weight` must not be all zero. Give some row a positive weight.")
+    return weights
+
+
+def available_memory() -> int:
+    available = psutil.virtual_memory().available
+    try:
+        return min(available, int(_CONTAINER_LIMIT.read_text()))
+    except (OSError, ValueError):
+        return available
+
+
+def fits_in_memory(what: str, n_bytes: int, remedy: str) -> None:
+    """Refuse work that needs more memory than is free. `n_bytes` may overflow a float."""
+    if n_bytes < 2**26:  # Not worth a system call.
+        return
+    available = available_memory()
+    if n_bytes > available:
+        bits = int(n_bytes).bit_length()
+        needed = f"{n_bytes / 2**30:.3g} GiB" if bits < 70 else f"2^{bits - 1} bytes"
+        raise MemoryError(
+            f"{what} needs about {needed} of memory, but {available / 2**30:.3g} GiB is free. "
+            f"{remedy}"
+        )

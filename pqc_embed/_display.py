@@ -1,0 +1,36 @@
+"""Tables for terminals and notebooks."""
+
+from collections.abc import Sequence
+from html import escape
+from typing import Any
+
+
+class Tabular:
+    """Prints as an aligned table and displays as an HTML one."""
+
+    def _table(self) -> tuple[str, Sequence[Sequence[str]]]:
+        """Return the title and the rows, each led by its heading."""
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        title, rows = self._table()
+        return "\n".join([title, *("  " + line for line in text_table(rows).splitlines())])
+
+    def _repr_html_(self) -> str:
+        title, rows = self._table()
+        body = "".join(
+            f"<tr><th>{escape(head)}</th>{''.join(f'<td>{escape(c)}</td>' for c in cells)}</tr>"
+            for head, *cells in rows
+        )
+        return f"<table><caption>{escape(title)}</caption>{body}</table>"
+
+
+def text_table(rows: Sequence[Sequence[str]]) -> str:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+
+
+def plot_text(text: Any) -> str:
+    """Keep Matplotlib from reading a user's text as mathematics or as a hidden label."""
+    plain = str(text).replace("$", r"\$")
+    return " " + plain if plain.startswith("_") else plain
