@@ -1,0 +1,1 @@
+"""The Hadamard-test gradient transform. It knows nothing of datasets or ansatzes."""
