@@ -1,0 +1,200 @@
+"""The trainable part of the circuit."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pennylane as qml
+from pennylane.operation import Operator
+
+from pqc_embed import _checks
+from pqc_embed._checks import Seed
+from pqc_embed._templates import Template
+from pqc_embed.circuits.blocks import BLOCKS, LAYOUTS, Gate, hierarchical_gates
+
+
+class Ansatz:
+    """A circuit on `n_qubits` wires whose prediction is the qubit `output_wire`."""
+
+    n_qubits: int
+    n_weights: int
+    output_wire: int
+
+    def initial_weights(self, seed: Seed = None) -> Any:
+        """Return a trainable vector of starting weights."""
+        return qml.numpy.array(self._draw(_checks.generator(seed)), requires_grad=True)
+
+    def __call__(self, weights: Any, wires: Any = None) -> None:
+        """Apply the circuit inside a QNode, on wires 0, 1, ... by default."""
+        wires = qml.wires.Wires(range(self.n_qubits) if wires is None else wires)
+        if len(wires) != self.n_qubits:
+            raise ValueError(
+                f"`wires` must hold {self.n_qubits} wires, got {len(wires)}. Pass one per qubit."
+            )
+        self._apply(check_weights(self, weights), wires)
+
+    def _draw(self, rng: np.random.Generator) -> Any:
+        return rng.uniform(-np.pi, np.pi, self.n_weights)
+
+    def _apply(self, weights: Any, wires: qml.wires.Wires) -> None:
+        """Apply one copy of the circuit to each run of `n_qubits` wires."""
+        raise NotImplementedError
+
+
+def check_ansatz(ansatz: Any) -> None:
+    _checks.instance(
+        "ansatz",
+        ansatz,
+        Ansatz,
+        "Pass pe.Hierarchical(n_qubits), or wrap your own circuit in pe.CustomAnsatz.",
+    )
+
+
+def concrete(value: Any) -> Any:
+    """Return the numbers in a tensor of any framework, or None while JAX traces it."""
+    if qml.math.get_interface(value) == "jax" and qml.math.requires_grad(value):
+        return None
+    return value if isinstance(value, np.ndarray) else qml.math.to_numpy(value)
+
+
+def check_weights(ansatz: Ansatz, weights: Any) -> Any:
+    if isinstance(weights, list | tuple) and qml.math.get_interface(*weights) != "numpy":
+        weights = qml.math.stack(weights)
+    if qml.math.get_interface(weights) in ("numpy", "builtins", "pandas"):
+        weights = _checks.finite_array("weights", weights)
+    elif (values := concrete(weights)) is not None:
+        _checks.finite_array("weights", values)
+    if tuple(weights.shape) != (ansatz.n_weights,):
+        raise ValueError(
+            f"`weights` must have shape ({ansatz.n_weights},), got {tuple(weights.shape)}. "
+            "Start from ansatz.initial_weights(seed)."
+        )
+    return weights
+
+
+@dataclass(frozen=True)
+class Hierarchical(Ansatz):
+    """A circuit of two-qubit blocks that each drop a qubit, until one is left.
+
+    Args:
+        n_qubits: One per feature. Any number from 1 up.
+        layout: "tree", "chain" (a matrix product state) or "mera" (a tree with disentanglers).
+        block: "euler" (rotations and a CNOT) or "general" (any two-qubit unitary).
+
+    >>> ansatz = Hierarchical(4)
+    >>> ansatz.n_weights, ansatz.output_wire
+    (21, 2)
+    """
+
+    n_qubits: int
+    layout: str = "tree"
+    block: str = "euler"
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "n_qubits", _checks.integer("n_qubits", self.n_qubits))
+        _checks.choice("layout", self.layout, LAYOUTS)
+        _checks.choice("block", self.block, BLOCKS)
+        _checks.fits_in_memory(
+            f"A circuit on {self.n_qubits} qubits", 2000 * self.n_qubits, "Use fewer qubits."
+        )
+        last = self._gates[-1]
+        object.__setattr__(self, "n_weights", (last.weight or 0) + 1)
+        object.__setattr__(self, "output_wire", last.qubits[0])
+
+    @property
+    def _gates(self) -> tuple[Gate, ...]:
+        return hierarchical_gates(self.n_qubits, self.layout, self.block)
+
+    def _draw(self, rng: np.random.Generator) -> Any:
+        if self.block == "euler":
+            return super()._draw(rng)
+        # Half a swap passes on the mean of two Bloch vectors, so every qubit reaches the output.
+        # Random blocks lose the signal, and with it the gradient, within a few layers.
+        weights = rng.normal(0, 0.1, self.n_weights)
+        weights[np.array([gate.weight for gate in self._gates if gate.joins], int)] = np.pi / 4
+        return weights
+
+    def _apply(self, weights: Any, wires: qml.wires.Wires) -> None:
+        HierarchicalCircuit(weights, wires, self)
+
+
+class HierarchicalCircuit(Template):
+    """Copies of a `Hierarchical` ansatz side by side, sharing their weights."""
+
+    def __init__(self, weights: Any, wires: Any, ansatz: Hierarchical) -> None:
+        self.hyperparameters["ansatz"] = ansatz
+        super().__init__(weights, wires=wires)
+
+    @staticmethod
+    def compute_decomposition(weights: Any, wires: Any, ansatz: Hierarchical) -> list[Operator]:
+        batched = qml.math.ndim(weights) > 1
+        angles = [weights[:, k] if batched else weights[k] for k in range(ansatz.n_weights)]
+        ops = []
+        for start in range(0, len(wires), ansatz.n_qubits):
+            for kind, qubits, weight, _ in ansatz._gates:
+                on = [wires[start + qubit] for qubit in qubits]
+                ops.append(kind(on) if weight is None else kind(angles[weight], on))
+        return ops
+
+
+def plain_gates(ops: Sequence[Operator]) -> Iterator[Operator]:
+    """Decompose into the gates that count as run: at most three wires and one parameter.
+
+    No gradient transform decomposes these further, so all methods see the same noise.
+    """
+    for op in ops:
+        if isinstance(op, qml.Barrier | qml.GlobalPhase):
+            continue
+        simple = len(op.wires) <= 3 and op.has_matrix and (not op.data or op.has_generator)
+        if (simple and len(op.data) <= 1) or not op.has_decomposition:
+            yield op
+        else:
+            yield from plain_gates(op.decomposition())
+
+
+@dataclass(frozen=True)
+class CustomAnsatz(Ansatz):
+    """Your own circuit, in place of `Hierarchical`.
+
+    Args:
+        circuit: A function `circuit(weights, wires)` that applies gates and measures nothing.
+        n_qubits: How many wires it is given, one per feature.
+        n_weights: The length of its flat vector of weights.
+        output_wire: The position in `wires` of the qubit that holds the prediction.
+
+    >>> def circuit(weights, wires):
+    ...     qml.StronglyEntanglingLayers(weights.reshape(1, 2, 3), wires)
+    >>> CustomAnsatz(circuit, n_qubits=2, n_weights=6).initial_weights(seed=0).shape
+    (6,)
+    """
+
+    circuit: Callable[[Any, Any], Any]
+    n_qubits: int
+    n_weights: int
+    output_wire: int = 0
+
+    def __post_init__(self) -> None:
+        _checks.instance("circuit", self.circuit, Callable, "Pass a function of (weights, wires).")
+        for name, minimum in ("n_qubits", 1), ("n_weights", 1), ("output_wire", 0):
+            object.__setattr__(self, name, _checks.integer(name, getattr(self, name), minimum))
+        if self.output_wire >= self.n_qubits:
+            raise ValueError(
+                f"`output_wire` must be below n_qubits = {self.n_qubits}, got {self.output_wire}. "
+                "Give the output qubit's position among the wires."
+            )
+
+    def _apply(self, weights: Any, wires: qml.wires.Wires) -> None:
+        for start in range(0, len(wires), self.n_qubits):
+            own = wires[start : start + self.n_qubits]
+            with qml.QueuingManager.stop_recording():
+                tape = qml.tape.make_qscript(self.circuit)(weights, own)
+                gates = list(plain_gates(tape.operations))
+            if tape.measurements or not own.contains_wires(tape.wires):
+                raise ValueError(
+                    f"`circuit` must only apply gates to the wires it is given, {own.tolist()}, "
+                    f"got wires {tape.wires.tolist()} and measurements {tape.measurements}. "
+                    "Address qubits as wires[k], and return nothing."
+                )
+            for gate in gates:
+                qml.apply(gate)

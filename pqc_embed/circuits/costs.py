@@ -1,0 +1,34 @@
+"""The embedded costs. Each leaves its value as the probability of 1 on one qubit."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import pennylane as qml
+from pennylane.operation import Operator
+
+
+class Cost(NamedTuple):
+    copies: int  # Of the model. It is also the cost's degree in each rotation.
+    fresh_qubit: bool  # Whether it is read on a qubit of its own, or on the output.
+    binary: bool  # Whether labels must be 0 or 1.
+    gates: Callable[[Sequence[Any], Any, Any], list[Operator]]  # Of outputs, label, readout.
+
+
+def _cnot(outputs: Sequence[Any], label: Any, readout: Any) -> list[Operator]:
+    return [qml.CNOT([label, output]) for output in outputs]
+
+
+def _fredkin(outputs: Sequence[Any], label: Any, readout: Any) -> list[Operator]:
+    return [qml.H(readout), qml.CSWAP([readout, *outputs, label]), qml.H(readout)]
+
+
+def _squared(outputs: Sequence[Any], label: Any, readout: Any) -> list[Operator]:
+    # Given the row, the copies are independent, so both are wrong with probability e^2.
+    return [*_cnot(outputs, label, readout), qml.Toffoli([*outputs, readout])]
+
+
+COSTS = {
+    "cnot": Cost(1, False, True, _cnot),
+    "fredkin": Cost(1, True, False, _fredkin),
+    "squared": Cost(2, True, True, _squared),
+}

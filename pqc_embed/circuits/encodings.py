@@ -1,0 +1,89 @@
+"""The three ways to put a whole dataset into one circuit."""
+
+from typing import Any
+
+import numpy as np
+import pennylane as qml
+from pennylane.operation import Operator
+from scipy.linalg import block_diag
+
+from pqc_embed import _checks
+from pqc_embed._checks import Array
+from pqc_embed._templates import MixedDataset, Preparation, WeightedRows
+
+
+def index_qubits(n_rows: int) -> int:
+    return (n_rows - 1).bit_length()
+
+
+def product_states(turns: Array) -> Array:
+    """Return the state vector of each row of RY angles."""
+    states = np.ones((len(turns), 1))
+    for half in turns.T / 2:
+        qubit = np.stack([np.cos(half), np.sin(half)], axis=1)
+        states = (states[:, :, None] * qubit[:, None, :]).reshape(len(turns), -1)
+    return states
+
+
+class MultiplexedRY(Preparation, qml.operation.Operation):
+    """RY(turns[i]) on the last wire when the other wires hold the number i."""
+
+    num_params = 1
+    ndim_params = (1,)
+    grad_method = None
+
+    def __init__(self, turns: Array, wires: Any) -> None:
+        super().__init__(turns, wires=wires)
+
+    @property
+    def has_matrix(self) -> bool:
+        # Up to here, a state-vector simulator applies one matrix faster than 2^wires gates.
+        return len(self.wires) <= 9
+
+    @staticmethod
+    def compute_matrix(turns: Array) -> Array:
+        return block_diag(*qml.RY.compute_matrix(np.asarray(turns)))
+
+    @staticmethod
+    def compute_decomposition(turns: Array, wires: Any) -> list[Operator]:
+        if len(wires) == 1:
+            return [qml.RY(turns[0], wires)]
+        return [qml.SelectPauliRot(turns, wires[:-1], wires[-1], rot_axis="Y")]
+
+    def adjoint(self) -> "MultiplexedRY":
+        return MultiplexedRY(-self.data[0], self.wires)
+
+    def label(self, decimals: Any = None, base_label: str | None = None, cache: Any = None) -> str:
+        return base_label or "RY[index]"
+
+
+class IndexedDataset(WeightedRows):
+    """sum_i sqrt(p_i) |row i>|i>. The wires after the rows' own are the index register."""
+
+    def decomposition(self) -> list[Operator]:
+        index = list(self.wires[len(self.columns) :])
+        padding = (0, 2 ** len(index) - len(self.turns))
+        probabilities = np.pad(self.probabilities, padding)
+        ops = []
+        for level in range(len(index)):
+            zero, one = np.sqrt(probabilities.reshape(2**level, 2, -1).sum(axis=2)).T
+            ops.append(MultiplexedRY(2 * np.arctan2(one, zero), index[: level + 1]))
+        for column, wire in zip(self.columns, self.wires, strict=False):
+            ops.append(MultiplexedRY(np.pad(self.turns[:, column], padding), [*index, wire]))
+        return ops
+
+
+class UnindexedDataset(WeightedRows):
+    """sum_i sqrt(p_i) |row i>, normalised. Its cross terms make the cost wrong."""
+
+    def decomposition(self) -> list[Operator]:
+        _checks.fits_in_memory(
+            f"The unindexed state of {len(self.turns)} rows on {len(self.wires)} qubits",
+            (16 * len(self.turns) + 1000) * 2 ** len(self.wires),
+            "Use encoding='mixed'.",
+        )
+        state = np.sqrt(self.probabilities) @ product_states(self.turns[:, self.columns])
+        return [qml.StatePrep(state / np.linalg.norm(state), self.wires)]
+
+
+ENCODINGS = {"mixed": MixedDataset, "indexed": IndexedDataset, "unindexed": UnindexedDataset}

@@ -1,0 +1,90 @@
+"""The two quantum functions: the cost over a dataset, and the model's prediction."""
+
+from typing import Any
+
+import numpy as np
+import pennylane as qml
+from pennylane.wires import Wires
+
+from pqc_embed import _checks
+from pqc_embed._templates import ProductState
+from pqc_embed.circuits.ansatz import Ansatz, check_ansatz, check_weights, concrete
+from pqc_embed.circuits.costs import COSTS
+from pqc_embed.circuits.dataset import Dataset, check_angles, check_binary, check_dataset
+from pqc_embed.circuits.encodings import ENCODINGS, index_qubits
+
+
+def cost_width(ansatz: Ansatz, data: Dataset, cost: str, encoding: str) -> int:
+    """Check that the four fit together, and return how many wires the cost circuit takes."""
+    check_ansatz(ansatz)
+    check_dataset(data)
+    kind = COSTS[_checks.choice("cost", cost, COSTS)]
+    _checks.choice("encoding", encoding, ENCODINGS)
+    if data.n_features != ansatz.n_qubits:
+        raise ValueError(
+            f"`data` must have one feature per qubit, got {data.n_features} features for "
+            f"{ansatz.n_qubits} qubits. Build the ansatz with n_qubits={data.n_features}."
+        )
+    if kind.binary:
+        check_binary(data, f"cost={cost!r}")
+    index = index_qubits(len(data)) if encoding == "indexed" else 0
+    return kind.copies * ansatz.n_qubits + 1 + kind.fresh_qubit + index
+
+
+class CostProgram:
+    """Wires go to the data qubits, the label qubit, the readout qubit and the index register."""
+
+    __name__ = "cost"
+
+    @qml.QueuingManager.stop_recording()
+    def __init__(self, ansatz: Ansatz, data: Dataset, cost: str, encoding: str, wires: Wires):
+        n, kind = ansatz.n_qubits, COSTS[cost]
+        self.ansatz, self.degree = ansatz, kind.copies
+        self.data_wires = wires[: kind.copies * n]
+        outputs = self.data_wires[ansatz.output_wire :: n]
+        label, *rest = wires[kind.copies * n :]
+        readout = rest.pop(0) if kind.fresh_qubit else outputs[0]
+
+        turns = np.empty((len(data), n + 1))
+        np.multiply(data.angles, 2, out=turns[:, :n])
+        turns[:, n] = np.pi * data.labels
+        columns = (*range(n),) * kind.copies + (n,)
+        self.preparation = ENCODINGS[encoding](
+            turns, data.sample_weight, columns, [*self.data_wires, label, *rest]
+        )
+        self.cost_gates = kind.gates(outputs, label, readout)
+        self.observable = qml.Projector([1], readout)
+
+    def __call__(self, weights: Any) -> Any:
+        weights = check_weights(self.ansatz, weights)
+        qml.apply(self.preparation)
+        self.ansatz._apply(weights, self.data_wires)
+        for gate in self.cost_gates:
+            qml.apply(gate)
+        return qml.expval(self.observable)
+
+
+class ModelProgram:
+    __name__ = "model"
+
+    @qml.QueuingManager.stop_recording()
+    def __init__(self, ansatz: Ansatz, wires: Wires):
+        self.ansatz, self.wires = ansatz, wires
+        self.columns = tuple(range(ansatz.n_qubits))
+        self.observable = qml.Projector([1], wires[ansatz.output_wire])
+
+    def __call__(self, weights: Any, angles: Any) -> Any:
+        weights = check_weights(self.ansatz, weights)
+        if qml.math.get_interface(angles) not in ("autograd", "jax", "torch"):
+            angles = check_angles(angles)
+        elif (values := concrete(angles)) is not None:
+            check_angles(values)
+        n, shape = self.ansatz.n_qubits, tuple(angles.shape)
+        if len(shape) not in (1, 2) or shape[-1] != n:
+            raise ValueError(
+                f"`angles` must have shape (rows, {n}) or ({n},), got {shape}. "
+                "Pass one feature per qubit."
+            )
+        ProductState(2 * angles, self.wires, self.columns)
+        self.ansatz._apply(weights, self.wires)
+        return qml.expval(self.observable)
