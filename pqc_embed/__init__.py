@@ -1,0 +1,22 @@
+"""Quantum machine learning with the cost and the dataset inside the circuit.
+
+The names in `__all__` are the public interface. Every submodule is private.
+"""
+
+from pqc_embed.circuits.ansatz import CustomAnsatz, Hierarchical
+from pqc_embed.circuits.dataset import Dataset
+from pqc_embed.circuits.qnodes import cost_qnode, model_qnode
+from pqc_embed.gradients.hadamard import hadamard_test
+from pqc_embed.training.loop import train
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "CustomAnsatz",
+    "Dataset",
+    "Hierarchical",
+    "cost_qnode",
+    "hadamard_test",
+    "model_qnode",
+    "train",
+]

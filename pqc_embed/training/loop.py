@@ -1,0 +1,133 @@
+"""The training loop."""
+
+import copy
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pennylane as qml
+from tqdm import TqdmWarning
+
+from pqc_embed import _checks
+from pqc_embed._checks import Array
+from pqc_embed.circuits.counting import CountingDevice, counting
+from pqc_embed.training.optimizers import Stepper, make_optimizer
+from pqc_embed.training.result import Entry, TrainingResult
+
+# Rounding error in a zero gradient moves Adam by less than this.
+_STILL = 1e-10
+
+
+def _counted(cost: Any) -> Any:
+    if isinstance(cost, qml.QNode) and not isinstance(cost.device, CountingDevice):
+        cost = copy.copy(cost)
+        cost.device = CountingDevice(cost.device)
+    return cost
+
+
+def _progress_bar(steps: int, done: int, show: bool) -> Any:
+    with warnings.catch_warnings():
+        # Without ipywidgets, a notebook gets the text bar, which serves as well.
+        warnings.simplefilter("ignore", TqdmWarning)
+        from tqdm.auto import tqdm
+    return tqdm(total=steps, initial=done, disable=not show, unit="step", desc="training")
+
+
+def _stalled(history: list[Entry]) -> bool:
+    return (
+        len(history) == 2
+        and not history[1].shots  # A sampled gradient can be zero by chance.
+        and np.abs(history[1].weights - history[0].weights).max() < _STILL
+    )
+
+
+def train(
+    cost: Callable[[Any], Any],
+    weights: Any,
+    optimizer: Any = "adam",
+    learning_rate: float = 0.01,
+    steps: int = 300,
+    *,
+    target_cost: float | None = None,
+    callback: Callable[[int, Array, float], Any] | None = None,
+    progress: bool = True,
+) -> TrainingResult:
+    """Minimise `cost` from `weights`. Ctrl-C returns the run so far.
+
+    Any other exception carries the run so far as its attribute `result`.
+
+    Args:
+        cost: A QNode, or a function of QNodes, from weights to one number.
+        weights: Where to start: a list or an array, which is left as it is.
+        optimizer: "adam", "gradient-descent", "rotosolve" or a PennyLane optimizer object.
+        learning_rate: For "adam" and "gradient-descent". An object has its own.
+        steps: The most steps to take. A Rotosolve step moves every weight once.
+        target_cost: Stop as soon as the cost is at or below this.
+        callback: Called as `callback(step, weights, cost)` after each step, counted from 1.
+            It stops the run by returning True.
+        progress: Whether to show a progress bar.
+
+    >>> import pqc_embed as pe
+    >>> ansatz = pe.Hierarchical(1)
+    >>> cost = pe.cost_qnode(ansatz, pe.Dataset([[0.1], [1.4]], [1, 0]))
+    >>> result = pe.train(cost, ansatz.initial_weights(0), "rotosolve", steps=5, progress=False)
+    >>> print(f"{result.costs[-1]:.2f}")
+    0.02
+    """
+    _checks.instance("cost", cost, Callable, "Pass a QNode, such as pe.cost_qnode(ansatz, data).")
+    if callback is not None:
+        _checks.instance("callback", callback, Callable, "Pass a function (step, weights, cost).")
+    steps = _checks.integer("steps", steps, minimum=0)
+    target = -np.inf if target_cost is None else _checks.number("target_cost", target_cost)
+    weights = np.array(_checks.finite_array("weights", weights))
+    _checks.fits_in_memory(
+        f"The history of {steps} steps", 2 * steps * weights.nbytes, "Take fewer `steps` at a time."
+    )
+    stepper = Stepper(_counted(cost), make_optimizer(optimizer, learning_rate), weights)
+    history: list[Entry] = []
+
+    def reason_to_stop(step: int) -> str | None:
+        answer = callback(step, weights.copy(), history[-1].cost) if callback and step else None
+        if history[-1].cost <= target:
+            return "target cost"
+        if isinstance(answer, bool | np.bool_) and answer:
+            return "callback"
+        if _stalled(history):
+            warnings.warn(
+                "Training cannot move: the gradient is zero at the starting weights. Unless they "
+                "are a minimum already, start from ansatz.initial_weights(seed).",
+                stacklevel=3,
+            )
+            return "stalled"
+        return "steps" if step == steps else None
+
+    reason = None
+    move: Callable[[], Array] = weights.copy
+    try:
+        with _progress_bar(steps, 0, progress) as bar:
+            while reason is None:
+                step = len(history)
+                with counting() as spent:
+                    weights = move()
+                    if not np.isfinite(weights).all():
+                        raise FloatingPointError(
+                            f"Step {step} made the weights NaN or infinite. Check the cost's "
+                            "gradient, or lower `learning_rate`."
+                        )
+                    value, move = stepper.begin(weights)
+                history.append(Entry(value, weights, spent.circuits, spent.shots))
+                if progress:
+                    bar.set_postfix_str(f"cost={value:.6f}", refresh=False)
+                    bar.update(step - bar.n)
+                reason = reason_to_stop(step)
+    except KeyboardInterrupt:
+        if not history:
+            raise
+        reason = "interrupted"
+    except Exception as error:
+        if history:
+            error.result = TrainingResult._of(history, "error")  # type: ignore[attr-defined]
+            error.add_note(f"The {len(history) - 1} finished steps are in this error's `result`.")
+        raise
+    return TrainingResult._of(history, reason)

@@ -1,0 +1,89 @@
+"""One step of any optimizer, in two halves: measure the cost, then move."""
+
+import inspect
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import autograd
+import numpy as np
+import pennylane as qml
+
+from pqc_embed import _checks
+from pqc_embed._checks import Array
+from pqc_embed.training.rotosolve import harmonics, sweep
+
+OPTIMIZERS = ("adam", "gradient-descent", "rotosolve")
+
+
+def make_optimizer(optimizer: Any, learning_rate: float) -> Any:
+    """Return "rotosolve" or a PennyLane optimizer object."""
+    rate = _checks.number("learning_rate", learning_rate, low=0, closed=False)
+    if not isinstance(optimizer, type) and hasattr(optimizer, "step_and_cost"):
+        return optimizer
+    name = _checks.choice("optimizer", optimizer, OPTIMIZERS)
+    if name == "adam":
+        return qml.AdamOptimizer(rate, beta2=0.999)  # Kingma and Ba's value; PennyLane's is 0.99.
+    return qml.GradientDescentOptimizer(rate) if name == "gradient-descent" else name
+
+
+def trainable(weights: Any) -> Any:
+    return qml.numpy.array(weights, requires_grad=True)
+
+
+def _one_number(value: Any) -> float:
+    if np.shape(value) != ():
+        raise ValueError(
+            f"`cost` must return one number, got shape {np.shape(value)}. "
+            "Return a single expectation value, or average the results."
+        )
+    if not np.isfinite(value):
+        raise FloatingPointError(
+            f"The cost must be finite, got {float(value)}. "
+            "Check the cost function, or lower `learning_rate`."
+        )
+    return float(value)
+
+
+def _takes_plain_gradient(optimizer: Any) -> bool:
+    """Whether the optimizer's step is no more than `apply_grad` of the gradient here."""
+    return all(
+        getattr(type(optimizer), name, None) is getattr(qml.GradientDescentOptimizer, name)
+        for name in ("step", "step_and_cost", "compute_grad")
+    )
+
+
+class Stepper:
+    def __init__(self, cost: Any, optimizer: Any, weights: Array) -> None:
+        self.cost, self.optimizer = cost, optimizer
+        if optimizer == "rotosolve" or isinstance(optimizer, qml.RotosolveOptimizer):
+            self.harmonics = harmonics(cost, trainable(weights))
+
+    def value(self, weights: Array) -> float:
+        return _one_number(self.cost(weights))
+
+    def begin(self, weights: Array) -> tuple[float, Callable[[], Array]]:
+        """Return the cost at `weights`, and a function that returns the next weights."""
+        if not _takes_plain_gradient(self.optimizer):
+            return self.value(weights), lambda: self._own_step(weights)
+        start = trainable(weights)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Output seems independent")  # `train` says it better.
+            # One forward pass serves as the recorded cost and as the start of the gradient.
+            backward, value = autograd.make_vjp(self.cost)(start)
+
+        def move() -> Array:
+            gradient = backward(np.ones_like(value))
+            return np.array(self.optimizer.apply_grad((gradient,), (start,))[0])
+
+        return _one_number(value), move
+
+    def _own_step(self, weights: Array) -> Array:
+        if self.optimizer == "rotosolve":
+            return sweep(self.value, weights, self.harmonics)
+        options = {}
+        if isinstance(self.optimizer, qml.RotosolveOptimizer):
+            name = next(iter(inspect.signature(self.cost.func).parameters))
+            spectra = [f * np.arange(degree + 1) for f, degree in self.harmonics]
+            options["spectra"] = {name: dict(zip(np.ndindex(weights.shape), spectra, strict=True))}
+        return np.array(self.optimizer.step(self.cost, trainable(weights), **options))

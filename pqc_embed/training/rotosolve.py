@@ -1,0 +1,67 @@
+"""Rotosolve: move each weight in turn to the exact minimum of the cost along it."""
+
+from collections.abc import Callable
+from fractions import Fraction
+from math import gcd, lcm
+from typing import Any
+
+import numpy as np
+import pennylane as qml
+
+from pqc_embed._checks import Array
+from pqc_embed.circuits.ansatz import Hierarchical
+from pqc_embed.circuits.programs import CostProgram
+
+
+def harmonics(cost: Any, weights: Any) -> list[tuple[float, int]]:
+    """Return per weight (f, R), such that the cost's frequencies are among f, 2f, ..., Rf."""
+    if not isinstance(cost, qml.QNode):
+        raise TypeError(
+            f"Rotosolve needs `cost` to be a QNode, to find its frequencies, got "
+            f"{type(cost).__name__}. Pass the QNode itself, or use optimizer='adam'."
+        )
+    if isinstance(cost.func, CostProgram) and isinstance(cost.func.ansatz, Hierarchical):
+        return [(1.0, cost.func.degree)] * weights.size
+    try:
+        (spectra,) = qml.fourier.qnode_spectrum(cost, argnum=[0])(weights).values()
+    except ValueError as error:
+        raise ValueError(
+            f"Rotosolve needs every gate's angle to be linear in `weights`, but: {error} "
+            "Use optimizer='adam'."
+        ) from None
+    found = []
+    for index in np.ndindex(weights.shape):
+        positive = [f for f in spectra[index] if f > 0] or [0.0]
+        ratios = [Fraction(f / max(max(positive), 1e-12)).limit_denominator(32) for f in positive]
+        if not np.allclose([float(r) * max(positive) for r in ratios], positive, atol=1e-6):
+            raise ValueError(
+                f"Rotosolve needs a periodic cost, but weight {index} has the frequencies "
+                f"{positive}. Use optimizer='adam'."
+            )
+        degree = lcm(*(r.denominator for r in ratios)) // max(
+            1, gcd(*(r.numerator for r in ratios))
+        )
+        found.append((max(positive) / degree, degree) if max(positive) else (1.0, 0))
+    return found
+
+
+def _lowest_phase(values: Array) -> float:
+    """Minimise the trigonometric polynomial with these values at 2R + 1 even phases from 0."""
+    spectrum = np.fft.fftshift(np.fft.fft(values)) / len(values)
+    orders = np.arange(len(values)) - len(values) // 2
+    spectrum[np.abs(spectrum) < 1e-14] = 0
+    # With z = exp(i phase), the derivative times z^R is a polynomial in z.
+    phases = np.append(0.0, np.angle(np.roots((orders * spectrum)[::-1])))
+    return float(phases[np.argmin((np.exp(1j * np.outer(phases, orders)) @ spectrum).real)])
+
+
+def sweep(cost: Callable[[Any], float], weights: Array, found: list[tuple[float, int]]) -> Array:
+    weights = np.array(weights)
+    for index, (frequency, degree) in zip(np.ndindex(weights.shape), found, strict=True):
+        values = []
+        for phase in np.linspace(0, 2 * np.pi, 2 * degree + 1, endpoint=False):
+            shifted = weights.copy()
+            shifted[index] += phase / frequency
+            values.append(cost(shifted))
+        weights[index] += _lowest_phase(np.array(values)) / frequency
+    return weights
