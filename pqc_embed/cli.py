@@ -1,0 +1,79 @@
+"""The `pqc-embed` command."""
+
+import argparse
+import sys
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+from pennylane.exceptions import DeviceError, QuantumFunctionError
+
+from pqc_embed import __version__, _checks
+from pqc_embed.circuits.costs import COSTS
+from pqc_embed.circuits.encodings import ENCODINGS
+from pqc_embed.experiments import paper, side_by_side
+
+_EXPERIMENTS: dict[str, Callable[..., None]] = {"xor": paper.xor, "iris": paper.iris}
+
+
+def _reproduce(experiment: str | None, steps: int | None, output: Path, **options: Any) -> None:
+    if steps is not None:
+        options["steps"] = _checks.integer("steps", steps, minimum=0)
+    output.mkdir(parents=True, exist_ok=True)
+    for name in [experiment] if experiment else _EXPERIMENTS:
+        print(f"Running {name} ...", flush=True)
+        _EXPERIMENTS[name](output=output, **options)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="pqc-embed", description="Train circuits that hold their own cost and dataset."
+    )
+    parser.add_argument("--version", action="version", version=__version__)
+    commands = parser.add_subparsers(required=True, metavar="command")
+
+    def command(name: str, run: Callable[..., None], summary: str) -> Any:
+        sub = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        sub.set_defaults(run=run)
+
+        def add(flag: str, text: str, **options: Any) -> None:
+            shown = "" if options.get("default") is None else " (default: %(default)s)"
+            sub.add_argument(flag, help=text + shown, **options)
+
+        add("--device", "a PennyLane device name", default="default.qubit")
+        add("--seed", "seeds the split, the start and the shots", type=int, default=0)
+        add("--output", "the folder for figures and their numbers", type=Path, default="output")
+        return add
+
+    add = command("train", side_by_side.run, "train on Iris with each gradient method")
+    add("--classes", "two Iris species", type=int, nargs=2, default=[1, 2], metavar="K")
+    add("--cost", "the embedded cost", choices=list(COSTS), default="cnot")
+    add("--encoding", "the dataset's encoding", choices=list(ENCODINGS), default="mixed")
+    add(
+        "--methods",
+        "hadamard-test, or any diff_method of PennyLane",
+        nargs="+",
+        default=["hadamard-test", "parameter-shift"],
+        metavar="METHOD",
+    )
+    add("--steps", "Adam steps", type=int, default=150)
+    add("--learning-rate", "Adam's learning rate", type=float, default=0.05)
+    add("--shots", "shots per circuit (default: exact)", type=int)
+
+    add = command("reproduce", _reproduce, "run the paper's experiments")
+    add("experiment", "the one to run (default: all)", nargs="?", choices=list(_EXPERIMENTS))
+    add("--steps", "Adam steps per run (default: each experiment's own)", type=int)
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    options = vars(_parser().parse_args(argv))
+    try:
+        _checks.integer("seed", options["seed"], minimum=0)
+        options.pop("run")(**options)
+    except (ValueError, MemoryError, OSError, DeviceError, QuantumFunctionError) as error:
+        print(f"pqc-embed: error: {error}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        return 130
+    return 0

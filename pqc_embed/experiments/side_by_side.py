@@ -1,0 +1,63 @@
+"""Iris, trained from one start with several gradient methods."""
+
+import time
+from collections.abc import Sequence
+from pathlib import Path
+
+from pqc_embed.circuits.ansatz import Hierarchical
+from pqc_embed.circuits.qnodes import cost_qnode, model_qnode
+from pqc_embed.experiments.output import by_step, new_figure, print_table, save
+from pqc_embed.experiments.problems import accuracy, iris_split
+from pqc_embed.training.loop import train
+
+
+def run(
+    classes: Sequence[int],
+    cost: str,
+    encoding: str,
+    methods: Sequence[str],
+    device: str,
+    steps: int,
+    learning_rate: float,
+    shots: int | None,
+    seed: int,
+    output: Path,
+) -> None:
+    training, held_out = iris_split(classes, seed)
+    ansatz = Hierarchical(4)
+    start = ansatz.initial_weights(seed)
+    model = model_qnode(ansatz, device, shots, seed=seed)
+    # Build them all first, so that a bad option fails before any training.
+    qnodes = [
+        cost_qnode(ansatz, training, cost, encoding, device, m, shots, seed=seed) for m in methods
+    ]
+    output.mkdir(parents=True, exist_ok=True)
+    figure, (by_steps, by_circuits) = new_figure(1, 2, sharey=True)
+    table, curves = [], []
+    for method, qnode in zip(methods, qnodes, strict=True):
+        began = time.perf_counter()
+        result = train(qnode, start, learning_rate=learning_rate, steps=steps)
+        seconds = time.perf_counter() - began
+        table.append(
+            {
+                "method": method,
+                "steps": result.steps,
+                "cost": result.costs[-1],
+                "train_accuracy": accuracy(model, result.weights, training),
+                "test_accuracy": accuracy(model, result.weights, held_out),
+                "circuits": result.circuits.sum(),
+                "seconds": f"{seconds:.1f}",
+            }
+        )
+        curves += by_step({"method": method}, cost=result.costs, circuits=result.circuits.cumsum())
+        result.plot(by_steps)
+        result.plot(by_circuits, x="circuits", label=method)
+        if result.stop_reason == "interrupted":
+            break
+    for line in by_steps.lines[1:]:
+        line.set_linestyle((0, (4, 4)))  # Exact methods give one and the same curve.
+    title = f"Iris classes {classes[0]} and {classes[1]}, {cost} cost, {encoding} encoding"
+    figure.suptitle(title)
+    print(f"{title}, on {device}")
+    print_table(table)
+    save(figure, curves, output, "train")

@@ -1,0 +1,32 @@
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+from pqc_embed.cli import main
+
+
+@pytest.mark.parametrize(
+    "flags", [[], ["--classes", "0", "2", "--cost", "fredkin", "--encoding", "indexed"]]
+)
+def test_train(tmp_path, capsys, flags):
+    assert main(["train", "--steps", "2", "--output", str(tmp_path), *flags]) == 0
+    assert "test accuracy" in capsys.readouterr().out
+    curves = pd.read_csv(tmp_path / "train.csv").pivot(index="step", columns="method")
+    assert_allclose(curves["cost"]["hadamard-test"], curves["cost"]["parameter-shift"], atol=1e-6)
+    assert curves["circuits"].iloc[-1].tolist() == [45, 87]
+    assert (tmp_path / "train.png").stat().st_size > 1000
+
+
+def test_reproduce(tmp_path):
+    assert main(["reproduce", "--steps", "2", "--output", str(tmp_path)]) == 0
+    xor = pd.read_csv(tmp_path / "xor.csv").groupby(["cost_function", "encoding"])["cost"].first()
+    assert_allclose(xor["cnot"], 2 * xor["fredkin"])
+    assert set(pd.read_csv(tmp_path / "iris.csv")["classes"]) == {"0-1", "1-2", "0-2"}
+
+
+@pytest.mark.parametrize(
+    "flags", [["--classes", "1", "1"], ["--device", "nope"], ["--methods", "x"], ["--seed", "-1"]]
+)
+def test_bad_flags_get_one_line(tmp_path, capsys, flags):
+    assert main(["train", "--output", str(tmp_path), *flags]) == 2
+    assert capsys.readouterr().err.count("\n") == 1
