@@ -1,0 +1,52 @@
+"""Run the examples in the given pages and notebooks, or in all of them, each in an empty folder."""
+
+import os
+import re
+import shlex
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+from joblib import Parallel, delayed
+
+ROOT = Path(__file__).resolve().parents[1]
+STRICT = "import warnings, pennylane\n" + (
+    "warnings.simplefilter('error', pennylane.exceptions.PennyLaneDeprecationWarning)\n"
+)
+
+
+def commands(path: Path) -> list[list[str]]:
+    if path.suffix == ".ipynb":
+        return [["jupyter", "execute", str(path)]]
+    text = path.read_text(encoding="utf-8")
+    found = []
+    if blocks := re.findall(r"^```python\n(.*?)^```", text, re.M | re.S):
+        found.append([sys.executable, "-c", STRICT + "\n".join(blocks)])
+    for line in re.findall(r"^(?:pqc-embed|python benchmarks/).*", text, re.M):
+        words = shlex.split(line, comments=True)
+        if words[0] == "python":  # A full benchmark takes minutes and needs an idle machine.
+            words = [sys.executable, str(ROOT / words[1]), "--quick"]
+        found.append(words)
+    return found
+
+
+def run(path: Path, command: tuple[str, ...]) -> bool:
+    began = time.perf_counter()
+    with tempfile.TemporaryDirectory() as folder:
+        environment = os.environ | {"MPLBACKEND": "agg"}
+        done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
+    what = "Python" if "-c" in command else " ".join(Path(word).name for word in command)
+    print(f"{path.name}: {what}: {time.perf_counter() - began:.0f} s", flush=True)
+    if done.returncode:
+        print(f"FAILED\n{done.stdout[-2000:]}\n{done.stderr[-4000:]}", flush=True)
+    return not done.returncode
+
+
+if __name__ == "__main__":
+    everything = [ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("notebooks/*.ipynb")]
+    paths = [Path(name).resolve() for name in sys.argv[1:]] or sorted(everything)
+    jobs = {tuple(command): path for path in paths for command in commands(path)}
+    passed = Parallel(2, "threading")(delayed(run)(path, job) for job, path in jobs.items())
+    sys.exit(not (passed and all(passed)))
