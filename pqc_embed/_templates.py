@@ -8,6 +8,15 @@ import pennylane as qml
 
 from pqc_embed._checks import Array
 
+PAULI_ROTATIONS = {
+    "RX": "X",
+    "RY": "Y",
+    "RZ": "Z",
+    "IsingXX": "XX",
+    "IsingYY": "YY",
+    "IsingZZ": "ZZ",
+}
+
 
 def digest(*arrays: Any) -> str:
     """Hash arrays in full. PennyLane hashes their printed form, which skips the middle."""
@@ -23,6 +32,7 @@ class Template(qml.operation.Operation):
 
     Every Pauli rotation in the decomposition takes one entry of the vector, unchanged, and no
     other gate depends on it. The simulator relies on this to decompose a template only once.
+    A subclass takes the vector, the wires and then its hyperparameters, which must be hashable.
     """
 
     num_params = 1
@@ -30,14 +40,11 @@ class Template(qml.operation.Operation):
     grad_method = None
 
     @property
-    def structure(self) -> tuple[Any, ...]:
-        return (type(self), self.wires.labels, tuple(self.hyperparameters.values()))
-
-    @property
     def hash(self) -> int:
         (vector,) = self.data
         plain = isinstance(vector, np.ndarray)
-        return hash((self.structure, digest(vector) if plain else id(vector)))
+        structure = type(self), self.wires, *self.hyperparameters.values()
+        return hash((*structure, digest(vector) if plain else id(vector)))
 
     def label(self, decimals: Any = None, base_label: str | None = None, cache: Any = None) -> str:
         return base_label or self.name

@@ -10,6 +10,7 @@ from pennylane.exceptions import DeviceError, QuantumFunctionError
 
 from pqc_embed import __version__, _checks
 from pqc_embed.circuits.costs import COSTS
+from pqc_embed.circuits.devices import TREE
 from pqc_embed.circuits.encodings import ENCODINGS
 from pqc_embed.experiments import paper, side_by_side
 
@@ -40,7 +41,7 @@ def _parser() -> argparse.ArgumentParser:
             shown = "" if options.get("default") is None else " (default: %(default)s)"
             sub.add_argument(flag, help=text + shown, **options)
 
-        add("--device", "a PennyLane device name", default="default.qubit")
+        add("--device", "a PennyLane device name", default=TREE)
         add("--seed", "seeds the split, the start and the shots", type=int, default=0)
         add("--output", "the folder for figures and their numbers", type=Path, default="output")
         return add

@@ -11,8 +11,12 @@ from pennylane.tape import QuantumScript
 
 from pqc_embed._templates import MixedDataset, ProductState
 from pqc_embed.circuits.devices import TREE, state_bytes
+from pqc_embed.circuits.encodings import IndexedDataset
 
 _BATCH_BYTES = 2**27
+# An index register joins all qubits in one cluster. No later gate touches it, so past this width
+# the tree device gets the state with the index traced out, which gives the same results.
+_INDEXED_WIRES = 7
 
 
 @lru_cache(maxsize=64)
@@ -59,6 +63,12 @@ def exact(ops: list[Any], measurement: Any, device_name: str) -> tuple[list[Any]
         sign = -0.5 if observable.data[0][0] else 0.5
         return tapes, lambda results: 0.5 + sign * join(results)
     first = ops[0]
+    if (
+        device_name == TREE
+        and isinstance(first, IndexedDataset)
+        and len(first.wires) > _INDEXED_WIRES
+    ):
+        ops = [first.mixture, *ops[1:]]
     has_rows = isinstance(first, MixedDataset) or (
         isinstance(first, ProductState) and first.batch_size
     )

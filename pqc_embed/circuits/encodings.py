@@ -1,5 +1,6 @@
 """The three ways to put a whole dataset into one circuit."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -59,6 +60,12 @@ class MultiplexedRY(Preparation, qml.operation.Operation):
 
 class IndexedDataset(WeightedRows):
     """sum_i sqrt(p_i) |row i>|i>. The wires after the rows' own are the index register."""
+
+    @cached_property
+    def mixture(self) -> MixedDataset:
+        """This state with the index register traced out."""
+        wires = self.wires[: len(self.columns)]
+        return MixedDataset(self.turns, self.probabilities, self.columns, wires)
 
     def decomposition(self) -> list[Operator]:
         index = list(self.wires[len(self.columns) :])

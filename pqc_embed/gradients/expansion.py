@@ -8,14 +8,7 @@ import pennylane as qml
 from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
-PAULI_ROTATIONS = {
-    "RX": "X",
-    "RY": "Y",
-    "RZ": "Z",
-    "IsingXX": "XX",
-    "IsingYY": "YY",
-    "IsingZZ": "ZZ",
-}
+from pqc_embed._templates import PAULI_ROTATIONS
 
 
 def is_rotation(op: Operator) -> bool:

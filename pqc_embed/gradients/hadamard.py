@@ -17,7 +17,8 @@ from pennylane.tape import QuantumScript
 from pennylane.transforms.core import Transform
 
 from pqc_embed import _checks
-from pqc_embed.gradients.expansion import PAULI_ROTATIONS, expand, is_rotation
+from pqc_embed._templates import PAULI_ROTATIONS
+from pqc_embed.gradients.expansion import expand, is_rotation
 from pqc_embed.gradients.readout import Word, check_measurements, controlled, plan_readout
 
 

@@ -8,7 +8,7 @@ from reference import IRIS_GRADIENT, iris_gates, noisy_reading, ramp, random_dat
 
 import pqc_embed as pe
 
-DEVICES = ["default.qubit", "default.mixed", "lightning.qubit"]
+DEVICES = ["default.qubit", "default.mixed", "lightning.qubit", "pqc_embed.tree"]
 
 
 @pytest.mark.parametrize("device", DEVICES)

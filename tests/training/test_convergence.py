@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 import pqc_embed as pe
 from pqc_embed.experiments import problems
 
-DEVICE = "default.qubit"
+DEVICE = "pqc_embed.tree"
 
 
 def test_xor_reaches_its_truth_table(xor):
