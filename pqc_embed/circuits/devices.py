@@ -1,14 +1,16 @@
 """Finding a device, and checking that the work fits on it."""
 
+from itertools import groupby
 from typing import Any
 
 import numpy as np
 import pennylane as qml
 from pennylane.devices import Device
-from pennylane.exceptions import DeviceError
+from pennylane.exceptions import DecompositionUndefinedError, DeviceError
 from pennylane.wires import Wires
 
 from pqc_embed import _checks
+from pqc_embed.circuits.wrapper import Wrapper
 
 TREE = "pqc_embed.tree"
 
@@ -41,27 +43,53 @@ def check_memory(name: str, n_wires: int, n_states: int = 1) -> None:
     )
 
 
-def _by_name(name: str, n_wires: int, rng: np.random.Generator) -> Device:
+class _SeededAer(Wrapper):
+    """Aer starts each job from its one seed, which would repeat the shot noise at every step."""
+
+    def __init__(self, target: Device, rng: np.random.Generator) -> None:
+        super().__init__(target)
+        self.rng = rng
+
+    def execute(self, circuits: Any, execution_config: Any = None) -> Any:
+        results: list[Any] = []
+        for _, job in groupby(circuits, lambda circuit: circuit.shots):
+            self.target.run_args["seed_simulator"] = int(self.rng.integers(2**31))
+            results += self.target.execute(tuple(job), execution_config)
+        return tuple(results)
+
+
+def _by_name(name: str, n_wires: int, shots: int | None, rng: np.random.Generator) -> Device:
     if name == "qiskit.remote":
         raise ValueError(
             "`device` cannot be the bare name 'qiskit.remote', which needs a backend. "
             "Pass qml.device('qiskit.remote', wires=n, backend=backend)."
         )
     options: dict[str, Any] = {"seed": rng} if name in _FLEXIBLE else {"wires": n_wires}
+    if name == "qiskit.aer" and not shots:
+        options["backend"] = "aer_simulator_statevector"  # The default one always samples.
     try:
-        return qml.device(name, **options)
-    except DeviceError as error:
+        if name == "cirq.simulator":
+            import cirq
+
+            options["simulator"] = cirq.Simulator(
+                dtype=np.complex128, seed=np.random.RandomState(rng.bit_generator)
+            )
+        device = qml.device(name, **options)
+    except (DeviceError, ImportError) as error:
         raise ValueError(
             f"`device` must name an installed PennyLane device, got {name!r}. Use one of "
             f"{sorted(_FLEXIBLE)}, or install the plugin. ({error})"
         ) from None
+    return _SeededAer(device, rng) if name == "qiskit.aer" else device
 
 
-def resolve_device(device: Any, n_wires: int, rng: np.random.Generator) -> tuple[Device, Wires]:
+def resolve_device(
+    device: Any, n_wires: int, shots: int | None, rng: np.random.Generator
+) -> tuple[Device, Wires]:
     """Return the device for a name or an object, and the `n_wires` wires to use on it."""
     if isinstance(device, str):
         check_memory(device, n_wires)
-        device = _by_name(device, n_wires, rng)
+        device = _by_name(device, n_wires, shots, rng)
     elif isinstance(device, qml.devices.LegacyDevice):
         device = qml.devices.LegacyDeviceFacade(device)
     _checks.instance("device", device, Device, "Pass a name or the result of qml.device(...).")
@@ -72,3 +100,18 @@ def resolve_device(device: Any, n_wires: int, rng: np.random.Generator) -> tuple
         )
     check_memory(device.name, n_wires)
     return device, Wires(range(n_wires) if device.wires is None else device.wires[:n_wires])
+
+
+def check_channel(device: Device, channel: Any) -> None:
+    wires = (device.wires or channel.wires)[: len(channel.wires)]
+    op = channel.map_wires(dict(zip(channel.wires, wires, strict=False)))
+    device = device.target if isinstance(device, Wrapper) else device
+    try:
+        if isinstance(device, qml.devices.LegacyDeviceFacade):
+            device.check_validity([op], [])
+        device.preprocess_transforms()([qml.tape.QuantumScript([op], [qml.probs(wires=wires)], 1)])
+    except (DeviceError, DecompositionUndefinedError):
+        raise ValueError(
+            f"`noise` needs a device that runs {op.name}, got {device.name}. Use "
+            f"device='default.mixed' or {TREE!r}, or Depolarizing(lam, scope='register')."
+        ) from None

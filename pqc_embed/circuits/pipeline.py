@@ -1,18 +1,27 @@
 """The device behind our QNodes. It takes each circuit to a form the user's device can run."""
 
+from numbers import Integral
 from typing import Any
 
+import cloudpickle
 import numpy as np
 import pennylane as qml
 from pennylane.devices import Device, ExecutionConfig
 from pennylane.measurements import ExpectationMP, ProbabilityMP
+from pennylane.operation import Channel
 from pennylane.tape import QuantumScript
 
 from pqc_embed._templates import MixedDataset, Preparation, WeightedRows
 from pqc_embed.circuits.ansatz import plain_gates
-from pqc_embed.circuits.averaging import exact
+from pqc_embed.circuits.averaging import exact, sampled
 from pqc_embed.circuits.counting import CountingDevice
-from pqc_embed.circuits.devices import check_memory, state_bytes
+from pqc_embed.circuits.devices import TREE, check_channel, check_memory, state_bytes
+from pqc_embed.circuits.encodings import IndexedDataset
+from pqc_embed.circuits.noise import Depolarizing, add_noise, channel
+
+# An index register joins all qubits in one cluster. No later gate touches it, so past this width
+# the tree device gets the state with the index traced out, which gives the same results.
+_INDEXED_WIRES = 7
 
 
 def _split(tape: QuantumScript) -> list[QuantumScript] | None:
@@ -24,10 +33,34 @@ def _split(tape: QuantumScript) -> list[QuantumScript] | None:
     return None
 
 
+def _prepare_once(ops: list[Any]) -> list[Any]:
+    """Folding a circuit for noise extrapolation undoes and redoes its noiseless preparation."""
+    kept = []
+    remaining = iter(ops)
+    for op in remaining:
+        if not (isinstance(op, qml.ops.Adjoint) and isinstance(op.base, Preparation)):
+            kept.append(op)
+        elif type(next(remaining, None)) is not type(op.base):
+            raise ValueError("A dataset's preparation cannot be undone. Invert only the gates.")
+    return kept
+
+
 class DatasetDevice(CountingDevice):
-    def __init__(self, target: Device, rng: np.random.Generator) -> None:
+    """Adds the noise, and averages over the rows. `rng` makes all its draws."""
+
+    def __init__(self, target: Device, rng: np.random.Generator, noise: Any, seed: Any) -> None:
         super().__init__(target)
-        self.rng = rng
+        self.rng, self.noise = rng, noise
+        self.seed = int(seed) if isinstance(seed, Integral) else None
+        if isinstance(noise, Depolarizing) and noise.scope == "gate":
+            check_channel(target, channel(0.5, (0,)))
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A NoiseModel holds local functions, which pickle refuses.
+        return vars(self) | {"noise": cloudpickle.dumps(self.noise)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state, noise=cloudpickle.loads(state["noise"]))
 
     def preview(self, circuit: QuantumScript | None) -> QuantumScript | None:
         if circuit is None:
@@ -46,7 +79,19 @@ class DatasetDevice(CountingDevice):
             )
         if config and config.gradient_method == "backprop":
             self._check_backprop_memory(tape)
-        return exact(tape.operations, measurement, self.name)
+        ops, survival = add_noise(_prepare_once(tape.operations), measurement, self.noise)
+        if isinstance(self.noise, qml.NoiseModel) and self.name != TREE:
+            for op in [op for op in ops if isinstance(op, Channel)][:1]:
+                check_channel(self.target, op)
+        if (
+            self.name == TREE
+            and isinstance(ops[0], IndexedDataset)
+            and len(ops[0].wires) > _INDEXED_WIRES
+        ):
+            ops[0] = ops[0].mixture
+        if tape.shots:
+            return sampled(ops, measurement, survival, self.name, tape.shots.total_shots, self.rng)
+        return exact(ops, measurement, survival, self.name)
 
     def _check_backprop_memory(self, tape: QuantumScript) -> None:
         """Backpropagation keeps every row's state after every gate."""

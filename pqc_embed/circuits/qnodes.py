@@ -9,6 +9,7 @@ from pqc_embed._checks import Seed
 from pqc_embed.circuits.ansatz import Ansatz, check_ansatz
 from pqc_embed.circuits.dataset import Dataset
 from pqc_embed.circuits.devices import resolve_device
+from pqc_embed.circuits.noise import check_noise
 from pqc_embed.circuits.pipeline import DatasetDevice
 from pqc_embed.circuits.programs import CostProgram, ModelProgram, cost_width
 from pqc_embed.gradients.hadamard import hadamard_test
@@ -40,9 +41,10 @@ def _build(
     """Make the QNode of `program(wires)`."""
     if shots is not None:
         shots = _checks.integer("shots", shots)
+    check_noise(noise)
     rng = _checks.generator(seed)
     diff_method = gradient_method(diff_method)
-    target, wires = resolve_device(device, n_wires + needs_ancilla(diff_method), rng)
+    target, wires = resolve_device(device, n_wires + needs_ancilla(diff_method), shots, rng)
     options: dict[str, Any] = {}
     if diff_method is hadamard_test and target.wires is not None:
         options["device_wires"] = target.wires
@@ -53,7 +55,7 @@ def _build(
     try:
         return qml.QNode(
             program(wires[:n_wires]),
-            DatasetDevice(target, rng),
+            DatasetDevice(target, rng, noise, seed),
             diff_method=diff_method,
             shots=shots or "unset",
             gradient_kwargs=options | (gradient_kwargs or {}),

@@ -1,0 +1,129 @@
+"""Noise. It goes in after the gradient transform, so that it reaches every circuit."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import lru_cache, reduce
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pennylane as qml
+from pennylane.operation import Channel, Operator
+from pennylane.tape import QuantumScript
+
+from pqc_embed import _checks
+from pqc_embed._templates import Preparation, Template
+from pqc_embed.circuits.ansatz import Hierarchical, HierarchicalCircuit, plain_gates
+
+
+@dataclass(frozen=True)
+class Depolarizing:
+    """The channel rho -> lam rho + (1 - lam) I / 2^k, after every gate that is run.
+
+    Preparing the dataset is noiseless.
+
+    Args:
+        lam: From 0, which leaves nothing, to 1, which is no noise. It is not the `p` of
+            `qml.DepolarizingChannel`.
+        scope: "register" acts on all k qubits, as in the paper, and works on any device.
+            "gate" acts on the gate's own k qubits, and needs a device with channels.
+
+    >>> import pqc_embed as pe
+    >>> model = pe.model_qnode(pe.Hierarchical(1), noise=pe.Depolarizing(0.9))
+    >>> print(f"{model([0, 0, 0], [0.0]):.4f}")  # (1 - 0.9^3) / 2
+    0.1355
+    """
+
+    lam: float
+    scope: str = "register"
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "lam", _checks.number("lam", self.lam, 0, 1))
+        _checks.choice("scope", self.scope, ("register", "gate"))
+
+
+def check_noise(noise: Any) -> None:
+    if noise is not None:
+        remedy = "Pass pe.Depolarizing(lam), a qml.NoiseModel or None."
+        _checks.instance("noise", noise, Depolarizing | qml.NoiseModel, remedy)
+
+
+@lru_cache(maxsize=8)
+def _kraus(lam: float, n_wires: int) -> list[Any]:
+    """The mean of P rho P over all Pauli words P is I / 2^k."""
+    paulis = [np.eye(2), *(kind.compute_matrix() for kind in (qml.X, qml.Y, qml.Z))]
+    words = [reduce(np.kron, word) + 0j for word in product(paulis, repeat=n_wires)]
+    share = (1 - lam) / len(words)
+    return [np.sqrt(share + lam * (k == 0)) * word for k, word in enumerate(words)]
+
+
+@lru_cache(maxsize=1024)
+@qml.QueuingManager.stop_recording()
+def channel(lam: float, wires: tuple[Any, ...]) -> Channel:
+    if len(wires) == 1:
+        return qml.DepolarizingChannel(0.75 * (1 - lam), wires)
+    _checks.fits_in_memory(
+        f"Noise on a gate of {len(wires)} wires", 64 * 16 ** len(wires), "Use smaller gates."
+    )
+    return qml.QubitChannel(_kraus(lam, len(wires)), wires)
+
+
+class NoisyCircuit(Template):
+    """A `HierarchicalCircuit` with a channel after each gate."""
+
+    def __init__(self, weights: Any, wires: Any, ansatz: Hierarchical, lam: float) -> None:
+        self.hyperparameters.update(ansatz=ansatz, lam=lam)
+        super().__init__(weights, wires=wires)
+
+    @staticmethod
+    def compute_decomposition(weights: Any, wires: Any, ansatz: Hierarchical, lam: float) -> Any:
+        with qml.QueuingManager.stop_recording():
+            gates = HierarchicalCircuit.compute_decomposition(weights, wires, ansatz)
+            ops = list(_with_channels(gates, lam))
+        return [qml.apply(op) for op in ops] if qml.QueuingManager.recording() else ops
+
+
+def _with_channels(ops: Sequence[Operator], lam: float) -> Iterator[Operator]:
+    for op in ops:
+        if isinstance(op, HierarchicalCircuit):  # It stays whole, for the simulator's sake.
+            yield NoisyCircuit(op.data[0], op.wires, op.hyperparameters["ansatz"], lam)
+            continue
+        for gate in plain_gates([op]):
+            yield gate
+            if not isinstance(gate, Channel):
+                yield channel(lam, gate.wires.labels)
+
+
+def _count_gates(ops: Sequence[Operator]) -> int:
+    count = 0
+    for op in ops:
+        if isinstance(op, HierarchicalCircuit):
+            ansatz = op.hyperparameters["ansatz"]
+            count += len(ansatz._gates) * len(op.wires) // ansatz.n_qubits
+            continue
+        for gate in plain_gates([op]):
+            if isinstance(gate, Channel):
+                raise ValueError(
+                    f"`noise` with scope='register' needs a circuit of unitary gates, got "
+                    f"{gate.name}. Use scope='gate'."
+                )
+            count += 1
+    return count
+
+
+def add_noise(ops: list[Operator], measurement: Any, noise: Any) -> tuple[list[Operator], float]:
+    """Return the noisy operations, and the probability that register noise spares a shot.
+
+    Register noise commutes with every gate, so after G gates the state is the noiseless one with
+    probability lam^G, and otherwise I / 2^k.
+    """
+    if noise is None or (isinstance(noise, Depolarizing) and noise.lam == 1):
+        return ops, 1.0
+    preparation = [op for op in ops if isinstance(op, Preparation)]
+    gates = [op for op in ops if not isinstance(op, Preparation)]
+    if isinstance(noise, qml.NoiseModel):
+        (noisy,), _ = qml.add_noise(QuantumScript(plain_gates(gates), [measurement]), noise)
+        return preparation + noisy.operations, 1.0
+    if noise.scope == "gate":
+        return [*preparation, *_with_channels(gates, noise.lam)], 1.0
+    return ops, noise.lam ** _count_gates(gates)
