@@ -3,6 +3,7 @@
 import copy
 import warnings
 from collections.abc import Callable
+from os import PathLike
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from tqdm import TqdmWarning
 from pqc_embed import _checks
 from pqc_embed._checks import Array
 from pqc_embed.circuits.counting import CountingDevice, counting
+from pqc_embed.training.checkpoint import Checkpoint
 from pqc_embed.training.optimizers import Stepper, make_optimizer
 from pqc_embed.training.result import Entry, TrainingResult
 
@@ -52,6 +54,7 @@ def train(
     target_cost: float | None = None,
     callback: Callable[[int, Array, float], Any] | None = None,
     progress: bool = True,
+    checkpoint: str | PathLike[str] | None = None,
 ) -> TrainingResult:
     """Minimise `cost` from `weights`. Ctrl-C returns the run so far.
 
@@ -67,6 +70,7 @@ def train(
         callback: Called as `callback(step, weights, cost)` after each step, counted from 1.
             It stops the run by returning True.
         progress: Whether to show a progress bar.
+        checkpoint: A file to keep the run in. If it exists, the run resumes from it.
 
     >>> import pqc_embed as pe
     >>> ansatz = pe.Hierarchical(1)
@@ -85,7 +89,10 @@ def train(
         f"The history of {steps} steps", 2 * steps * weights.nbytes, "Take fewer `steps` at a time."
     )
     stepper = Stepper(_counted(cost), make_optimizer(optimizer, learning_rate), weights)
-    history: list[Entry] = []
+    file = None if checkpoint is None else Checkpoint(checkpoint, stepper, weights)
+    history = file.resume() if file else []
+    if len(history) > steps:
+        return TrainingResult._of(history[: steps + 1], "steps")
 
     def reason_to_stop(step: int) -> str | None:
         answer = callback(step, weights.copy(), history[-1].cost) if callback and step else None
@@ -104,8 +111,11 @@ def train(
 
     reason = None
     move: Callable[[], Array] = weights.copy
+    if file and history:
+        move = file.replay(history[-1])
+        reason = "target cost" if history[-1].cost <= target else None
     try:
-        with _progress_bar(steps, 0, progress) as bar:
+        with _progress_bar(steps, max(0, len(history) - 1), progress) as bar:
             while reason is None:
                 step = len(history)
                 with counting() as spent:
@@ -115,8 +125,11 @@ def train(
                             f"Step {step} made the weights NaN or infinite. Check the cost's "
                             "gradient, or lower `learning_rate`."
                         )
+                    state = file.snapshot() if file else None
                     value, move = stepper.begin(weights)
                 history.append(Entry(value, weights, spent.circuits, spent.shots))
+                if file:
+                    file.record(history, state)
                 if progress:
                     bar.set_postfix_str(f"cost={value:.6f}", refresh=False)
                     bar.update(step - bar.n)
@@ -130,4 +143,7 @@ def train(
             error.result = TrainingResult._of(history, "error")  # type: ignore[attr-defined]
             error.add_note(f"The {len(history) - 1} finished steps are in this error's `result`.")
         raise
+    finally:
+        if file:
+            file.flush()
     return TrainingResult._of(history, reason)

@@ -1,0 +1,123 @@
+"""Versioned JSON files, written atomically. Reading one runs no code."""
+
+import base64
+import hashlib
+import json
+import os
+import secrets
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pqc_embed import _checks
+
+VERSION = 1
+
+
+def encode(value: Any) -> Any:
+    """Return a copy in JSON's types. Every JSON object in it has one key, which names a type."""
+    if isinstance(value, np.generic) or (isinstance(value, np.ndarray) and value.ndim == 0):
+        value = value.item()
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    if isinstance(value, list):
+        return [encode(item) for item in value]
+    if isinstance(value, tuple):
+        return {"tuple": encode(list(value))}
+    if isinstance(value, dict):
+        return {"dict": [[encode(key), encode(item)] for key, item in value.items()]}
+    if isinstance(value, np.ndarray) and value.dtype.kind in "OU":
+        return {"items": [value.dtype.kind, encode(value.tolist())]}
+    if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
+        array = np.ascontiguousarray(value, value.dtype.newbyteorder("<"))
+        return {
+            "array": [array.dtype.str, list(array.shape), base64.b64encode(array.data).decode()]
+        }
+    raise TypeError(
+        f"a value of type {getattr(value, 'dtype', type(value).__name__)} cannot be stored"
+    )
+
+
+def decode(value: Any) -> Any:
+    if isinstance(value, list):
+        return [decode(item) for item in value]
+    if not isinstance(value, dict):
+        return value
+    ((kind, body),) = value.items()
+    if kind == "tuple":
+        return tuple(decode(body))
+    if kind == "dict":
+        return dict(decode(body))
+    if kind == "items":
+        return np.array(decode(body[1]), {"O": object, "U": str}[body[0]])
+    if kind != "array" or np.dtype(body[0]).kind not in "biuf":
+        raise ValueError(f"unknown type {kind!r}")
+    return np.frombuffer(base64.b64decode(body[2]), body[0]).reshape(body[1]).copy()
+
+
+def checksum(content: Any) -> str:
+    text = json.dumps(content, sort_keys=True, separators=(",", ":"))
+    return hashlib.sha256(text.encode()).hexdigest()
+
+
+def as_path(name: str, path: Any) -> Path:
+    _checks.instance(name, path, str | os.PathLike, "Pass the name of a file.")
+    return Path(path).expanduser()
+
+
+def write(path: Path, kind: str, content: dict[str, Any]) -> None:
+    """Write `content`, whose values are encoded already. `path` is never left half written."""
+    if not path.parent.is_dir() or path.is_dir():
+        raise ValueError(
+            f"A {kind} must be a file in a folder that exists, got {str(path)!r}. "
+            "Create the folder, or choose another name."
+        )
+    document = {"format": f"pqc_embed.{kind}", "version": VERSION, "sha256": checksum(content)}
+    path = path.resolve()  # Keep a symbolic link.
+    temporary = path.with_name(f".{secrets.token_hex(8)}.tmp")
+    try:
+        with open(temporary, "x", encoding="utf-8") as file:
+            file.write(json.dumps(document | {"content": content}) + "\n")
+            file.flush()
+            os.fsync(file.fileno())
+        if path.exists():
+            temporary.chmod(path.stat().st_mode)
+        temporary.replace(path)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+@contextmanager
+def damage_reported(path: Path, kind: str) -> Iterator[None]:
+    try:
+        yield
+    except (ValueError, TypeError, LookupError, AttributeError, RecursionError) as error:
+        raise ValueError(
+            f"{str(path)!r} must be a pqc_embed {kind}, but it is damaged or another kind of file "
+            f"({type(error).__name__}: {error}). It is left as it is. Restore it from a copy, or "
+            "use another file."
+        ) from None
+
+
+def read(path: Path, kind: str) -> dict[str, Any]:
+    _checks.fits_in_memory(
+        f"Reading {str(path)!r}", 8 * path.stat().st_size, f"Check that it is a pqc_embed {kind}."
+    )
+    with damage_reported(path, kind):
+        document = json.loads(path.read_bytes())
+        if document["format"] != f"pqc_embed.{kind}":
+            raise ValueError(f"its format is {document['format']!r}")
+        newer = document["version"] > VERSION
+        if not newer:
+            if document["version"] != VERSION or document["sha256"] != checksum(
+                document["content"]
+            ):
+                raise ValueError("its version or checksum does not match")
+            return {key: decode(value) for key, value in document["content"].items()}
+    raise ValueError(
+        f"{str(path)!r} has format version {document['version']}, and this pqc_embed reads up to "
+        f"{VERSION}. Upgrade pqc_embed."
+    )

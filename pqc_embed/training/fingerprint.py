@@ -1,0 +1,62 @@
+"""What makes two runs the same problem. Stored checkpoints depend on it, so it must not change."""
+
+from typing import Any
+
+import numpy as np
+import pennylane as qml
+
+from pqc_embed._checks import Array
+from pqc_embed._storage import checksum
+from pqc_embed._templates import WeightedRows, digest
+from pqc_embed.circuits.ansatz import plain_gates
+from pqc_embed.circuits.noise import Depolarizing, add_noise
+from pqc_embed.circuits.pipeline import DatasetDevice
+
+
+def _describe(op: Any, wires: dict[Any, int]) -> list[Any]:
+    """Number the wires as they appear, so that a run can resume on another device."""
+    positions = [wires.setdefault(wire, len(wires)) for wire in op.wires]
+    if isinstance(op, WeightedRows):
+        return [op.name, positions, op.digest]
+    parts = getattr(op, "operands", None) or (
+        [op.base] if isinstance(op, qml.ops.SymbolicOp) else []
+    )
+    options = [str(op.hyperparameters.get(key, "")) for key in ("pauli_word", "z", "operators")]
+    if isinstance(op, qml.ops.Controlled) and all(op.control_values):
+        parts = []  # The name says it all.
+    elif isinstance(op, qml.ops.Controlled):
+        options.append(str([int(value) for value in op.control_values]))
+    data = digest(*(np.asarray(value, complex) for value in op.data))
+    return [op.name, positions, data, options, [_describe(part, wires) for part in parts]]
+
+
+def _circuit(cost: qml.QNode, weights: Array) -> dict[str, Any]:
+    (tape, *_), _ = qml.workflow.construct_batch(cost, level="user")(weights)
+    device = cost.device
+    noise, seed = (device.noise, device.seed) if isinstance(device, DatasetDevice) else (None, None)
+    ops = tape.operations
+    if isinstance(noise, qml.NoiseModel):
+        ops, noise = add_noise(ops, tape.measurements[0], noise)[0], None
+    wires: dict[Any, int] = {}
+    gates = [g for op in ops for g in ([op] if isinstance(op, WeightedRows) else plain_gates([op]))]
+    described = [_describe(op, wires) for op in gates]
+    described += [_describe(m.obs, wires) for m in tape.measurements if m.obs is not None]
+    return {
+        "circuit or dataset": checksum(described),
+        "shots": tape.shots.total_shots,
+        "noise": [noise.lam, noise.scope] if isinstance(noise, Depolarizing) else None,
+        "seed": seed,
+        "gradient method": getattr(cost.diff_method, "__name__", str(cost.diff_method)),
+    }
+
+
+def fingerprint(cost: Any, optimizer: Any, weights: Array) -> dict[str, Any]:
+    settings = {} if isinstance(optimizer, str) else vars(optimizer)
+    return {
+        **(
+            _circuit(cost, weights) if isinstance(cost, qml.QNode) else {"circuit or dataset": None}
+        ),
+        "starting weights": digest(weights),
+        "optimizer": optimizer if isinstance(optimizer, str) else type(optimizer).__name__,
+        "optimizer settings": {k: float(v) for k, v in settings.items() if isinstance(v, float)},
+    }
