@@ -3,10 +3,13 @@
 The names in `__all__` are the public interface. Every submodule is private.
 """
 
+from pqc_embed.analysis.comparison import compare_gradients
 from pqc_embed.circuits.ansatz import CustomAnsatz, Hierarchical
 from pqc_embed.circuits.dataset import Dataset
+from pqc_embed.circuits.noise import Depolarizing
 from pqc_embed.circuits.qnodes import cost_qnode, model_qnode
 from pqc_embed.gradients.hadamard import hadamard_test
+from pqc_embed.training.budget import budget
 from pqc_embed.training.loop import train
 
 __version__ = "0.1.0"
@@ -14,7 +17,10 @@ __version__ = "0.1.0"
 __all__ = [
     "CustomAnsatz",
     "Dataset",
+    "Depolarizing",
     "Hierarchical",
+    "budget",
+    "compare_gradients",
     "cost_qnode",
     "hadamard_test",
     "model_qnode",

@@ -12,9 +12,14 @@ from pqc_embed import __version__, _checks
 from pqc_embed.circuits.costs import COSTS
 from pqc_embed.circuits.devices import TREE
 from pqc_embed.circuits.encodings import ENCODINGS
-from pqc_embed.experiments import paper, side_by_side
+from pqc_embed.circuits.noise import Depolarizing
+from pqc_embed.experiments import noise_study, paper, side_by_side
 
-_EXPERIMENTS: dict[str, Callable[..., None]] = {"xor": paper.xor, "iris": paper.iris}
+_EXPERIMENTS: dict[str, Callable[..., None]] = {
+    "xor": paper.xor,
+    "iris": paper.iris,
+    "noise": noise_study.run,
+}
 
 
 def _reproduce(experiment: str | None, steps: int | None, output: Path, **options: Any) -> None:
@@ -46,9 +51,18 @@ def _parser() -> argparse.ArgumentParser:
         add("--output", "the folder for figures and their numbers", type=Path, default="output")
         return add
 
-    add = command("train", side_by_side.run, "train on Iris with each gradient method")
-    add("--classes", "two Iris species", type=int, nargs=2, default=[1, 2], metavar="K")
-    add("--cost", "the embedded cost", choices=list(COSTS), default="cnot")
+    def on_iris(name: str, run: Callable[..., None], summary: str) -> Any:
+        def with_noise(lam: float | None, scope: str, **options: Any) -> None:
+            run(noise=None if lam is None else Depolarizing(lam, scope), **options)
+
+        add = command(name, with_noise, summary)
+        add("--classes", "two Iris species", type=int, nargs=2, default=[1, 2], metavar="K")
+        add("--cost", "the embedded cost", choices=list(COSTS), default="cnot")
+        add("--lam", "depolarizing noise, from 0 to 1 (default: none)", type=float)
+        add("--scope", "where the noise acts", choices=["register", "gate"], default="register")
+        return add
+
+    add = on_iris("train", side_by_side.training_runs, "train on Iris with each gradient method")
     add("--encoding", "the dataset's encoding", choices=list(ENCODINGS), default="mixed")
     add(
         "--methods",
@@ -60,6 +74,10 @@ def _parser() -> argparse.ArgumentParser:
     add("--steps", "Adam steps", type=int, default=150)
     add("--learning-rate", "Adam's learning rate", type=float, default=0.05)
     add("--shots", "shots per circuit (default: exact)", type=int)
+
+    add = on_iris("compare", side_by_side.comparison, "compare gradients at equal total shots")
+    add("--shots", "shots per Hadamard-test circuit", type=int, default=1000)
+    add("--repeats", "gradients per method", type=int, default=50)
 
     add = command("reproduce", _reproduce, "run the paper's experiments")
     add("experiment", "the one to run (default: all)", nargs="?", choices=list(_EXPERIMENTS))

@@ -30,3 +30,8 @@ def test_reproduce(tmp_path):
 def test_bad_flags_get_one_line(tmp_path, capsys, flags):
     assert main(["train", "--output", str(tmp_path), *flags]) == 2
     assert capsys.readouterr().err.count("\n") == 1
+
+
+def test_compare(tmp_path):
+    assert main(["compare", "--repeats", "3", "--lam", "0.99", "--output", str(tmp_path)]) == 0
+    assert pd.read_csv(tmp_path / "compare.csv")["circuits"].tolist() == [21, 42, 21, 42, 2, 4200]

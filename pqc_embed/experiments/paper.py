@@ -4,8 +4,8 @@ from itertools import product
 from pathlib import Path
 
 import numpy as np
-from joblib import Parallel, delayed
 
+from pqc_embed.analysis.sweep import sweep
 from pqc_embed.circuits.ansatz import Hierarchical
 from pqc_embed.circuits.qnodes import cost_qnode, model_qnode
 from pqc_embed.experiments import problems
@@ -32,7 +32,7 @@ def _xor_run(cost: str, encoding: str, device: str, steps: int, seed: int) -> li
 
 def xor(device: str, seed: int, output: Path, steps: int = 3000) -> None:
     settings = list(product(COSTS, ("indexed", "mixed")))
-    runs = Parallel(-1)(delayed(_xor_run)(*each, device, steps, seed) for each in settings)
+    runs = sweep(_xor_run, [(*each, device, steps, seed) for each in settings])
     figure, axes = new_figure(1, 2)
     for ax, key in zip(axes, ("cost", "mean_squared_error"), strict=True):
         for k, ((cost, encoding), run) in enumerate(zip(settings, runs, strict=True)):
@@ -61,7 +61,7 @@ def _iris_run(pair: tuple[int, int], cost: str, device: str, steps: int, seed: i
 
 def iris(device: str, seed: int, output: Path, steps: int = 500) -> None:
     settings = list(product(PAIRS, COSTS))
-    runs = Parallel(-1)(delayed(_iris_run)(*each, device, steps, seed) for each in settings)
+    runs = sweep(_iris_run, [(*each, device, steps, seed) for each in settings])
     figure, axes = new_figure(2, len(PAIRS), sharex=True, sharey="row")
     for (pair, cost), run in zip(settings, runs, strict=True):
         above, below = axes[:, PAIRS.index(pair)]

@@ -1,17 +1,20 @@
-"""Iris, trained from one start with several gradient methods."""
+"""Gradient methods side by side on Iris: in training, and at one point."""
 
 import time
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
+from pqc_embed.analysis.comparison import compare_gradients
 from pqc_embed.circuits.ansatz import Hierarchical
+from pqc_embed.circuits.noise import Depolarizing
 from pqc_embed.circuits.qnodes import cost_qnode, model_qnode
 from pqc_embed.experiments.output import by_step, new_figure, print_table, save
-from pqc_embed.experiments.problems import accuracy, iris_split
+from pqc_embed.experiments.problems import accuracy, iris, iris_split
 from pqc_embed.training.loop import train
 
 
-def run(
+def training_runs(
     classes: Sequence[int],
     cost: str,
     encoding: str,
@@ -20,16 +23,17 @@ def run(
     steps: int,
     learning_rate: float,
     shots: int | None,
+    noise: Depolarizing | None,
     seed: int,
     output: Path,
 ) -> None:
     training, held_out = iris_split(classes, seed)
     ansatz = Hierarchical(4)
     start = ansatz.initial_weights(seed)
-    model = model_qnode(ansatz, device, shots, seed=seed)
+    model = model_qnode(ansatz, device, shots, noise, seed)
     # Build them all first, so that a bad option fails before any training.
     qnodes = [
-        cost_qnode(ansatz, training, cost, encoding, device, m, shots, seed=seed) for m in methods
+        cost_qnode(ansatz, training, cost, encoding, device, m, shots, noise, seed) for m in methods
     ]
     output.mkdir(parents=True, exist_ok=True)
     figure, (by_steps, by_circuits) = new_figure(1, 2, sharey=True)
@@ -61,3 +65,14 @@ def run(
     print(f"{title}, on {device}")
     print_table(table)
     save(figure, curves, output, "train")
+
+
+def comparison(classes: Sequence[int], seed: int, output: Path, **options: Any) -> None:
+    data, ansatz = iris(classes), Hierarchical(4)
+    output.mkdir(parents=True, exist_ok=True)
+    report = compare_gradients(ansatz, data, ansatz.initial_weights(seed), seed=seed, **options)
+    print(report)
+    figure, ax = new_figure(1, 1)
+    figure.set_size_inches(6.4, 3.6)
+    report.plot(ax)
+    save(figure, report.records, output, "compare")
