@@ -8,6 +8,9 @@ from pqc_embed.circuits.ansatz import CustomAnsatz, Hierarchical
 from pqc_embed.circuits.dataset import Dataset
 from pqc_embed.circuits.noise import Depolarizing
 from pqc_embed.circuits.qnodes import cost_qnode, model_qnode
+from pqc_embed.estimators.classifier import EmbeddedClassifier
+from pqc_embed.estimators.loading import load
+from pqc_embed.estimators.regressor import EmbeddedRegressor
 from pqc_embed.gradients.hadamard import hadamard_test
 from pqc_embed.training.budget import budget
 from pqc_embed.training.loop import train
@@ -18,11 +21,14 @@ __all__ = [
     "CustomAnsatz",
     "Dataset",
     "Depolarizing",
+    "EmbeddedClassifier",
+    "EmbeddedRegressor",
     "Hierarchical",
     "budget",
     "compare_gradients",
     "cost_qnode",
     "hadamard_test",
+    "load",
     "model_qnode",
     "train",
 ]

@@ -71,9 +71,10 @@ def _first(name: str, array: Array, bad: Array) -> str:
 
 def finite_array(name: str, value: Any) -> Array:
     try:
-        if np.iscomplexobj(value):
-            raise TypeError("it is complex")
-        array = np.asarray(value, dtype=float)
+        array = np.asarray(value)
+        if array.dtype.kind in "cmM":
+            raise TypeError(f"it is {array.dtype}")
+        array = array.astype(float, copy=False)
     except (TypeError, ValueError) as error:
         raise ValueError(
             f"`{name}` must be a rectangular array of real numbers, but {error}. "

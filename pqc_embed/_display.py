@@ -1,8 +1,11 @@
-"""Tables for terminals and notebooks."""
+"""Tables and progress bars for terminals and notebooks."""
 
+import warnings
 from collections.abc import Sequence
 from html import escape
 from typing import Any
+
+from tqdm import TqdmWarning
 
 
 class Tabular:
@@ -34,3 +37,11 @@ def plot_text(text: Any) -> str:
     """Keep Matplotlib from reading a user's text as mathematics or as a hidden label."""
     plain = str(text).replace("$", r"\$")
     return " " + plain if plain.startswith("_") else plain
+
+
+def progress_bar(total: int | None, done: int, show: bool, unit: str = "step") -> Any:
+    with warnings.catch_warnings():
+        # Without ipywidgets, a notebook gets the text bar, which serves as well.
+        warnings.simplefilter("ignore", TqdmWarning)
+        from tqdm.auto import tqdm
+    return tqdm(total=total, initial=done, disable=not show, unit=unit, desc="training")

@@ -68,7 +68,15 @@ def as_path(name: str, path: Any) -> Path:
     return Path(path).expanduser()
 
 
-def write(path: Path, kind: str, content: dict[str, Any]) -> None:
+def _check_size(path: Path, kind: str, size: int, max_bytes: float, remedy: str) -> None:
+    if size > max_bytes:
+        raise ValueError(
+            f"A {kind} file must be at most {max_bytes:,} bytes, got {size:,} for {str(path)!r}. "
+            f"{remedy}"
+        )
+
+
+def write(path: Path, kind: str, content: dict[str, Any], max_bytes: float = np.inf) -> None:
     """Write `content`, whose values are encoded already. `path` is never left half written."""
     if not path.parent.is_dir() or path.is_dir():
         raise ValueError(
@@ -76,11 +84,13 @@ def write(path: Path, kind: str, content: dict[str, Any]) -> None:
             "Create the folder, or choose another name."
         )
     document = {"format": f"pqc_embed.{kind}", "version": VERSION, "sha256": checksum(content)}
+    text = json.dumps(document | {"content": content}) + "\n"
+    _check_size(path, kind, len(text), max_bytes, "Use joblib.dump for one this large.")
     path = path.resolve()  # Keep a symbolic link.
     temporary = path.with_name(f".{secrets.token_hex(8)}.tmp")
     try:
         with open(temporary, "x", encoding="utf-8") as file:
-            file.write(json.dumps(document | {"content": content}) + "\n")
+            file.write(text)
             file.flush()
             os.fsync(file.fileno())
         if path.exists():
@@ -102,10 +112,10 @@ def damage_reported(path: Path, kind: str) -> Iterator[None]:
         ) from None
 
 
-def read(path: Path, kind: str) -> dict[str, Any]:
-    _checks.fits_in_memory(
-        f"Reading {str(path)!r}", 8 * path.stat().st_size, f"Check that it is a pqc_embed {kind}."
-    )
+def read(path: Path, kind: str, max_bytes: float = np.inf) -> dict[str, Any]:
+    size, remedy = path.stat().st_size, f"Check that it is a pqc_embed {kind}."
+    _check_size(path, kind, size, max_bytes, remedy)
+    _checks.fits_in_memory(f"Reading {str(path)!r}", 8 * size, remedy)
     with damage_reported(path, kind):
         document = json.loads(path.read_bytes())
         if document["format"] != f"pqc_embed.{kind}":

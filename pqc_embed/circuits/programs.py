@@ -68,10 +68,11 @@ class ModelProgram:
     __name__ = "model"
 
     @qml.QueuingManager.stop_recording()
-    def __init__(self, ansatz: Ansatz, wires: Wires):
+    def __init__(self, ansatz: Ansatz, wires: Wires, pauli: str | None = None):
         self.ansatz, self.wires = ansatz, wires
         self.columns = tuple(range(ansatz.n_qubits))
-        self.observable = qml.Projector([1], wires[ansatz.output_wire])
+        output = wires[ansatz.output_wire]
+        self.observable = getattr(qml, pauli)(output) if pauli else qml.Projector([1], output)
 
     def __call__(self, weights: Any, angles: Any) -> Any:
         weights = check_weights(self.ansatz, weights)

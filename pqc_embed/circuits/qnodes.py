@@ -133,3 +133,14 @@ def model_qnode(
         ansatz.n_qubits,
         *(device, diff_method, shots, noise, seed, None),
     )
+
+
+def observable_qnode(
+    ansatz: Ansatz, pauli: str, device: Any, shots: int | None, noise: Any, seed: Seed
+) -> qml.QNode:
+    """As `model_qnode`, for the output qubit's expectation of "X", "Y" or "Z"."""
+    return _build(
+        lambda wires: ModelProgram(ansatz, wires, pauli),
+        ansatz.n_qubits,
+        *(device, None, shots, noise, seed, None),
+    )

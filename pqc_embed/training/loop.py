@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 import pennylane as qml
-from tqdm import TqdmWarning
 
 from pqc_embed import _checks
 from pqc_embed._checks import Array
+from pqc_embed._display import progress_bar
 from pqc_embed.circuits.counting import CountingDevice, counting
 from pqc_embed.training.checkpoint import Checkpoint
 from pqc_embed.training.optimizers import Stepper, make_optimizer
@@ -26,14 +26,6 @@ def _counted(cost: Any) -> Any:
         cost = copy.copy(cost)
         cost.device = CountingDevice(cost.device)
     return cost
-
-
-def _progress_bar(steps: int, done: int, show: bool) -> Any:
-    with warnings.catch_warnings():
-        # Without ipywidgets, a notebook gets the text bar, which serves as well.
-        warnings.simplefilter("ignore", TqdmWarning)
-        from tqdm.auto import tqdm
-    return tqdm(total=steps, initial=done, disable=not show, unit="step", desc="training")
 
 
 def _stalled(history: list[Entry]) -> bool:
@@ -115,7 +107,7 @@ def train(
         move = file.replay(history[-1])
         reason = "target cost" if history[-1].cost <= target else None
     try:
-        with _progress_bar(steps, max(0, len(history) - 1), progress) as bar:
+        with progress_bar(steps, max(0, len(history) - 1), progress) as bar:
             while reason is None:
                 step = len(history)
                 with counting() as spent:

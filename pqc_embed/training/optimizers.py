@@ -45,7 +45,7 @@ def _one_number(value: Any) -> float:
     return float(value)
 
 
-def _takes_plain_gradient(optimizer: Any) -> bool:
+def takes_plain_gradient(optimizer: Any) -> bool:
     """Whether the optimizer's step is no more than `apply_grad` of the gradient here."""
     return all(
         getattr(type(optimizer), name, None) is getattr(qml.GradientDescentOptimizer, name)
@@ -64,7 +64,7 @@ class Stepper:
 
     def begin(self, weights: Array) -> tuple[float, Callable[[], Array]]:
         """Return the cost at `weights`, and a function that returns the next weights."""
-        if not _takes_plain_gradient(self.optimizer):
+        if not takes_plain_gradient(self.optimizer):
             return self.value(weights), lambda: self._own_step(weights)
         start = trainable(weights)
         with warnings.catch_warnings():

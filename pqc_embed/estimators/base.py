@@ -1,0 +1,245 @@
+"""What the classifier and the regressor share."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+from os import PathLike
+from typing import Any
+
+import numpy as np
+from joblib import Parallel, delayed
+from sklearn.base import BaseEstimator
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from pqc_embed import _checks
+from pqc_embed._checks import Array
+from pqc_embed._display import progress_bar
+from pqc_embed.circuits.ansatz import Hierarchical
+from pqc_embed.circuits.dataset import Dataset
+from pqc_embed.circuits.devices import TREE
+from pqc_embed.circuits.qnodes import cost_qnode, model_qnode
+from pqc_embed.estimators import features, files
+from pqc_embed.estimators.fitting import Fitter, Rows, State
+
+_WIDTH = 384  # "auto" repeats the features to fill about this many qubits,
+_MOST_REPEATS = 24  # but no more often than this.
+WIDE = 32  # Past this many qubits, the features are shuffled.
+ROWS_TO_SCALE = 1000  # `partial_fit` widens the scaling until it has seen this many rows.
+_VALUES_PER_CALL = 2**22
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class EmbeddedEstimator(BaseEstimator):
+    qubits_per_feature: int | str = "auto"
+    layout: str = "tree"
+    block: str = "general"
+    encoding: str = "mixed"
+    image_shape: tuple[int, ...] | None = None
+    device: Any = TREE
+    diff_method: Any = "best"
+    shots: int | None = None
+    noise: Any = None
+    optimizer: Any = "adam"
+    learning_rate: float = 0.04
+    batch_size: int = 256
+    max_iter: int = 2000
+    tol: float = 0.02
+    warm_start: bool = False
+    verbose: bool = False
+    random_state: Any = None
+
+    def _cost_name(self) -> str:
+        raise NotImplementedError
+
+    def _learn_targets(self, y: Array, weights: Array, fresh: bool, **options: Any) -> int:
+        """Check `y`, keep what is needed to encode it, and return the number of circuits."""
+        raise NotImplementedError
+
+    def _rows(self, rows: Rows, circuit: int) -> Rows:
+        """Return the rows that one circuit learns from, with labels in [0, 1]."""
+        raise NotImplementedError
+
+    def _choose_top_angle(self, n_qubits: int) -> float:
+        return np.pi / 2
+
+    def _choose_ansatz(self) -> Hierarchical:
+        if self.qubits_per_feature != "auto":
+            repeats = _checks.integer("qubits_per_feature", self.qubits_per_feature)
+        elif (
+            self.layout == "tree"
+            and self.block == "general"
+            and self.diff_method == "best"
+            and not self.shots
+            and getattr(self.device, "name", self.device) == TREE
+        ):
+            repeats = int(np.clip(_WIDTH // self.n_features_in_, 1, _MOST_REPEATS))
+        else:
+            repeats = 1  # Width would be slow, or would lose the gradient.
+        return Hierarchical(self.n_features_in_ * repeats, self.layout, self.block)
+
+    def _choose_columns(self, n_qubits: int, rng: np.random.Generator) -> Array:
+        """Return the feature that each qubit takes."""
+        n, repeats = self.n_features_in_, n_qubits // self.n_features_in_
+        if self.image_shape is not None:
+            return np.tile(features.pixel_order(self.image_shape, n), repeats)
+        # A subtree passes on one qubit. Shuffled, each has its share of the telling features.
+        order = rng.permutation if n_qubits > WIDE else np.arange
+        return np.concatenate([order(n) for _ in range(repeats)])
+
+    def _start(self, ansatz: Hierarchical, n_circuits: int) -> None:
+        state = self.random_state
+        source = state.randint(2**31) if isinstance(state, np.random.RandomState) else state
+        rng = _checks.generator(source, "random_state")
+        self.ansatz_, self._seed = ansatz, int(rng.integers(2**31))
+        self._columns = self._choose_columns(ansatz.n_qubits, rng)
+        self._top_angle = self._choose_top_angle(ansatz.n_qubits)
+        starts = [np.array(ansatz.initial_weights(rng)) for _ in range(n_circuits)]
+        self._states = [State(weights, {}, np.zeros(0)) for weights in starts]
+
+    def _continues(self, ansatz: Hierarchical) -> bool:
+        fitted = self.ansatz_
+        width = self.qubits_per_feature == "auto" or ansatz.n_qubits == fitted.n_qubits
+        return width and (ansatz.layout, ansatz.block) == (fitted.layout, fitted.block)
+
+    def _ranges(self, X: Array, weights: Array) -> Array:
+        if self.image_shape is None:
+            return features.usual_range(X, weights)
+        # One range for all pixels keeps a faint one faint.
+        return np.tile([[X[weights > 0].min()], [X[weights > 0].max()]], X.shape[1])
+
+    def _angles(self, X: Array) -> Array:
+        return self._top_angle * features.to_unit(X, self._bounds)
+
+    def _validate(self, X: Any, y: Any, sample_weight: Any, reset: bool) -> tuple[Any, Any, Array]:
+        features.check_frame(X)
+        X, y = validate_data(self, X, features.plain_labels(y), reset=reset, dtype=np.float64)
+        weights = _checks.row_weights(sample_weight, len(X))
+        return X, y, weights
+
+    @contextmanager
+    def _unchanged_on_error(self) -> Iterator[None]:
+        before = dict(vars(self))
+        try:
+            yield
+        except BaseException:
+            self.__dict__ = before
+            raise
+
+    def _fitter(self, single_pass: bool) -> Fitter:
+        options = {
+            k: getattr(self, k) for k in ("encoding", "device", "diff_method", "shots", "noise")
+        }
+        max_iter = _checks.integer("max_iter", self.max_iter)
+        return Fitter(
+            partial(cost_qnode, self.ansatz_, cost=self._cost_name(), **options),
+            self._columns,
+            self.optimizer,
+            self.learning_rate,
+            _checks.integer("batch_size", self.batch_size),
+            None if single_pass else max_iter,
+            _checks.number("tol", self.tol, 0, 1),
+        )
+
+    def _train(self, X: Any, y: Any, sample_weight: Any, single_pass: bool, **options: Any) -> None:
+        fresh = not (hasattr(self, "_states") and (single_pass or self.warm_start))
+        with self._unchanged_on_error():
+            X, y, weights = self._validate(X, y, sample_weight, reset=fresh)
+            ansatz = self._choose_ansatz()
+            n_circuits = self._learn_targets(y, weights, fresh, single_pass=single_pass, **options)
+            if fresh:
+                self._start(ansatz, n_circuits)
+                self._bounds, self._rows_seen = self._ranges(X, weights), 0
+            elif not self._continues(ansatz):
+                raise ValueError(
+                    f"Training can go on only with the fitted circuit, {self.ansatz_}, but the "
+                    f"parameters now give {ansatz}. Set them back, or fit with warm_start=False."
+                )
+            elif self._rows_seen < ROWS_TO_SCALE:
+                both = np.vstack([self._bounds, self._ranges(X, weights)])
+                self._bounds = np.array([both.min(axis=0), both.max(axis=0)])
+            kept = weights > 0
+            rows = Rows(self._angles(X[kept]), y[kept], weights[kept] / weights.max())
+            converged = self._train_circuits(rows, self._fitter(single_pass))
+            self._rows_seen += len(rows.labels) if single_pass else max(len(X), ROWS_TO_SCALE)
+        if not (converged or single_pass):
+            warnings.warn(
+                f"The cost had not levelled off after max_iter={self.max_iter} steps. "
+                "Raise `max_iter` or `tol`.",
+                ConvergenceWarning,
+                stacklevel=3,
+            )
+
+    def _train_circuits(self, rows: Rows, fitter: Fitter) -> bool:
+        jobs = (
+            (state, self._rows(rows, k), [self._seed, k]) for k, state in enumerate(self._states)
+        )
+        if len(self._states) == 1:
+            with progress_bar(None, 0, bool(self.verbose)) as bar:
+                results = [fitter(*job, bar) for job in jobs]
+        else:
+            parallel = Parallel(getattr(self, "n_jobs", None), return_as="generator")
+            results = []
+            with progress_bar(len(self._states), 0, bool(self.verbose), "circuit") as bar:
+                for result in parallel(delayed(fitter)(*job) for job in jobs):
+                    results.append(result)
+                    bar.update()
+        self._states = [state for state, _ in results]
+        return all(converged for _, converged in results)
+
+    def _features(self, X: Any) -> Array:
+        check_is_fitted(self)
+        features.check_frame(X)
+        return self._angles(validate_data(self, X, reset=False, dtype=np.float64))
+
+    def _evaluate(self, qnode: Any, angles: Array) -> Array:
+        """Return the QNode's value for each circuit and row."""
+        size = max(1, _VALUES_PER_CALL // len(self._columns))
+        parts = (
+            angles[start : start + size, self._columns] for start in range(0, len(angles), size)
+        )
+        return np.hstack([[qnode(state.weights, part) for state in self._states] for part in parts])
+
+    @property
+    def weights_(self) -> Array:
+        check_is_fitted(self)
+        return np.array([state.weights for state in self._states])
+
+    @property
+    def n_iter_(self) -> int:
+        check_is_fitted(self)
+        return max(len(state.costs) for state in self._states)
+
+    @property
+    def loss_curve_(self) -> Array:
+        steps = self.n_iter_
+        curves = [state.costs for state in self._states if len(state.costs)]
+        return np.mean([np.pad(c, (0, steps - len(c)), "edge") for c in curves], axis=0)
+
+    def angles(self, X: Any) -> Array:
+        """Return the angle of each qubit for each row, as the QNodes take them."""
+        return self._features(X)[:, self._columns]
+
+    def model_qnode(self) -> Any:
+        """Return the QNode that predicts. Call it with a row of `weights_` and `angles(X)`."""
+        check_is_fitted(self)
+        return model_qnode(self.ansatz_, self.device, self.shots, self.noise, self._seed)
+
+    def cost_qnode(self, X: Any, y: Any, sample_weight: Any = None, *, circuit: int = 0) -> Any:
+        """Return the cost that `weights_[circuit]` minimises, on these rows."""
+        check_is_fitted(self)
+        if _checks.integer("circuit", circuit, 0) >= len(self._states):
+            raise ValueError(
+                f"`circuit` must be below {len(self._states)}, got {circuit}. Count from 0."
+            )
+        X, y, weights = self._validate(X, y, sample_weight, reset=False)
+        rows = self._rows(Rows(self._angles(X)[:, self._columns], y, weights), circuit)
+        return self._fitter(False).make_cost(Dataset(*rows), seed=self._seed)
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the fitted model to a JSON file, which `pe.load` reads."""
+        check_is_fitted(self)
+        kind = next(k for k in type(self).__mro__ if EmbeddedEstimator in k.__bases__)
+        files.save(self, kind, path)

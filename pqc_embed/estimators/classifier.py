@@ -1,0 +1,146 @@
+"""The classifier: one circuit for each pair of classes."""
+
+from dataclasses import dataclass
+from itertools import combinations
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import ClassifierMixin
+from sklearn.utils.class_weight import compute_class_weight
+from sklearn.utils.multiclass import check_classification_targets
+
+from pqc_embed import _checks
+from pqc_embed._checks import Array
+from pqc_embed.estimators.base import WIDE, EmbeddedEstimator
+from pqc_embed.estimators.fitting import Rows
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class EmbeddedClassifier(ClassifierMixin, EmbeddedEstimator):
+    """A scikit-learn classifier that trains a hierarchical circuit on an embedded cost.
+
+    Args:
+        qubits_per_feature: How many qubits take each feature. "auto" is up to 24, for about 384
+            in all, with the default layout, block, device, `diff_method` and `shots`; otherwise 1.
+        layout, block: As for `Hierarchical`.
+        cost, encoding, device, diff_method, shots, noise: As for `cost_qnode`.
+        image_shape: (height, width) or (height, width, channels), if each row is an image.
+            Neighbouring pixels then meet first, and all share one scale.
+        optimizer, learning_rate: As for `train`.
+        batch_size: The most rows in a step. Optimizers that probe the cost take all rows.
+        max_iter: The most optimizer steps for each circuit.
+        tol: A round of steps that lowers the cost by less than this fraction halves the learning
+            rate. The third such round ends the training.
+        class_weight: "balanced", or a dictionary from class to weight.
+        warm_start: Whether `fit` goes on from the last fit, with its scaling.
+        n_jobs: Circuits to train at once, as in joblib.
+        verbose: Whether to show a progress bar.
+        random_state: Seeds the start, the minibatches and the shots.
+
+    Attributes:
+        classes_: The classes, sorted.
+        ansatz_: The `Hierarchical` that all circuits share.
+        weights_: One row per pair of classes, in the order (0, 1), (0, 2), ..., (1, 2), ...
+        loss_curve_: The cost before each step, averaged over the circuits.
+        n_iter_: The most steps that a circuit has taken.
+
+    >>> X, y = [[0.0], [0.2], [0.8], [1.0]], ["low", "low", "high", "high"]
+    >>> EmbeddedClassifier(random_state=0).fit(X, y).predict([[0.1], [5]]).tolist()
+    ['low', 'high']
+    """
+
+    cost: str = "squared"
+    class_weight: Any = None
+    n_jobs: int | None = None
+
+    def _cost_name(self) -> str:
+        return self.cost
+
+    def _choose_top_angle(self, n_qubits: int) -> float:
+        # Smaller angles give a smoother boundary, and a wide tree can make up for the contrast.
+        return np.pi / 2 * (0.75 if n_qubits > WIDE else 1)
+
+    def _pairs(self) -> list[tuple[int, int]]:
+        return list(combinations(range(len(self.classes_)), 2))
+
+    def _learn_targets(self, y: Array, weights: Array, fresh: bool, **options: Any) -> int:
+        check_classification_targets(y)
+        given = options.get("classes")
+        if options["single_pass"] and self.class_weight == "balanced":
+            raise ValueError(
+                "`class_weight` cannot be 'balanced' in partial_fit, which sees one batch. "
+                "Pass a dictionary from sklearn's compute_class_weight."
+            )
+        if fresh and options["single_pass"] and given is None:
+            raise ValueError("`classes` must be given to the first partial_fit. Pass np.unique(y).")
+        if fresh:
+            self.classes_ = np.unique(y[weights > 0] if given is None else given)
+        elif given is not None and not np.array_equal(np.unique(given), self.classes_):
+            raise ValueError(
+                f"`classes` must stay {self.classes_.tolist()}, got {given}. "
+                "Leave it out, or fit anew."
+            )
+        if len(self.classes_) < 2:
+            raise ValueError(
+                f"`y` must hold at least two classes with weight, got only one class, "
+                f"{self.classes_.tolist()}. Add rows of another."
+            )
+        self._check_known(y[weights > 0])
+        self._class_weights = self._weigh_classes(y[weights > 0], weights[weights > 0])
+        return len(self._pairs())
+
+    def _check_known(self, y: Array) -> None:
+        if unknown := set(y.tolist()) - set(self.classes_.tolist()):
+            raise ValueError(
+                f"`y` must hold only the classes {self.classes_.tolist()}, got {unknown}. "
+                "Fit anew, with all the classes."
+            )
+
+    def _weigh_classes(self, y: Array, weights: Array) -> Array:
+        if self.class_weight is None or self.class_weight == "balanced":
+            totals = np.array([weights[y == name].sum() for name in self.classes_])
+            balanced = totals.mean() / np.where(totals > 0, totals, 1)
+            return np.ones(len(totals)) if self.class_weight is None else balanced
+        _checks.instance(
+            "class_weight", self.class_weight, dict, "Pass 'balanced' or a dictionary."
+        )
+        found = compute_class_weight(self.class_weight, classes=self.classes_, y=y)
+        if not (np.isfinite(found) & (found > 0)).all():
+            raise ValueError(
+                f"`class_weight` must be positive and finite, got {self.class_weight}. "
+                "To leave a class out, drop its rows."
+            )
+        return found
+
+    def _rows(self, rows: Rows, circuit: int) -> Rows:
+        self._check_known(rows.labels)
+        index, pair = np.searchsorted(self.classes_, rows.labels), self._pairs()[circuit]
+        chosen = np.isin(index, pair)
+        weights = rows.weights * self._class_weights[index]
+        return Rows(rows.angles[chosen], index[chosen] == pair[1], weights[chosen])
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Train until the cost levels off."""
+        self._train(X, y, sample_weight, single_pass=False)
+        return self
+
+    def partial_fit(self, X: Any, y: Any, classes: Any = None, sample_weight: Any = None) -> Self:
+        """Take one pass over these rows. The first call needs all the `classes`."""
+        self._train(X, y, sample_weight, single_pass=True, classes=classes)
+        return self
+
+    def predict_proba(self, X: Any) -> Array:
+        """Return each class's probability. With two, it is the circuit's own output."""
+        angles = self._features(X)
+        second = self._evaluate(self.model_qnode(), angles).clip(1e-12, 1 - 1e-12)
+        # If each circuit gives p_j / (p_i + p_j), then 1 / p_i is 1 plus the odds against i.
+        inverse = np.ones((len(self.classes_), len(angles)))
+        for (i, j), odds in zip(self._pairs(), second / (1 - second), strict=True):
+            inverse[i] += odds
+            inverse[j] += 1 / odds
+        return (1 / inverse / np.sum(1 / inverse, axis=0)).T
+
+    def predict(self, X: Any) -> Array:
+        """Return the most probable class of each row."""
+        best = self.predict_proba(X).argmax(axis=1)
+        return self.classes_[best]

@@ -1,0 +1,78 @@
+"""From a user's table to angles."""
+
+from typing import Any
+
+import numpy as np
+
+from pqc_embed import _checks
+from pqc_embed._checks import Array
+
+_FENCE = 3  # Tukey's "far out": this many interquartile ranges beyond a quartile.
+
+
+def check_frame(table: Any) -> None:
+    """Name the columns of a pandas frame that hold no numbers, or have gaps."""
+    if not hasattr(table, "iloc") or table.ndim != 2:
+        return
+    text = [
+        name
+        for name, column in table.items()
+        if column.dtype.kind in "mM"
+        or (column.dtype.kind not in "biufc" and any(isinstance(v, str) for v in column))
+    ]
+    if text:
+        raise ValueError(
+            f"`X` must hold numbers, but the columns {text} hold text or dates. Drop them, or "
+            "encode them, for instance with OneHotEncoder(sparse_output=False)."
+        )
+    if gaps := table.columns[table.isna().any().to_numpy()].tolist():
+        raise ValueError(
+            f"`X` must have no missing values (NaN), but the columns {gaps} have some. "
+            "Drop those rows, or fill them with SimpleImputer."
+        )
+
+
+def plain_labels(y: Any) -> Any:
+    """Keep the type of labels in a pandas column, which scikit-learn would turn into floats."""
+    if not hasattr(y, "iloc"):
+        return y
+    if np.any(y.isna()):
+        raise ValueError("`y` must have no missing values (NaN), but it has. Drop those rows.")
+    values = y.to_numpy()
+    if values.dtype == object and not any(isinstance(v, str) for v in values.flat):
+        return np.array(values.tolist())
+    return values
+
+
+def usual_range(values: Array, weights: Array) -> Array:
+    """Return each column's lowest and highest value, but for far outliers."""
+    values, weights = values[weights > 0], weights[weights > 0]
+    low, high = np.quantile(values, [0.25, 0.75], axis=0, weights=weights, method="inverted_cdf")
+    reach = np.where(high > low, _FENCE * (high - low), np.inf)
+    return np.array(
+        [np.maximum(values.min(0), low - reach), np.minimum(values.max(0), high + reach)]
+    )
+
+
+def to_unit(values: Array, bounds: Array) -> Array:
+    """Scale to [0, 1], clipping what lies outside. A constant column gives 0."""
+    low, high = bounds / 2  # The whole range may overflow.
+    return (np.clip(values / 2, low, high) - low) / np.where(high > low, high - low, 1)
+
+
+def pixel_order(image_shape: Any, n_features: int) -> Array:
+    """Return the pixels in Z order, in which each run of 4^k is a square of the image."""
+    shape = tuple(image_shape) if np.ndim(image_shape) == 1 else ()
+    if (
+        len(shape) not in (2, 3)
+        or np.prod([_checks.integer("image_shape", n) for n in shape]) != n_features
+    ):
+        raise ValueError(
+            f"`image_shape` must be (height, width) or (height, width, channels) with "
+            f"{n_features} values in all, got {image_shape!r}. Give the shape of one row of `X`."
+        )
+    row, column = np.indices(shape).reshape(len(shape), -1)[:2]
+    bits = [
+        axis >> bit & 1 for bit in range(int(max(shape)).bit_length()) for axis in (column, row)
+    ]
+    return np.lexsort(bits)

@@ -1,0 +1,64 @@
+"""The regressor: the Fredkin cost with continuous labels."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import RegressorMixin
+
+from pqc_embed import _checks
+from pqc_embed._checks import Array
+from pqc_embed.circuits.qnodes import observable_qnode
+from pqc_embed.estimators.base import ROWS_TO_SCALE, EmbeddedEstimator
+from pqc_embed.estimators.features import to_unit
+from pqc_embed.estimators.fitting import Rows
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class EmbeddedRegressor(RegressorMixin, EmbeddedEstimator):
+    """A scikit-learn regressor that turns a circuit's output qubit towards the label qubit.
+
+    It predicts from the angle of the output's Bloch vector, within the range of the training
+    targets. The parameters and attributes are those of `EmbeddedClassifier`, less `cost`,
+    `class_weight`, `n_jobs` and `classes_`.
+
+    >>> X = np.linspace(0, 1, 20).reshape(-1, 1)
+    >>> print(f"{EmbeddedRegressor(random_state=0).fit(X, 10 * X[:, 0]).predict([[0.3]])[0]:.1f}")
+    3.0
+    """
+
+    def _cost_name(self) -> str:
+        return "fredkin"
+
+    def _learn_targets(self, y: Array, weights: Array, fresh: bool, **options: Any) -> int:
+        y = _checks.finite_array("y", y)[weights > 0]
+        if fresh or self._rows_seen < ROWS_TO_SCALE:
+            known = y if fresh else np.append(y, self._target_bounds)
+            self._target_bounds: Array = np.array([known.min(), known.max()])
+        return 1
+
+    def _rows(self, rows: Rows, circuit: int) -> Rows:
+        return rows._replace(labels=to_unit(rows.labels.astype(float), self._target_bounds))
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Train until the cost levels off."""
+        self._train(X, y, sample_weight, single_pass=False)
+        return self
+
+    def partial_fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Take one pass over these rows."""
+        self._train(X, y, sample_weight, single_pass=True)
+        return self
+
+    def predict(self, X: Any) -> Array:
+        """Return the target that each row's output qubit points to."""
+        angles, rng = self._features(X), np.random.default_rng(self._seed)
+        x, z = (
+            self._evaluate(
+                observable_qnode(self.ansatz_, axis, self.device, self.shots, self.noise, rng),
+                angles,
+            )[0]
+            for axis in "XZ"
+        )
+        # The label y has the Bloch vector (sin pi y, 0, cos pi y), so 1/2 lies along x.
+        return np.interp(0.5 + np.arctan2(-z, x) / np.pi, [0, 1], self._target_bounds)
