@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import pennylane as qml
 from pennylane.operation import Operator
-from scipy.linalg import block_diag
 
 from pqc_embed import _checks
 from pqc_embed._checks import Array
@@ -43,7 +42,10 @@ class MultiplexedRY(Preparation, qml.operation.Operation):
 
     @staticmethod
     def compute_matrix(turns: Array) -> Array:
-        return block_diag(*qml.RY.compute_matrix(np.asarray(turns)))
+        index = np.arange(len(turns))
+        matrix = np.zeros((len(turns), 2, len(turns), 2), complex)
+        matrix[index, :, index, :] = qml.RY.compute_matrix(np.asarray(turns))
+        return matrix.reshape(2 * len(turns), -1)
 
     @staticmethod
     def compute_decomposition(turns: Array, wires: Any) -> list[Operator]:

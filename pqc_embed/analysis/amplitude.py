@@ -1,0 +1,136 @@
+"""Maximum-likelihood amplitude estimation of the cost.
+
+The cost circuit A reads 1 with probability C = sin^2 t. After m Grover steps, which with A make
+k = 2m + 1 calls to A or its inverse, it reads 1 with probability sin^2 kt.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pennylane as qml
+from pennylane.tape import QuantumScript
+from scipy.special import xlogy
+from scipy.stats import chi2
+
+from pqc_embed import _checks
+from pqc_embed._checks import Array, Seed
+from pqc_embed._display import Tabular
+from pqc_embed.circuits.ansatz import Ansatz, plain_gates
+from pqc_embed.circuits.dataset import Dataset
+from pqc_embed.circuits.devices import resolve_device
+from pqc_embed.circuits.programs import CostProgram, cost_width
+
+# With fewer shots, or depths further apart, the likelihood picks a wrong branch too often.
+_SHOTS = 30
+_DEPTH_RATIO = 1.7
+_REMEDY = "Use a noiseless simulator, or sample the cost with cost_qnode(..., shots=S)."
+
+
+@dataclass(frozen=True, repr=False)
+class CostEstimate(Tabular):
+    """The most likely cost, its 95% confidence interval, and the queries that were spent."""
+
+    value: float
+    interval: tuple[float, float]
+    queries: int
+
+    def _table(self) -> tuple[str, list[list[str]]]:
+        return "Cost estimate", [
+            ["value", f"{self.value:.6f}"],
+            ["95% interval", "{:.6f} to {:.6f}".format(*self.interval)],
+            ["queries", f"{self.queries:,}"],
+        ]
+
+
+def _schedule(queries: int) -> tuple[Array, Array]:
+    """Return the calls k in each circuit and its shots, which together spend all the queries."""
+    deepest = max(1, queries / _SHOTS * (1 - 1 / _DEPTH_RATIO))
+    calls = np.unique([1, *(deepest / _DEPTH_RATIO ** np.arange(64) // 2 * 2 + 1)]).astype(int)
+    shots = np.full(len(calls), queries // calls.sum())
+    for k in reversed(range(len(calls))):
+        shots[k] += (queries - shots @ calls) // calls[k]
+    return calls, shots
+
+
+@qml.QueuingManager.stop_recording()
+def _circuits(
+    program: CostProgram, weights: Array, calls: Array, shots: Array
+) -> list[QuantumScript]:
+    tape = qml.tape.make_qscript(program)(weights)
+    preparation, *gates = tape.operations
+    forward = [*preparation.decomposition(), *plain_gates(gates)]
+    if channels := [op.name for op in forward if isinstance(op, qml.operation.Channel)]:
+        raise ValueError(f"`ansatz` must be unitary to be inverted, got {channels[0]}. {_REMEDY}")
+    _checks.fits_in_memory(
+        f"Amplitude estimation with {shots @ calls} queries",
+        int(calls.sum()) * (1000 * len(forward) + 10_000),
+        "Use fewer `queries`.",
+    )
+    readout = program.observable.wires
+    backward = [qml.adjoint(op, lazy=False) for op in reversed(forward)]
+    grover = [qml.Z(readout), *backward, qml.FlipSign([0] * len(tape.wires), tape.wires), *forward]
+    return [
+        QuantumScript(forward + grover * (k // 2), [qml.probs(wires=readout)], n)
+        for k, n in zip(calls.tolist(), shots.tolist(), strict=True)
+    ]
+
+
+def _fit(calls: Array, shots: Array, ones: Array) -> CostEstimate:
+    # The angle's standard error is 1 / (2 sqrt(sum n k^2)). The grid is 20 times finer.
+    angles = np.linspace(0, np.pi / 2, 1001 + int(63 * np.sqrt(shots @ calls.astype(float) ** 2)))
+    deviance = np.zeros_like(angles)
+    for k, n, hits in zip(calls, shots, ones, strict=True):
+        p = np.sin(k * angles) ** 2
+        for count, chance in (hits, p), (n - hits, 1 - p):
+            deviance += 2 * (xlogy(count, count / n) - xlogy(count, chance))
+    if chi2.sf(deviance.min(), len(calls)) < 1e-8:
+        raise ValueError(f"`device` must be noiseless, but its readings fit no cost. {_REMEDY}")
+    likely = np.sin(angles[deviance <= deviance.min() + chi2.ppf(0.95, 1)]) ** 2
+    value = np.sin(angles[deviance.argmin()]) ** 2
+    return CostEstimate(float(value), (float(likely[0]), float(likely[-1])), int(shots @ calls))
+
+
+def _has_noise(device: Any) -> bool:
+    """Whether it is a Qiskit device with a noise model, or with a real machine's calibration."""
+    backend = getattr(device, "backend", None)
+    model = getattr(getattr(backend, "options", None), "noise_model", None)
+    return model is not None or getattr(backend, "properties", lambda: None)() is not None
+
+
+def estimate_cost(
+    ansatz: Ansatz,
+    data: Dataset,
+    weights: Any,
+    queries: int = 1000,
+    seed: Seed = None,
+    *,
+    cost: str = "cnot",
+    device: Any = "default.qubit",
+    noise: None = None,
+) -> CostEstimate:
+    """Estimate the mean cost by Grover circuits, with an error that falls as 1 / `queries`.
+
+    Args:
+        queries: The budget of calls to the cost circuit and its inverse, over all shots.
+        seed, cost, device: As for `cost_qnode`. The device needs the wires of the "indexed"
+            encoding, and no more.
+        noise: Must be None. Noise is refused, because the likelihood does not model it.
+
+    >>> import pqc_embed as pe
+    >>> data = pe.Dataset([[np.pi / 6], [np.pi / 3]], [0, 1])  # Each is wrong 1 time in 4.
+    >>> print(f"{pe.estimate_cost(pe.Hierarchical(1), data, [0, 0, 0], 5000, seed=0).value:.2f}")
+    0.25
+    """
+    n_wires = cost_width(ansatz, data, cost, "indexed")
+    queries = _checks.integer("queries", queries)
+    if noise is not None:
+        raise ValueError(f"`noise` must be None for amplitude estimation, got {noise}. {_REMEDY}")
+    target, wires = resolve_device(device, n_wires, queries, _checks.generator(seed))
+    if _has_noise(target):
+        raise ValueError(f"`device` must be noiseless, but its backend has noise. {_REMEDY}")
+    calls, shots = _schedule(queries)
+    program = CostProgram(ansatz, data, cost, "indexed", wires)
+    circuits = _circuits(program, _checks.finite_array("weights", weights), calls, shots)
+    found = np.array(qml.execute(circuits, target))
+    return _fit(calls, shots, np.rint(found[:, 1] * shots))

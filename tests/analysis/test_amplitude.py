@@ -1,0 +1,83 @@
+import numpy as np
+import pennylane as qml
+import pytest
+from numpy.testing import assert_allclose
+from reference import ramp, random_dataset
+
+import pqc_embed as pe
+from pqc_embed.analysis import amplitude
+from pqc_embed.circuits.programs import CostProgram, cost_width
+
+ONE, DATA = pe.Hierarchical(1), random_dataset(0, 3, 1)
+
+
+@pytest.mark.parametrize("cost", ["cnot", "fredkin", "squared"])
+def test_grover_circuits_multiply_the_angle(cost):
+    wires = qml.wires.Wires(range(cost_width(ONE, DATA, cost, "indexed")))
+    program, calls = CostProgram(ONE, DATA, cost, "indexed", wires), np.array([1, 3, 9])
+    tapes = amplitude._circuits(program, np.array(ramp(3)), calls, calls)
+    device = qml.device("default.qubit", wires=wires)
+    found = qml.execute([tape.copy(shots=None) for tape in tapes], device)
+    angle = np.arcsin(np.sqrt(pe.cost_qnode(ONE, DATA, cost)(ramp(3))))
+    assert_allclose(np.array(found)[:, 1], np.sin(calls * angle) ** 2, 0, 1e-10)
+
+
+@pytest.mark.parametrize("true", [0.01, 0.18, 0.5, 0.77])
+def test_error_falls_as_one_over_queries_and_intervals_cover(true):
+    """The test above shows that the circuits give these binomial counts."""
+    rng, budgets, errors, covered = np.random.default_rng(0), [300, 1500, 7500], [], []
+    for queries in budgets:
+        calls, shots = amplitude._schedule(queries)
+        chances = np.sin(calls * np.arcsin(np.sqrt(true))) ** 2
+        found = [amplitude._fit(calls, shots, rng.binomial(shots, chances)) for _ in range(100)]
+        errors.append(np.sqrt(np.mean([(each.value - true) ** 2 for each in found])))
+        covered += [each.interval[0] <= true <= each.interval[1] for each in found]
+    assert np.polyfit(np.log(budgets), np.log(errors), 1)[0] < -0.85
+    assert np.mean(covered) >= 0.9
+
+
+def test_the_schedule_spends_the_budget_exactly():
+    for queries in [*range(1, 400), 10**7]:
+        calls, shots = amplitude._schedule(queries)
+        assert calls @ shots == queries and shots.min() > 0 and (calls % 2 == 1).all()
+
+
+@pytest.mark.parametrize(
+    "device",
+    [
+        "default.qubit",
+        "default.mixed",
+        "lightning.qubit",
+        "pqc_embed.tree",
+        "qiskit.aer",
+        "cirq.simulator",
+    ],
+)
+def test_devices(device):
+    found = pe.estimate_cost(ONE, DATA, ramp(3), 500, seed=0, device=device)
+    assert found.queries == 500 and found.interval[0] < found.value < found.interval[1]
+    assert_allclose(found.value, pe.cost_qnode(ONE, DATA)(ramp(3)), atol=0.04)
+
+
+def test_seeds_and_named_wires():
+    first, again = (pe.estimate_cost(ONE, DATA, ramp(3), 300, seed=1) for _ in range(2))
+    named = qml.device("default.qubit", wires=list("abcd"), seed=1)
+    assert first == again
+    other = pe.estimate_cost(ONE, DATA, ramp(3), 300, device=named)
+    assert_allclose(other.value, first.value, atol=0.05)
+    assert f"{first.value:.6f}" in str(first)
+
+
+def test_noise_is_refused():
+    from qiskit_ibm_runtime.fake_provider import FakeJakartaV2
+
+    with pytest.raises(ValueError, match="`noise`"):
+        pe.estimate_cost(ONE, DATA, ramp(3), noise=pe.Depolarizing(0.99))
+    with pytest.raises(ValueError, match="backend has noise"):
+        pe.estimate_cost(
+            ONE, DATA, ramp(3), device=qml.device("qiskit.remote", wires=4, backend=FakeJakartaV2())
+        )
+    calls, shots = amplitude._schedule(5000)
+    fading = 0.5 + 0.8**calls * (np.sin(0.1 * calls) ** 2 - 0.5)
+    with pytest.raises(ValueError, match="fit no cost"):
+        amplitude._fit(calls, 10 * shots, np.rint(10 * shots * fading))
