@@ -10,14 +10,15 @@ from pennylane.devices import Device, ExecutionConfig, preprocess
 from pennylane.devices.modifiers import simulator_tracking, single_tape_support
 from pennylane.exceptions import DeviceError
 from pennylane.math import Interface
-from pennylane.operation import Channel, Operator
+from pennylane.measurements import ExpectationMP
+from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
 from pqc_embed import _checks
 from pqc_embed._checks import Array, Seed
 from pqc_embed.simulator import execution
 from pqc_embed.simulator.gates import is_native
-from pqc_embed.simulator.measurements import LINEAR
+from pqc_embed.simulator.measurements import LINEAR, OF_STATE
 
 _NAME = "pqc_embed.tree"
 _OWN_METHODS = ("best", "device", "adjoint")
@@ -41,13 +42,18 @@ def _prepare(tape: QuantumScript, wires: Any, differentiate: bool) -> tuple[Any,
         steps.append(preprocess.validate_device_wires(wires=wires, name=_NAME))
     if tape.shots and (
         len(tape.measurements) > 1
-        or any(m.obs is not None and m.obs.arithmetic_depth for m in tape.measurements)
+        or any(
+            isinstance(m, ExpectationMP) and m.obs is not None and m.obs.arithmetic_depth
+            for m in tape.measurements
+        )
     ):
         steps.append(qml.transforms.split_non_commuting)
     if differentiate and not all(map(_ready, tape.operations)):
         steps.append(
             preprocess.decompose(
-                stopping_condition=_ready, skip_initial_state_prep=False, name=_NAME
+                stopping_condition=lambda op: _ready(op) or not op.has_decomposition,
+                skip_initial_state_prep=False,
+                name=_NAME,
             )
         )
     if not steps:
@@ -95,13 +101,16 @@ class TreeDevice(Device):
         config = execution_config
         if config and (config.gradient_method not in _OWN_METHODS or config.derivative_order > 1):
             return False
-        return circuit is None or (
+        if circuit is None or any(isinstance(m, OF_STATE) for m in circuit.measurements):
+            # Parameter-shift would get a purity silently wrong. Our own gradient refuses it.
+            return True
+        return (
             not circuit.shots
             and all(
                 isinstance(m, LINEAR) and (m.obs is None or not _trainable(m.obs))
                 for m in circuit.measurements
             )
-            and not any(isinstance(op, Channel) and _trainable(op) for op in circuit.operations)
+            and all(op.has_decomposition or _ready(op) for op in circuit.operations)
         )
 
     supports_vjp = supports_derivatives

@@ -43,8 +43,11 @@ def _requests(
 
 def _run(structure: Structure, requests: list[Request], tape: QuantumScript) -> Run:
     mixture = _mixture(tape)
-    if sum(any(p.per_row for p in op) for op in structure.pieces) > 1 and mixture is not None:
-        raise DeviceError("More than one dataset in a circuit is not supported on pqc_embed.tree.")
+    if not tape.batch_size and len(structure.angles[1]) > (mixture is not None):
+        raise DeviceError(
+            "A dataset that is not the first operation is not supported on pqc_embed.tree. "
+            "Put nothing before it."
+        )
     if tape.batch_size and not structure.angles[1]:  # Only a global phase is batched.
         structure.angles[1].append(np.zeros((tape.batch_size, 0)))
     plan = plan_for(tuple(structure.pieces), tuple(requests))
@@ -152,6 +155,11 @@ def _gradients(tape: QuantumScript, cotangents: list[Array]) -> list[Array]:
 def vjp(tape: QuantumScript, cotangent: Any) -> tuple[Array, ...]:
     if not tape.trainable_params:
         return ()
+    if others := [m for m in tape.measurements if not isinstance(m, measurements.LINEAR)]:
+        raise DeviceError(
+            f"The device gradient of {others[0]} is not supported on pqc_embed.tree. "
+            "Use diff_method='finite-diff', or default.mixed."
+        )
     cotangents = [
         np.asarray(c, float) for c in (cotangent if len(tape.measurements) > 1 else [cotangent])
     ]

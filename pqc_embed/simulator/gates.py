@@ -55,6 +55,8 @@ def numbers(value: Any) -> Array:
 def without_tensors(op: Operator) -> Operator:
     if qml.math.get_interface(*op.data) == "numpy":
         return op
+    if isinstance(op, qml.ops.Evolution):  # PennyLane cannot rebind one that has coefficients.
+        return qml.evolve(without_tensors(op.base), numbers(op.data[0]))
     return qml.ops.functions.bind_new_parameters(op, [numbers(value) for value in op.data])
 
 

@@ -12,12 +12,13 @@ from pennylane.wires import Wires
 
 from pqc_embed import _checks
 from pqc_embed._checks import Array
+from pqc_embed._templates import wire_order
 from pqc_embed.simulator import pauli
 from pqc_embed.simulator.gates import without_tensors
 from pqc_embed.simulator.schedule import ALL, Ends
 
 LINEAR = (mp.ExpectationMP, mp.ProbabilityMP)
-_OF_STATE = (mp.DensityMatrixMP, mp.PurityMP, mp.VnEntropyMP, mp.MutualInfoMP)
+OF_STATE = (mp.DensityMatrixMP, mp.PurityMP, mp.VnEntropyMP, mp.MutualInfoMP)
 _SAMPLED = (*LINEAR, mp.VarianceMP, mp.SampleMP, mp.CountsMP)
 
 
@@ -60,12 +61,6 @@ def _diagonal(gates: list[Operator], wires: Wires, finish: Any, transpose: Any =
     )
 
 
-def _all_wires(tape: QuantumScript) -> Wires:
-    """Order the wires as PennyLane's simulators do."""
-    position = dict(zip(tape.wires, tape.map_to_standard_wires().wires, strict=True))
-    return Wires(sorted(position, key=position.__getitem__))
-
-
 def exact(measurement: Any, tape: QuantumScript) -> Reading:
     observable = measurement.obs
     if (
@@ -77,8 +72,8 @@ def exact(measurement: Any, tape: QuantumScript) -> Reading:
         factors = np.real(list(sentence.values()))
         ends = [tuple((w, (pauli.LETTERS.index(p),)) for w, p in word.items()) for word in sentence]
         return Reading((), ends, len(ends), lambda v: v @ factors, lambda c: c[..., None] * factors)
-    wires = measurement.wires or _all_wires(tape)
-    if isinstance(measurement, _OF_STATE):
+    wires = measurement.wires or wire_order(tape)
+    if isinstance(measurement, OF_STATE):
         # Some of PennyLane's entropies take a wire's label for its position.
         order = Wires(range(len(wires)))
         mapped = measurement.map_wires(dict(zip(wires, order, strict=True)))
@@ -111,7 +106,7 @@ def sampled(tape: QuantumScript, rng: np.random.Generator) -> Reading:
     first, *others = measurements
     wires = first.wires
     if others or not wires:
-        wires = Wires.all_wires([m.wires or _all_wires(tape) for m in measurements])
+        wires = Wires.all_wires([m.wires or wire_order(tape) for m in measurements])
 
     def draw(probabilities: Array, shots: int) -> Any:
         if not others and isinstance(first, LINEAR):  # Counts suffice, however many the shots.

@@ -269,3 +269,31 @@ def test_two_traced_calls_keep_their_own_gradients():
         return qml.grad(lambda w: b(w) * a(2 * w) ** 2 + 3 * a(w))(ramp(9))
 
     assert_allclose(gradient(TREE), gradient("default.qubit"), 0, 1e-12)
+
+
+def test_a_gate_before_the_dataset_is_refused():
+    cost = pe.cost_qnode(pe.Hierarchical(2), random_dataset(0, 3, 2), device=TREE)
+    tape = qml.workflow.construct_tape(cost)(np.zeros(9))
+    with pytest.raises(DeviceError, match="first operation"):
+        qml.device(TREE).execute(tape.copy(operations=[qml.X(0), *tape.operations]))
+
+
+def test_the_gradient_of_a_purity_is_refused():
+    def circuit(x):
+        qml.RY(x, 0)
+        qml.CNOT([0, 1])
+        return qml.purity([0])
+
+    with pytest.raises(DeviceError, match="gradient of purity"):
+        qml.grad(joined(circuit, TREE))(pnp.array(0.4))
+
+
+def test_evolution_and_variance_of_a_sum():
+    def circuit(x):
+        qml.evolve(qml.X(0) + qml.Z(0), x)
+        return qml.var(qml.X(0) + 2 * qml.Z(0))
+
+    x, turn = pnp.array(0.3), 0.3 * np.sqrt(8)
+    mean = 1.5 + np.cos(turn) / 2
+    assert_allclose(qml.grad(joined(circuit, TREE))(x), mean * np.sin(turn) * np.sqrt(8), 1e-6)
+    assert_allclose(qml.QNode(circuit, qml.device(TREE, seed=0), shots=10**5)(x), 5 - mean**2, 0.05)
