@@ -52,14 +52,16 @@ def _parser() -> argparse.ArgumentParser:
         return add
 
     def on_iris(name: str, run: Callable[..., None], summary: str) -> Any:
-        def with_noise(lam: float | None, scope: str, **options: Any) -> None:
-            run(noise=None if lam is None else Depolarizing(lam, scope), **options)
+        def with_noise(lam: float | None, scope: str | None, **options: Any) -> None:
+            if scope and lam is None:
+                raise ValueError(f"--scope {scope} needs a strength of noise. Add --lam.")
+            run(noise=None if lam is None else Depolarizing(lam, scope or "register"), **options)
 
         add = command(name, with_noise, summary)
         add("--classes", "two Iris species", type=int, nargs=2, default=[1, 2], metavar="K")
         add("--cost", "the embedded cost", choices=list(COSTS), default="cnot")
         add("--lam", "depolarizing noise, from 0 to 1 (default: none)", type=float)
-        add("--scope", "where the noise acts", choices=["register", "gate"], default="register")
+        add("--scope", "where the noise acts (default: register)", choices=["register", "gate"])
         return add
 
     add = on_iris("train", side_by_side.training_runs, "train on Iris with each gradient method")
@@ -88,7 +90,7 @@ def _parser() -> argparse.ArgumentParser:
 def main(argv: Sequence[str] | None = None) -> int:
     options = vars(_parser().parse_args(argv))
     try:
-        _checks.integer("seed", options["seed"], minimum=0)
+        _checks.number("seed", options["seed"], 0, 2**32 - 1)
         options.pop("run")(**options)
     except (ValueError, MemoryError, OSError, DeviceError, QuantumFunctionError) as error:
         print(f"pqc-embed: error: {error}", file=sys.stderr)

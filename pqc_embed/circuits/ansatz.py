@@ -10,7 +10,7 @@ from pennylane.operation import Operator
 
 from pqc_embed import _checks
 from pqc_embed._checks import Seed
-from pqc_embed._templates import Template
+from pqc_embed._templates import Template, apply_all
 from pqc_embed.circuits.blocks import BLOCKS, LAYOUTS, Gate, hierarchical_gates
 
 
@@ -53,8 +53,11 @@ def check_ansatz(ansatz: Any) -> None:
 
 def concrete(value: Any) -> Any:
     """Return the numbers in a tensor of any framework, or None while JAX traces it."""
-    if qml.math.get_interface(value) == "jax" and qml.math.requires_grad(value):
-        return None
+    if qml.math.get_interface(value) == "jax":
+        import jax
+
+        if isinstance(value, jax.core.Tracer):
+            return None
     return value if isinstance(value, np.ndarray) else qml.math.to_numpy(value)
 
 
@@ -196,5 +199,4 @@ class CustomAnsatz(Ansatz):
                     f"got wires {tape.wires.tolist()} and measurements {tape.measurements}. "
                     "Address qubits as wires[k], and return nothing."
                 )
-            for gate in gates:
-                qml.apply(gate)
+            apply_all(gates)

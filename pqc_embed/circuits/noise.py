@@ -12,7 +12,7 @@ from pennylane.operation import Channel, Operator
 from pennylane.tape import QuantumScript
 
 from pqc_embed import _checks
-from pqc_embed._templates import Preparation, Template
+from pqc_embed._templates import Preparation, Template, apply_all
 from pqc_embed.circuits.ansatz import Hierarchical, HierarchicalCircuit, plain_gates
 
 
@@ -80,7 +80,7 @@ class NoisyCircuit(Template):
         with qml.QueuingManager.stop_recording():
             gates = HierarchicalCircuit.compute_decomposition(weights, wires, ansatz)
             ops = list(_with_channels(gates, lam))
-        return [qml.apply(op) for op in ops] if qml.QueuingManager.recording() else ops
+        return apply_all(ops)
 
 
 def _with_channels(ops: Sequence[Operator], lam: float) -> Iterator[Operator]:

@@ -71,6 +71,11 @@ class DatasetDevice(CountingDevice):
     def rewrite(self, tape: QuantumScript, config: ExecutionConfig | None) -> tuple[Any, Any]:
         if parts := _split(tape):
             return qml.transform(self.rewrite)(parts, config)
+        if tape.batch_size and isinstance(tape.operations[0], WeightedRows):
+            # `jax.vmap` makes a batch of weights, which must not be taken for the batch of rows.
+            singles, stack = qml.transforms.broadcast_expand(tape)
+            tapes, join = qml.transform(self.rewrite)(singles, config)
+            return tapes, lambda results: stack(join(results))
         (measurement,) = tape.measurements
         if not isinstance(measurement, ExpectationMP | ProbabilityMP):
             raise ValueError(

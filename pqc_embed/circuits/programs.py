@@ -7,7 +7,7 @@ import pennylane as qml
 from pennylane.wires import Wires
 
 from pqc_embed import _checks
-from pqc_embed._templates import ProductState
+from pqc_embed._templates import ProductState, apply_all
 from pqc_embed.circuits.ansatz import Ansatz, check_ansatz, check_weights, concrete
 from pqc_embed.circuits.costs import COSTS
 from pqc_embed.circuits.dataset import Dataset, check_angles, check_binary, check_dataset
@@ -57,10 +57,9 @@ class CostProgram:
 
     def __call__(self, weights: Any) -> Any:
         weights = check_weights(self.ansatz, weights)
-        qml.apply(self.preparation)
+        apply_all([self.preparation])
         self.ansatz._apply(weights, self.data_wires)
-        for gate in self.cost_gates:
-            qml.apply(gate)
+        apply_all(self.cost_gates)
         return qml.expval(self.observable)
 
 

@@ -17,7 +17,7 @@ from pennylane.tape import QuantumScript
 from pennylane.transforms.core import Transform
 
 from pqc_embed import _checks
-from pqc_embed._templates import PAULI_ROTATIONS
+from pqc_embed._templates import PAULI_ROTATIONS, wire_order
 from pqc_embed.gradients.expansion import expand, is_rotation
 from pqc_embed.gradients.readout import Word, check_measurements, controlled, plan_readout
 
@@ -99,8 +99,7 @@ def _wires(tape: QuantumScript, aux_wire: Any, device_wires: Any) -> tuple[Any, 
             "Name them, as in qml.probs(wires=[0, 1]), or pass `device_wires`."
         )
     # Only a device without fixed wires takes this label, and there the tape fixes the order.
-    position = dict(zip(tape.wires, tape.map_to_standard_wires().wires, strict=True))
-    return "hadamard_test ancilla", sorted(position, key=position.__getitem__)
+    return "hadamard_test ancilla", list(wire_order(tape))
 
 
 @qml.QueuingManager.stop_recording()

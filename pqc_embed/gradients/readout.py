@@ -45,14 +45,14 @@ def check_measurements(tape: QuantumScript) -> None:
 
 def _single_word(observable: Operator) -> tuple[Word, Any] | None:
     """Return (Q, c) if the observable is c Q plus a constant, for a Pauli word Q."""
-    if qml.math.get_interface(*observable.data) != "numpy":
+    if any(qml.math.requires_grad(c) or qml.math.is_abstract(c) for c in observable.data):
         return None  # The coefficients may be traced, and must then stay in the measurement.
     if isinstance(observable, qml.Projector) and np.shape(observable.data[0]) == (1,):
         return {observable.wires[0]: "Z"}, -0.5 if observable.data[0][0] else 0.5
     terms = [(word, c) for word, c in (observable.pauli_rep or {}).items() if word]
     if len(terms) != 1:
         return None
-    return dict(terms[0][0]), np.real(terms[0][1])
+    return dict(terms[0][0]), complex(terms[0][1]).real
 
 
 def _with_ancilla(observable: Operator, ancilla: Any) -> Operator:

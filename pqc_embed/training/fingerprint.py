@@ -41,12 +41,18 @@ def _circuit(cost: qml.QNode, weights: Array) -> dict[str, Any]:
     gates = [g for op in ops for g in ([op] if isinstance(op, WeightedRows) else plain_gates([op]))]
     described = [_describe(op, wires) for op in gates]
     described += [_describe(m.obs, wires) for m in tape.measurements if m.obs is not None]
+    options = {
+        key: value
+        for key, value in (cost.gradient_kwargs or {}).items()
+        if isinstance(value, int | float | str) and key != "aux_wire"
+    }
     return {
         "circuit or dataset": checksum(described),
         "shots": tape.shots.total_shots,
         "noise": [noise.lam, noise.scope] if isinstance(noise, Depolarizing) else None,
         "seed": seed,
         "gradient method": getattr(cost.diff_method, "__name__", str(cost.diff_method)),
+        "gradient options": options or None,
     }
 
 

@@ -22,9 +22,10 @@ _STILL = 1e-10
 
 
 def _counted(cost: Any) -> Any:
-    if isinstance(cost, qml.QNode) and not isinstance(cost.device, CountingDevice):
-        cost = copy.copy(cost)
-        cost.device = CountingDevice(cost.device)
+    if isinstance(cost, qml.QNode):
+        cost = copy.copy(cost)  # A QNode keeps its last tape, and a traced one cannot be pickled.
+        if not isinstance(cost.device, CountingDevice):
+            cost.device = CountingDevice(cost.device)
     return cost
 
 

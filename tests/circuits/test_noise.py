@@ -87,3 +87,10 @@ def test_bad_noise(xor):
         pe.Depolarizing(1.5)
     with pytest.raises(TypeError, match="`noise`"):
         pe.cost_qnode(pe.Hierarchical(2), xor, noise=0.9)
+
+
+def test_jit_and_vmap_run_the_same_noisy_circuits(jax):
+    data, starts = random_dataset(0, 2, 1), np.array([[0.1, 0.5, 0.9], [1.0, 2.0, 3.0]])
+    cost = pe.cost_qnode(pe.Hierarchical(1), data, noise=pe.Depolarizing(0.9))
+    assert_allclose(jax.jit(jax.grad(cost))(starts[0]), qml.grad(cost)(qml.numpy.array(starts[0])))
+    assert_allclose(jax.jit(jax.vmap(cost))(starts), [cost(start) for start in starts])

@@ -86,6 +86,7 @@ def test_a_device_error_loses_no_finished_step(tmp_path, monkeypatch, failing_ca
         ({"seed": 1}, "seed"),
         ({"noise": pe.Depolarizing(0.9)}, "noise"),
         ({"diff_method": "parameter-shift"}, "gradient method"),
+        ({"gradient_kwargs": {"h": 0.1}, "diff_method": "finite-diff"}, "gradient options"),
         ({"start": 0.6}, "starting weights"),
         ({"rate": 0.2}, "optimizer settings"),
     ],

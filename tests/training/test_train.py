@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pennylane as qml
 import pytest
@@ -150,3 +152,9 @@ def test_display(cost, plt, capsys):
 def test_bad_options(cost, options):
     with pytest.raises(ValueError, match=f"`{next(iter(options))}`"):
         train(cost, ramp(3), **options)
+
+
+def test_spsa_and_pickling_afterwards(cost):
+    assert train(cost, ramp(3), qml.SPSAOptimizer(2), steps=2).circuits.tolist() == [1, 3, 3]
+    result = train(cost, ramp(3), steps=1)
+    assert_allclose(pickle.loads(pickle.dumps(cost))(result.weights), result.costs[-1])
