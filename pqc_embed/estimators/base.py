@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 from joblib import Parallel, delayed
-from sklearn.base import BaseEstimator
+from sklearn.base import BaseEstimator, is_classifier
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted, validate_data
 
@@ -26,8 +26,21 @@ from pqc_embed.estimators.fitting import Fitter, Rows, State
 
 _WIDTH = 384  # "auto" repeats the features to fill about this many qubits,
 _MOST_REPEATS = 24  # but no more often than this.
+# Unless these are at their defaults, width would be slow or would lose the gradient.
+_NEEDED_FOR_WIDTH = (
+    "layout",
+    "block",
+    "encoding",
+    "device",
+    "diff_method",
+    "shots",
+    "noise",
+    "optimizer",
+)
 WIDE = 32  # Past this many qubits, the features are shuffled.
-ROWS_TO_SCALE = 1000  # `partial_fit` widens the scaling until it has seen this many rows.
+# Later training widens the scaling, unless its batch is too small to show outliers and the
+# scaling already rests on many rows.
+_SMALL_BATCH, _MANY_ROWS = 20, 1000
 _VALUES_PER_CALL = 2**22
 
 
@@ -68,16 +81,12 @@ class EmbeddedEstimator(BaseEstimator):
     def _choose_ansatz(self) -> Hierarchical:
         if self.qubits_per_feature != "auto":
             repeats = _checks.integer("qubits_per_feature", self.qubits_per_feature)
-        elif (
-            self.layout == "tree"
-            and self.block == "general"
-            and self.diff_method == "best"
-            and not self.shots
-            and getattr(self.device, "name", self.device) == TREE
+        elif all(
+            getattr(self, name) == getattr(EmbeddedEstimator, name) for name in _NEEDED_FOR_WIDTH
         ):
             repeats = int(np.clip(_WIDTH // self.n_features_in_, 1, _MOST_REPEATS))
         else:
-            repeats = 1  # Width would be slow, or would lose the gradient.
+            repeats = 1
         return Hierarchical(self.n_features_in_ * repeats, self.layout, self.block)
 
     def _choose_columns(self, n_qubits: int, rng: np.random.Generator) -> Array:
@@ -104,9 +113,18 @@ class EmbeddedEstimator(BaseEstimator):
         width = self.qubits_per_feature == "auto" or ansatz.n_qubits == fitted.n_qubits
         return width and (ansatz.layout, ansatz.block) == (fitted.layout, fitted.block)
 
-    def _ranges(self, X: Array, weights: Array) -> Array:
+    def _may_widen(self, n_rows: int) -> bool:
+        return n_rows >= _SMALL_BATCH or self._rows_seen < _MANY_ROWS
+
+    def _ranges(self, X: Array, y: Array, weights: Array) -> Array:
         if self.image_shape is None:
-            return features.usual_range(X, weights)
+            # Class by class, or a rare class that lies apart would be taken for outliers.
+            groups: list[Any] = (
+                [y == k for k in np.unique(y[weights > 0])]
+                if is_classifier(self)
+                else [slice(None)]
+            )
+            return features.widest(*(features.usual_range(X[g], weights[g]) for g in groups))
         # One range for all pixels keeps a faint one faint.
         return np.tile([[X[weights > 0].min()], [X[weights > 0].max()]], X.shape[1])
 
@@ -151,19 +169,26 @@ class EmbeddedEstimator(BaseEstimator):
             n_circuits = self._learn_targets(y, weights, fresh, single_pass=single_pass, **options)
             if fresh:
                 self._start(ansatz, n_circuits)
-                self._bounds, self._rows_seen = self._ranges(X, weights), 0
+                self._bounds, self._rows_seen = self._ranges(X, y, weights), 0
             elif not self._continues(ansatz):
                 raise ValueError(
                     f"Training can go on only with the fitted circuit, {self.ansatz_}, but the "
                     f"parameters now give {ansatz}. Set them back, or fit with warm_start=False."
                 )
-            elif self._rows_seen < ROWS_TO_SCALE:
-                both = np.vstack([self._bounds, self._ranges(X, weights)])
-                self._bounds = np.array([both.min(axis=0), both.max(axis=0)])
+            elif self._may_widen(len(X)):
+                self._bounds = features.widest(self._bounds, self._ranges(X, y, weights))
             kept = weights > 0
-            rows = Rows(self._angles(X[kept]), y[kept], weights[kept] / weights.max())
+            rows = Rows(self._angles(X[kept]), y[kept], weights[kept])
+            start = self.weights_
             converged = self._train_circuits(rows, self._fitter(single_pass))
-            self._rows_seen += len(rows.labels) if single_pass else max(len(X), ROWS_TO_SCALE)
+            self._rows_seen += len(rows.labels) if single_pass else _MANY_ROWS
+        if fresh and converged and not single_pass and np.abs(self.weights_ - start).max() < 1e-3:
+            warnings.warn(
+                "Training could not move: the gradient is almost zero. Use less `noise`, fewer "
+                "qubits, block='general', or a higher `learning_rate`.",
+                ConvergenceWarning,
+                stacklevel=3,
+            )
         if not (converged or single_pass):
             warnings.warn(
                 f"The cost had not levelled off after max_iter={self.max_iter} steps. "
@@ -235,7 +260,15 @@ class EmbeddedEstimator(BaseEstimator):
                 f"`circuit` must be below {len(self._states)}, got {circuit}. Count from 0."
             )
         X, y, weights = self._validate(X, y, sample_weight, reset=False)
-        rows = self._rows(Rows(self._angles(X)[:, self._columns], y, weights), circuit)
+        kept = weights > 0
+        rows = self._rows(
+            Rows(self._angles(X[kept])[:, self._columns], y[kept], weights[kept]), circuit
+        )
+        if not len(rows.labels):
+            raise ValueError(
+                f"`y` must hold one of the two classes of circuit {circuit}, but it has neither. "
+                "Choose another `circuit`."
+            )
         return self._fitter(False).make_cost(Dataset(*rows), seed=self._seed)
 
     def save(self, path: str | PathLike[str]) -> None:

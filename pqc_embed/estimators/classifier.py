@@ -19,9 +19,12 @@ from pqc_embed.estimators.fitting import Rows
 class EmbeddedClassifier(ClassifierMixin, EmbeddedEstimator):
     """A scikit-learn classifier that trains a hierarchical circuit on an embedded cost.
 
+    It scales each feature by its range in training, less far outliers, and clips what lies beyond.
+
     Args:
         qubits_per_feature: How many qubits take each feature. "auto" is up to 24, for about 384
-            in all, with the default layout, block, device, `diff_method` and `shots`; otherwise 1.
+            in all. It is 1 if you change the layout, block, encoding, device, `diff_method`,
+            shots, noise or optimizer.
         layout, block: As for `Hierarchical`.
         cost, encoding, device, diff_method, shots, noise: As for `cost_qnode`.
         image_shape: (height, width) or (height, width, channels), if each row is an image.
@@ -29,10 +32,10 @@ class EmbeddedClassifier(ClassifierMixin, EmbeddedEstimator):
         optimizer, learning_rate: As for `train`.
         batch_size: The most rows in a step. Optimizers that probe the cost take all rows.
         max_iter: The most optimizer steps for each circuit.
-        tol: A round of steps that lowers the cost by less than this fraction halves the learning
-            rate. The third such round ends the training.
+        tol: A round of steps that lowers the cost by less than tol (cost + 0.02) halves the
+            learning rate. The third such round ends the training.
         class_weight: "balanced", or a dictionary from class to weight.
-        warm_start: Whether `fit` goes on from the last fit, with its scaling.
+        warm_start: Whether `fit` goes on from the last fit, and its circuit.
         n_jobs: Circuits to train at once, as in joblib.
         verbose: Whether to show a progress bar.
         random_state: Seeds the start, the minibatches and the shots.

@@ -54,6 +54,10 @@ def usual_range(values: Array, weights: Array) -> Array:
     )
 
 
+def widest(*ranges: Array) -> Array:
+    return np.array([np.min(ranges, axis=(0, 1)), np.max(ranges, axis=(0, 1))])
+
+
 def to_unit(values: Array, bounds: Array) -> Array:
     """Scale to [0, 1], clipping what lies outside. A constant column gives 0."""
     low, high = bounds / 2  # The whole range may overflow.

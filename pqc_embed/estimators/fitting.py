@@ -4,7 +4,7 @@ import copy
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from itertools import chain, islice
+from functools import partial
 from math import ceil
 from typing import Any, NamedTuple
 
@@ -18,13 +18,14 @@ from pqc_embed.training.optimizers import make_optimizer, takes_plain_gradient
 _ROUND = 20  # The fewest steps over which the cost is averaged.
 _PLATEAUS = 3
 _DECAY = 0.5
+_SMALL_COST = 0.02  # On separable classes, the cost would fall by the same fraction for ever.
 
 
 class State(NamedTuple):
     """All that one circuit needs to go on training."""
 
     weights: Array
-    memory: dict[str, Any]  # What the optimizer has accumulated.
+    memory: dict[str, Any]  # What the optimizer has accumulated, under its class's name.
     costs: Array
 
 
@@ -32,6 +33,22 @@ class Rows(NamedTuple):
     angles: Array  # One column per feature.
     labels: Array
     weights: Array
+
+
+def _scaled(share: float, qnode: Any, weights: Any) -> Any:
+    return share * qnode(weights)
+
+
+def _in_turn(batches: Iterator[Any], steps: int) -> Callable[[Any], Any]:
+    """Return a cost that takes the next batch at each call."""
+
+    def costs() -> Iterator[Any]:
+        for _ in range(steps):
+            yield (last := next(batches))
+        yield last  # `train` ends by measuring the last weights.
+
+    queue = costs()
+    return lambda weights: next(queue)(weights)
 
 
 @dataclass(frozen=True)
@@ -44,7 +61,9 @@ class Fitter:
     max_steps: int | None  # None is a single pass over the rows.
     tol: float
 
-    def _batches(self, rows: Rows, n_batches: int, rng: np.random.Generator) -> Iterator[Any]:
+    def _batches(
+        self, rows: Rows, n_batches: int, by_gradient: bool, rng: np.random.Generator
+    ) -> Iterator[Any]:
         """Yield cost functions without end. The mean of one pass is the cost of all rows."""
 
         def cost_of(chosen: Any) -> Any:
@@ -54,12 +73,13 @@ class Fitter:
             return self.make_cost(data=data, seed=rng)
 
         whole = cost_of(slice(None)) if n_batches == 1 else None
-        while whole is not None:
-            yield whole
+        # The weights of one pass also count against those of the other passes.
+        unit = rows.weights.mean() if self.max_steps else 1.0
         while True:
             for chosen in np.array_split(rng.permutation(len(rows.labels)), n_batches):
-                share = n_batches * rows.weights[chosen].sum() / rows.weights.sum()
-                yield lambda weights, chosen=chosen, share=share: share * cost_of(chosen)(weights)
+                share = n_batches * rows.weights[chosen].sum() / len(rows.labels) / unit
+                qnode = whole or cost_of(chosen)
+                yield partial(_scaled, share, qnode) if by_gradient else qnode
 
     def __call__(
         self, state: State, rows: Rows, seed: list[int], bar: Any = None
@@ -70,17 +90,18 @@ class Fitter:
         optimizer = make_optimizer(copy.deepcopy(self.optimizer), self.learning_rate)
         # These take one gradient per step. Others probe the cost, which must stay the same.
         by_gradient = takes_plain_gradient(optimizer)
-        if by_gradient:
-            vars(optimizer).update(copy.deepcopy(state.memory))
+        name = type(optimizer).__name__
+        if name in state.memory:
+            optimizer.accumulation = copy.deepcopy(state.memory[name])
         n_batches = ceil(len(rows.labels) / self.batch_size) if by_gradient else 1
-        batches = self._batches(rows, n_batches, np.random.default_rng([*seed, len(state.costs)]))
+        batches = self._batches(
+            rows, n_batches, by_gradient, np.random.default_rng([*seed, len(state.costs)])
+        )
         weights, curve = state.weights, [state.costs]
         left, best, plateaus = self.max_steps or n_batches, np.inf, 0
         while left and plateaus < _PLATEAUS:
             steps = min(left, n_batches * ceil(_ROUND / n_batches) if by_gradient else 2)
-            costs = list(islice(batches, steps))
-            queue = chain(costs, costs[-1:])  # `train` ends by measuring the last weights.
-            cost = costs[0] if n_batches == 1 else lambda w, queue=queue: next(queue)(w)
+            cost = _in_turn(batches, steps) if by_gradient else next(batches)
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "Training cannot move")  # It is a plateau.
                 result = train(cost, weights, optimizer, steps=steps, progress=False)
@@ -89,7 +110,7 @@ class Fitter:
             weights, mean = result.weight_history[-1].copy(), result.costs[:-1].mean()
             curve.append(result.costs[:-1])
             left -= result.steps
-            if mean >= best * (1 - self.tol):
+            if best - mean <= self.tol * (mean + _SMALL_COST):
                 plateaus += 1
                 if by_gradient:
                     optimizer.stepsize *= _DECAY
@@ -97,7 +118,5 @@ class Fitter:
             if bar is not None:
                 bar.set_postfix_str(f"cost={mean:.6f}", refresh=False)
                 bar.update(result.steps)
-        memory = (
-            {k: v for k, v in vars(optimizer).items() if k == "accumulation"} if by_gradient else {}
-        )
+        memory = {name: optimizer.accumulation} if hasattr(optimizer, "accumulation") else {}
         return State(weights, memory, np.concatenate(curve)), plateaus == _PLATEAUS

@@ -9,7 +9,7 @@ from sklearn.base import RegressorMixin
 from pqc_embed import _checks
 from pqc_embed._checks import Array
 from pqc_embed.circuits.qnodes import observable_qnode
-from pqc_embed.estimators.base import ROWS_TO_SCALE, EmbeddedEstimator
+from pqc_embed.estimators.base import EmbeddedEstimator
 from pqc_embed.estimators.features import to_unit
 from pqc_embed.estimators.fitting import Rows
 
@@ -32,7 +32,7 @@ class EmbeddedRegressor(RegressorMixin, EmbeddedEstimator):
 
     def _learn_targets(self, y: Array, weights: Array, fresh: bool, **options: Any) -> int:
         y = _checks.finite_array("y", y)[weights > 0]
-        if fresh or self._rows_seen < ROWS_TO_SCALE:
+        if fresh or self._may_widen(len(weights)):
             known = y if fresh else np.append(y, self._target_bounds)
             self._target_bounds: Array = np.array([known.min(), known.max()])
         return 1

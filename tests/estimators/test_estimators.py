@@ -143,6 +143,11 @@ def test_too_few_steps_warn():
         classifier(max_iter=3).fit(X, Y)
 
 
+def test_a_fit_that_cannot_move_warns():
+    with pytest.warns(ConvergenceWarning, match="could not move"):
+        classifier(noise=pe.Depolarizing(0.5), max_iter=100).fit(X, Y > 0)
+
+
 def test_images():
     assert pixel_order((2, 4), 8).tolist() == [0, 1, 4, 5, 2, 3, 6, 7]
     assert pixel_order((1, 2, 3), 6).tolist() == list(range(6))
@@ -185,3 +190,32 @@ def test_bad_input_names_its_cause_and_spoils_nothing(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call(model)
     assert_array_equal(model.predict_proba(FRAME), before)
+
+
+def test_rare_classes_are_not_outliers():
+    labels = np.repeat([0, 1, 2], [90, 5, 5])
+    line = (15 * labels + np.random.default_rng(0).normal(size=100))[:, None]
+    model = classifier(class_weight="balanced", max_iter=100).fit(line, labels)
+    assert model.predict([[0], [15], [30]]).tolist() == [0, 1, 2]
+
+
+def test_a_sorted_stream_widens_the_scaling():
+    line, model = np.linspace(0, 1, 3000), pe.EmbeddedRegressor(**QUICK)
+    for batch in np.split(line, 6) * 10:
+        model.partial_fit(batch[:, None], batch)
+    assert_allclose(model.predict([[0.1], [0.5], [0.9]]), [0.1, 0.5, 0.9], atol=0.1)
+
+
+def test_weights_count_between_partial_fits():
+    model = classifier(class_weight={0: 1, 1: 4}, learning_rate=0.01)
+    model.partial_fit([[0], [1]], [0, 1], classes=[0, 1])
+    for _ in range(100):
+        model.partial_fit([[0]], [0]).partial_fit([[0]], [1])
+    assert_allclose(model.predict_proba([[0]])[0, 1], 0.8, atol=0.1)
+
+
+def test_another_optimizer_starts_afresh():
+    model = classifier(max_iter=2).fit(X, Y)
+    for optimizer in qml.MomentumOptimizer(), "adam", qml.RMSPropOptimizer():
+        model.set_params(optimizer=optimizer).partial_fit(X, Y)
+    assert model.n_iter_ == 5
