@@ -9,7 +9,9 @@ from typing import Any
 
 import numpy as np
 import pennylane as qml
+from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
+from pennylane.wires import Wires
 from scipy.special import xlogy
 from scipy.stats import chi2
 
@@ -53,6 +55,12 @@ def _schedule(queries: int) -> tuple[Array, Array]:
     return calls, shots
 
 
+def _flip_zero(wires: Wires) -> list[Operator]:
+    """Negate |0...0>. For qml.FlipSign, default.qubit would build a matrix over all the wires."""
+    turn = [qml.X(wires[-1]), qml.H(wires[-1])]
+    return [*turn, qml.MultiControlledX(wires, [0] * (len(wires) - 1)), *reversed(turn)]
+
+
 @qml.QueuingManager.stop_recording()
 def _circuits(
     program: CostProgram, weights: Array, calls: Array, shots: Array
@@ -69,7 +77,7 @@ def _circuits(
     )
     readout = program.observable.wires
     backward = [qml.adjoint(op, lazy=False) for op in reversed(forward)]
-    grover = [qml.Z(readout), *backward, qml.FlipSign([0] * len(tape.wires), tape.wires), *forward]
+    grover = [qml.Z(readout), *backward, *_flip_zero(tape.wires), *forward]
     return [
         QuantumScript(forward + grover * (k // 2), [qml.probs(wires=readout)], n)
         for k, n in zip(calls.tolist(), shots.tolist(), strict=True)

@@ -59,6 +59,13 @@ def test_devices(device):
     assert_allclose(found.value, pe.cost_qnode(ONE, DATA)(ramp(3)), atol=0.04)
 
 
+def test_a_register_too_wide_for_a_matrix_of_the_reflection():
+    ansatz, data = pe.Hierarchical(14, block="general"), random_dataset(0, 4, 14)  # 17 wires.
+    weights = ansatz.initial_weights(0)
+    true = pe.cost_qnode(ansatz, data, device="pqc_embed.tree")(weights)
+    assert_allclose(pe.estimate_cost(ansatz, data, weights, 300, seed=0).value, true, atol=0.04)
+
+
 def test_seeds_and_named_wires():
     first, again = (pe.estimate_cost(ONE, DATA, ramp(3), 300, seed=1) for _ in range(2))
     named = qml.device("default.qubit", wires=list("abcd"), seed=1)
