@@ -24,8 +24,8 @@ from pqc_embed.circuits.devices import resolve_device
 from pqc_embed.circuits.programs import CostProgram, cost_width
 
 # With fewer shots, or depths further apart, the likelihood picks a wrong branch too often.
-_SHOTS = 30
-_DEPTH_RATIO = 1.7
+_SHOTS = 15
+_DEPTH_RATIO = 1.3
 _REMEDY = "Use a noiseless simulator, or sample the cost with cost_qnode(..., shots=S)."
 
 
@@ -94,9 +94,12 @@ def _fit(calls: Array, shots: Array, ones: Array) -> CostEstimate:
             deviance += 2 * (xlogy(count, count / n) - xlogy(count, chance))
     if chi2.sf(deviance.min(), len(calls)) < 1e-8:
         raise ValueError(f"`device` must be noiseless, but its readings fit no cost. {_REMEDY}")
-    likely = np.sin(angles[deviance <= deviance.min() + chi2.ppf(0.95, 1)]) ** 2
-    value = np.sin(angles[deviance.argmin()]) ** 2
-    return CostEstimate(float(value), (float(likely[0]), float(likely[-1])), int(shots @ calls))
+    # If all readings agree, chi-squared is too narrow. Keep each cost that gives them 1 time in 20.
+    reach = -2 * np.log(0.05) if ones.sum() in (0, shots.sum()) else chi2.ppf(0.95, 1)
+    likely = np.flatnonzero(deviance <= deviance.min() + reach)
+    points = [deviance.argmin(), likely[0] - 1, likely[-1] + 1]  # The interval rounds outwards.
+    value, low, high = (np.sin(angles.take(points, mode="clip")) ** 2).tolist()
+    return CostEstimate(value, (low, high), int(shots @ calls))
 
 
 def _has_noise(device: Any) -> bool:

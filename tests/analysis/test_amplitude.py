@@ -3,6 +3,7 @@ import pennylane as qml
 import pytest
 from numpy.testing import assert_allclose
 from reference import ramp, random_dataset
+from scipy.stats import binom
 
 import pqc_embed as pe
 from pqc_embed.analysis import amplitude
@@ -29,11 +30,20 @@ def test_error_falls_as_one_over_queries_and_intervals_cover(true):
     for queries in budgets:
         calls, shots = amplitude._schedule(queries)
         chances = np.sin(calls * np.arcsin(np.sqrt(true))) ** 2
-        found = [amplitude._fit(calls, shots, rng.binomial(shots, chances)) for _ in range(100)]
+        found = [amplitude._fit(calls, shots, rng.binomial(shots, chances)) for _ in range(250)]
         errors.append(np.sqrt(np.mean([(each.value - true) ** 2 for each in found])))
         covered += [each.interval[0] <= true <= each.interval[1] for each in found]
     assert np.polyfit(np.log(budgets), np.log(errors), 1)[0] < -0.85
     assert np.mean(covered) >= 0.9
+
+
+def test_intervals_cover_near_the_ends():
+    """Exact coverage for 100 plain shots, where a small cost often reads no 1 at all."""
+    ones, true = np.arange(101), np.linspace(0.002, 0.998, 499)[:, None]
+    fits = [amplitude._fit(np.array([1]), np.array([100]), np.array([k])) for k in ones]
+    low, high = np.transpose([fit.interval for fit in fits])
+    coverage = np.sum(binom.pmf(ones, 100, true) * ((low <= true) & (true <= high)), axis=1)
+    assert coverage.min() > 0.9
 
 
 def test_the_schedule_spends_the_budget_exactly():
