@@ -47,6 +47,7 @@ def problems(quick):
     yield "digits", digits
     yield "digit parity", (digits[0], digits[1] % 2)
     yield "MNIST, 8 components", mnist
+    yield "MNIST, raw", mnist
     yield "MNIST 3 and 5, 8 components", only([3, 5], *mnist)
     yield "MNIST 3 and 5, raw", only([3, 5], *mnist)
 
