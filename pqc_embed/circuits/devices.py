@@ -34,11 +34,12 @@ def state_bytes(name: str, n_wires: int) -> int:
     return 16 * _STATE_BASE.get(name, 0) ** n_wires
 
 
-def check_memory(name: str, n_wires: int, n_states: int = 1) -> None:
+def check_memory(name: str, n_wires: int, n_states: int = 1, remedy: str | None = None) -> None:
     _checks.fits_in_memory(
         f"Simulating {n_wires} qubits on {name}",
         (n_states + _WORKING_COPIES) * state_bytes(name, n_wires),
-        f"Use device={TREE!r}, which keeps no full state, or fewer qubits"
+        remedy
+        or f"Use device={TREE!r}, which keeps no full state, or fewer qubits"
         + (", or a diff_method other than backprop." if n_states > 1 else "."),
     )
 
@@ -90,7 +91,7 @@ def resolve_device(
     if isinstance(device, str):
         check_memory(device, n_wires)
         device = _by_name(device, n_wires, shots, rng)
-    elif isinstance(device, qml.devices.LegacyDevice):
+    elif not isinstance(device, Device) and isinstance(device, qml.devices.LegacyDevice):
         device = qml.devices.LegacyDeviceFacade(device)
     _checks.instance("device", device, Device, "Pass a name or the result of qml.device(...).")
     if device.wires is not None and len(device.wires) < n_wires:

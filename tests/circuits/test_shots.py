@@ -131,3 +131,14 @@ def test_budget_matches_the_run(name, encoding, method, optimizer, wires):
         result.circuits.sum(),
         tracker.totals["shots"],
     )
+
+
+@pytest.mark.parametrize("name", ["qiskit.aer", "cirq.simulator", "cirq.mixedsimulator"])
+def test_plugin_device_objects(xor, name):
+    ansatz, device = pe.Hierarchical(2), qml.device(name, wires=4)
+    weights = ansatz.initial_weights(0)
+    exact, sampled = (
+        pe.cost_qnode(ansatz, xor, device=d, shots=s) for d, s in [(TREE, None), (device, 4000)]
+    )
+    assert_allclose(sampled(weights), exact(weights), atol=0.05)  # Six standard errors.
+    assert_allclose(qml.grad(sampled)(weights), qml.grad(exact)(weights), atol=0.05)
