@@ -20,7 +20,7 @@ from pqc_embed._checks import Array, Seed
 from pqc_embed._display import Tabular
 from pqc_embed.circuits.ansatz import Ansatz, plain_gates
 from pqc_embed.circuits.dataset import Dataset
-from pqc_embed.circuits.devices import resolve_device
+from pqc_embed.circuits.devices import check_memory, resolve_device
 from pqc_embed.circuits.programs import CostProgram, cost_width
 
 # With fewer shots, or depths further apart, the likelihood picks a wrong branch too often.
@@ -47,7 +47,9 @@ class CostEstimate(Tabular):
 
 def _schedule(queries: int) -> tuple[Array, Array]:
     """Return the calls k in each circuit and its shots, which together spend all the queries."""
-    deepest = max(1, queries / _SHOTS * (1 - 1 / _DEPTH_RATIO))
+    deepest = queries / _SHOTS * (1 - 1 / _DEPTH_RATIO)
+    if deepest < 4:  # Depths 1 and 3 alone are ambiguous, and do worse than plain sampling.
+        deepest = 1
     calls = np.unique([1, *(deepest / _DEPTH_RATIO ** np.arange(64) // 2 * 2 + 1)]).astype(int)
     shots = np.full(len(calls), queries // calls.sum())
     for k in reversed(range(len(calls))):
@@ -68,8 +70,10 @@ def _circuits(
     tape = qml.tape.make_qscript(program)(weights)
     preparation, *gates = tape.operations
     forward = [*preparation.decomposition(), *plain_gates(gates)]
-    if channels := [op.name for op in forward if isinstance(op, qml.operation.Channel)]:
-        raise ValueError(f"`ansatz` must be unitary to be inverted, got {channels[0]}. {_REMEDY}")
+    if lossy := [
+        op for op in forward if isinstance(op, qml.operation.Channel | qml.ops.MidMeasure)
+    ]:
+        raise ValueError(f"`ansatz` must be unitary to be inverted, got {lossy[0].name}. {_REMEDY}")
     _checks.fits_in_memory(
         f"Amplitude estimation with {shots @ calls} queries",
         int(calls.sum()) * (1000 * len(forward) + 10_000),
@@ -102,11 +106,17 @@ def _fit(calls: Array, shots: Array, ones: Array) -> CostEstimate:
     return CostEstimate(value, (low, high), int(shots @ calls))
 
 
-def _has_noise(device: Any) -> bool:
-    """Whether it is a Qiskit device with a noise model, or with a real machine's calibration."""
+def _has_noise(device: Any, circuit: QuantumScript) -> bool:
+    """Whether the device adds channels or readout error, or has a Qiskit backend with errors."""
     backend = getattr(device, "backend", None)
-    model = getattr(getattr(backend, "options", None), "noise_model", None)
-    return model is not None or getattr(backend, "properties", lambda: None)() is not None
+    gates = getattr(backend, "target", None) or {}
+    prepared, _ = device.preprocess()[0]([circuit])
+    return bool(
+        getattr(getattr(backend, "options", None), "noise_model", None)
+        or any(getattr(use, "error", 0) for name in gates for use in gates[name].values())
+        or getattr(device, "readout_err", None)
+        or any(isinstance(op, qml.operation.Channel) for tape in prepared for op in tape)
+    )
 
 
 def estimate_cost(
@@ -125,7 +135,7 @@ def estimate_cost(
     Args:
         queries: The budget of calls to the cost circuit and its inverse, over all shots.
         seed, cost, device: As for `cost_qnode`. The device needs the wires of the "indexed"
-            encoding, and no more.
+            encoding, and no more. A device object draws its shots with its own seed.
         noise: Must be None. Noise is refused, because the likelihood does not model it.
 
     >>> import pqc_embed as pe
@@ -137,11 +147,13 @@ def estimate_cost(
     queries = _checks.integer("queries", queries)
     if noise is not None:
         raise ValueError(f"`noise` must be None for amplitude estimation, got {noise}. {_REMEDY}")
+    narrower = "Use fewer features or rows, or sample the cost with cost_qnode(..., shots=S)."
+    check_memory(getattr(device, "name", str(device)), n_wires, remedy=narrower)
     target, wires = resolve_device(device, n_wires, queries, _checks.generator(seed))
-    if _has_noise(target):
-        raise ValueError(f"`device` must be noiseless, but its backend has noise. {_REMEDY}")
     calls, shots = _schedule(queries)
     program = CostProgram(ansatz, data, cost, "indexed", wires)
     circuits = _circuits(program, _checks.finite_array("weights", weights), calls, shots)
+    if _has_noise(target, circuits[0]):
+        raise ValueError(f"`device` must be noiseless, but {target.name} has noise. {_REMEDY}")
     found = np.array(qml.execute(circuits, target))
     return _fit(calls, shots, np.rint(found[:, 1] * shots))

@@ -120,7 +120,7 @@ def schedule(gates: Sequence[Gate], ends: Ends) -> tuple[list[Block], dict[Any, 
     if largest > 4**MAX_WIDTH:
         raise DeviceError(
             f"This circuit needs a cluster of {ceil(log2(largest) / 2)} qubits, and at most "
-            f"{MAX_WIDTH} are supported on pqc_embed.tree. Use lightning.qubit, or default.mixed "
-            "if the circuit has channels."
+            f"{MAX_WIDTH} are supported on pqc_embed.tree. Use a narrower circuit or, if its "
+            "whole state fits in memory, lightning.qubit (default.mixed for channels)."
         )
     return order, columns

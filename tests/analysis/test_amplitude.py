@@ -50,6 +50,7 @@ def test_the_schedule_spends_the_budget_exactly():
     for queries in [*range(1, 400), 10**7]:
         calls, shots = amplitude._schedule(queries)
         assert calls @ shots == queries and shots.min() > 0 and (calls % 2 == 1).all()
+        assert (len(calls) == 1) == (queries < 260) and len(calls) != 2
 
 
 @pytest.mark.parametrize(
@@ -85,12 +86,39 @@ def test_seeds_and_named_wires():
     assert f"{first.value:.6f}" in str(first)
 
 
+def test_noisy_device_objects_are_refused():
+    from qiskit.providers.fake_provider import GenericBackendV2
+    from qiskit_aer.noise import NoiseModel
+
+    backend, mixed = GenericBackendV2(4, seed=0), qml.device("default.mixed", wires=4)
+    for device in [
+        qml.device("qiskit.remote", wires=4, backend=backend),
+        qml.device("qiskit.aer", wires=4, noise_model=NoiseModel.from_backend(backend)),
+        qml.device("default.mixed", wires=4, readout_prob=0.1),
+        qml.noise.insert(mixed, qml.DepolarizingChannel, 0.1),
+    ]:
+        with pytest.raises(ValueError, match="has noise"):
+            pe.estimate_cost(ONE, DATA, ramp(3), device=device)
+    clean = qml.device("qiskit.remote", wires=4, backend=GenericBackendV2(4, noise_info=False))
+    found = pe.estimate_cost(ONE, DATA, ramp(3), 300, device=clean)
+    assert_allclose(found.value, pe.cost_qnode(ONE, DATA)(ramp(3)), atol=0.2)
+
+
+def test_circuits_that_cannot_be_run_are_refused():
+    measuring = pe.CustomAnsatz(lambda w, wires: [qml.RX(w[0], wires), qml.measure(wires)], 1, 1)
+    with pytest.raises(ValueError, match="unitary"):
+        pe.estimate_cost(measuring, DATA, [0.3])
+    wide = pe.Hierarchical(40)
+    with pytest.raises(MemoryError, match="fewer features or rows"):
+        pe.estimate_cost(wide, random_dataset(0, 4, 40), wide.initial_weights(0))
+
+
 def test_noise_is_refused():
     from qiskit_ibm_runtime.fake_provider import FakeJakartaV2
 
     with pytest.raises(ValueError, match="`noise`"):
         pe.estimate_cost(ONE, DATA, ramp(3), noise=pe.Depolarizing(0.99))
-    with pytest.raises(ValueError, match="backend has noise"):
+    with pytest.raises(ValueError, match="has noise"):
         pe.estimate_cost(
             ONE, DATA, ramp(3), device=qml.device("qiskit.remote", wires=4, backend=FakeJakartaV2())
         )
