@@ -79,6 +79,11 @@ class EmbeddedEstimator(BaseEstimator):
         return np.pi / 2
 
     def _choose_ansatz(self) -> Hierarchical:
+        if isinstance(self.qubits_per_feature, str) and self.qubits_per_feature != "auto":
+            raise ValueError(
+                f"`qubits_per_feature` must be 'auto' or an integer, got "
+                f"{self.qubits_per_feature!r}. Pass one of those."
+            )
         if self.qubits_per_feature != "auto":
             repeats = _checks.integer("qubits_per_feature", self.qubits_per_feature)
         elif all(
@@ -128,6 +133,12 @@ class EmbeddedEstimator(BaseEstimator):
         # One range for all pixels keeps a faint one faint.
         return np.tile([[X[weights > 0].min()], [X[weights > 0].max()]], X.shape[1])
 
+    def _first_ranges(self, X: Array, y: Array, weights: Array) -> Array:
+        bounds = self._ranges(X, y, weights)
+        unit = features.to_unit(X[weights > 0], bounds)
+        features.warn_if_squeezed("X", unit if self.image_shape is None else unit.reshape(-1, 1))
+        return bounds
+
     def _angles(self, X: Array) -> Array:
         return self._top_angle * features.to_unit(X, self._bounds)
 
@@ -169,7 +180,7 @@ class EmbeddedEstimator(BaseEstimator):
             n_circuits = self._learn_targets(y, weights, fresh, single_pass=single_pass, **options)
             if fresh:
                 self._start(ansatz, n_circuits)
-                self._bounds, self._rows_seen = self._ranges(X, y, weights), 0
+                self._bounds, self._rows_seen = self._first_ranges(X, y, weights), 0
             elif not self._continues(ansatz):
                 raise ValueError(
                     f"Training can go on only with the fitted circuit, {self.ansatz_}, but the "

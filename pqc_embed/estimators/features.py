@@ -1,5 +1,7 @@
 """From a user's table to angles."""
 
+import warnings
+from numbers import Number
 from typing import Any
 
 import numpy as np
@@ -12,13 +14,18 @@ _FENCE = 3  # Tukey's "far out": this many interquartile ranges beyond a quartil
 
 def check_frame(table: Any) -> None:
     """Name the columns of a pandas frame that hold no numbers, or have gaps."""
+    if isinstance(table, np.ndarray) and table.dtype.kind in "mM":
+        raise ValueError(f"`X` must hold numbers, got {table.dtype}. Convert it to days, say.")
     if not hasattr(table, "iloc") or table.ndim != 2:
         return
     text = [
         name
         for name, column in table.items()
         if column.dtype.kind in "mM"
-        or (column.dtype.kind not in "biufc" and any(isinstance(v, str) for v in column))
+        or (
+            column.dtype.kind not in "biufc"
+            and not all(isinstance(v, Number | np.bool_) for v in column.dropna())
+        )
     ]
     if text:
         raise ValueError(
@@ -62,6 +69,19 @@ def to_unit(values: Array, bounds: Array) -> Array:
     """Scale to [0, 1], clipping what lies outside. A constant column gives 0."""
     low, high = bounds / 2  # The whole range may overflow.
     return (np.clip(values / 2, low, high) - low) / np.where(high > low, high - low, 1)
+
+
+def warn_if_squeezed(name: str, unit: Array) -> None:
+    """Warn of columns, scaled to [0, 1], in which a few far values leave no room for the rest."""
+    gaps = np.abs(unit - np.quantile(unit, 0.5, axis=0, method="lower"))
+    near, far = np.mean((gaps > 0) & (gaps < 0.01), axis=0), np.mean(gaps >= 0.01, axis=0)
+    if columns := np.flatnonzero((far < 0.05) & (near > 0.05)).tolist():
+        where = f" in the columns {columns}" if unit.shape[1] > 1 else ""
+        warnings.warn(
+            f"A few far values of `{name}`{where} squeeze the rest into 2% of the range, where the "
+            "circuit can hardly tell them apart. Clip them, or use QuantileTransformer.",
+            stacklevel=5,
+        )
 
 
 def pixel_order(image_shape: Any, n_features: int) -> Array:

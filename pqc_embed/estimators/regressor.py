@@ -10,7 +10,7 @@ from pqc_embed import _checks
 from pqc_embed._checks import Array
 from pqc_embed.circuits.qnodes import observable_qnode
 from pqc_embed.estimators.base import EmbeddedEstimator
-from pqc_embed.estimators.features import to_unit
+from pqc_embed.estimators.features import to_unit, warn_if_squeezed
 from pqc_embed.estimators.fitting import Rows
 
 
@@ -35,6 +35,8 @@ class EmbeddedRegressor(RegressorMixin, EmbeddedEstimator):
         if fresh or self._may_widen(len(weights)):
             known = y if fresh else np.append(y, self._target_bounds)
             self._target_bounds: Array = np.array([known.min(), known.max()])
+        if fresh:
+            warn_if_squeezed("y", to_unit(y, self._target_bounds)[:, None])
         return 1
 
     def _rows(self, rows: Rows, circuit: int) -> Rows:

@@ -199,6 +199,25 @@ def test_rare_classes_are_not_outliers():
     assert model.predict([[0], [15], [30]]).tolist() == [0, 1, 2]
 
 
+def test_outliers_that_are_not_clipped_are_reported():
+    flag = np.append(Y[:-1] > 0, 1e6)
+    with pytest.warns(UserWarning, match=r"`X` in the columns \[2\]"):
+        classifier(max_iter=1).fit(np.c_[X, flag], Y)
+    with pytest.warns(UserWarning, match="`X` squeeze"):
+        classifier(max_iter=1, image_shape=(1, 3)).fit(np.c_[X, flag], Y)
+    with pytest.warns(UserWarning, match="`y` squeeze"):
+        pe.EmbeddedRegressor(**QUICK).fit(X, flag)
+
+
+def test_dates_and_a_misspelt_auto_are_refused():
+    days = np.arange(60).astype("datetime64[D]")
+    for table in days[:, None], pd.DataFrame({"day": days.astype(object)}):
+        with pytest.raises(ValueError, match="must hold numbers"):
+            classifier().fit(table, Y)
+    with pytest.raises(ValueError, match="'auto'"):
+        classifier(qubits_per_feature="Auto").fit(X, Y)
+
+
 def test_a_sorted_stream_widens_the_scaling():
     line, model = np.linspace(0, 1, 3000), pe.EmbeddedRegressor(**QUICK)
     for batch in np.split(line, 6) * 10:
