@@ -1,8 +1,9 @@
-"""Run the examples in the given pages and notebooks, or in all of them, each in an empty folder."""
+"""Run the examples in the given pages and notebooks, or in all of them, each in a new folder."""
 
 import os
 import re
 import shlex
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -19,7 +20,7 @@ STRICT = "import warnings, pennylane\n" + (
 
 def commands(path: Path) -> list[list[str]]:
     if path.suffix == ".ipynb":
-        return [["jupyter", "execute", str(path)]]
+        return [["jupyter", "execute", path.name]]
     text = path.read_text(encoding="utf-8")
     found = []
     if blocks := re.findall(r"^```python\n(.*?)^```", text, re.M | re.S):
@@ -35,6 +36,7 @@ def commands(path: Path) -> list[list[str]]:
 def run(path: Path, command: tuple[str, ...]) -> bool:
     began = time.perf_counter()
     with tempfile.TemporaryDirectory() as folder:
+        shutil.copy(path, folder)  # A notebook runs, and writes its files, where it lies.
         environment = os.environ | {"MPLBACKEND": "agg"}
         done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
     what = "Python" if "-c" in command else " ".join(Path(word).name for word in command)
