@@ -27,6 +27,7 @@ _STATE_BASE = {
     "cirq.mixedsimulator": 4,
 }
 _WORKING_COPIES = 4
+USE_TREE = f"Use device={TREE!r}, which keeps no full state, or fewer qubits"
 
 
 def state_bytes(name: str, n_wires: int) -> int:
@@ -34,13 +35,11 @@ def state_bytes(name: str, n_wires: int) -> int:
     return 16 * _STATE_BASE.get(name, 0) ** n_wires
 
 
-def check_memory(name: str, n_wires: int, n_states: int = 1, remedy: str | None = None) -> None:
+def check_memory(name: str, n_wires: int, n_states: int = 1, remedy: str = f"{USE_TREE}.") -> None:
     _checks.fits_in_memory(
         f"Simulating {n_wires} qubits on {name}",
         (n_states + _WORKING_COPIES) * state_bytes(name, n_wires),
-        remedy
-        or f"Use device={TREE!r}, which keeps no full state, or fewer qubits"
-        + (", or a diff_method other than backprop." if n_states > 1 else "."),
+        remedy,
     )
 
 
@@ -92,6 +91,7 @@ def resolve_device(
         check_memory(device, n_wires)
         device = _by_name(device, n_wires, shots, rng)
     elif not isinstance(device, Device) and isinstance(device, qml.devices.LegacyDevice):
+        # A facade also passes for the LegacyDevice inside it, and cannot be wrapped twice.
         device = qml.devices.LegacyDeviceFacade(device)
     _checks.instance("device", device, Device, "Pass a name or the result of qml.device(...).")
     if device.wires is not None and len(device.wires) < n_wires:

@@ -15,7 +15,7 @@ from pqc_embed._templates import MixedDataset, Preparation, WeightedRows
 from pqc_embed.circuits.ansatz import plain_gates
 from pqc_embed.circuits.averaging import exact, sampled
 from pqc_embed.circuits.counting import CountingDevice
-from pqc_embed.circuits.devices import TREE, check_channel, check_memory, state_bytes
+from pqc_embed.circuits.devices import TREE, USE_TREE, check_channel, check_memory, state_bytes
 from pqc_embed.circuits.encodings import IndexedDataset
 from pqc_embed.circuits.noise import Depolarizing, add_noise, channel
 
@@ -105,4 +105,5 @@ class DatasetDevice(CountingDevice):
         large = n_rows * state_bytes(self.name, len(tape.wires)) > 2**20
         if large and any(map(qml.math.requires_grad, tape.data)):
             gates = plain_gates([op for op in tape.operations if not isinstance(op, Preparation)])
-            check_memory(self.name, len(tape.wires), 2 * n_rows * sum(1 for _ in gates))
+            remedy = f"{USE_TREE}, or a diff_method other than backprop."
+            check_memory(self.name, len(tape.wires), 2 * n_rows * sum(1 for _ in gates), remedy)
