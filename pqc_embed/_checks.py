@@ -1,6 +1,7 @@
 """Validators. Each error names the argument, the rule, the value and the remedy."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from contextlib import suppress
 from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
@@ -14,7 +15,12 @@ Seed = int | np.random.Generator | np.random.SeedSequence | None
 
 # Scaling in single precision overshoots the end of a range by about 1e-7.
 _SLACK = 1e-6
-_CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
+_OWN_GROUPS, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+# For versions 2 and 1 of control groups: the limit, the use, and the file cache within that use.
+_GROUP_FILES = {
+    "": ("memory.max", "memory.current", "inactive_file"),
+    "memory": ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
+}
 
 
 def choice(name: str, value: Any, options: Collection[str]) -> str:
@@ -54,9 +60,13 @@ def number(
     )
 
 
+class Unseeded(np.random.SeedSequence):
+    """The entropy of `seed=None`, from which nobody expects a run to repeat."""
+
+
 def generator(seed: Seed, name: str = "seed") -> np.random.Generator:
     try:
-        return np.random.default_rng(seed)
+        return np.random.default_rng(Unseeded() if seed is None else seed)
     except (TypeError, ValueError):
         raise ValueError(
             f"`{name}` must be None, a non-negative integer or a NumPy Generator, got {seed!r}. "
@@ -114,12 +124,40 @@ def row_weights(sample_weight: Any, n_rows: int) -> Array:
     return weights
 
 
-def available_memory() -> int:
-    available = psutil.virtual_memory().available
+def _room_in_groups() -> Iterator[int]:
+    """Yield what is left in this process's control group, and in each one above it."""
     try:
-        return min(available, int(_CONTAINER_LIMIT.read_text()))
-    except (OSError, ValueError):
-        return available
+        groups = [line.split(":", 2)[1:] for line in _OWN_GROUPS.read_text().splitlines()]
+    except OSError:
+        return
+    for controller, group in groups:
+        if controller not in _GROUP_FILES:
+            continue
+        limit, use, cache = _GROUP_FILES[controller]
+        path = Path(group.lstrip("/"))
+        for folder in (_GROUPS / controller / part for part in (path, *path.parents)):
+            room = None
+            with suppress(OSError, ValueError, KeyError):  # A group need not have a limit.
+                room = int((folder / limit).read_text())
+                room -= int((folder / use).read_text())
+                counts = dict(map(str.split, (folder / "memory.stat").read_text().splitlines()))
+                room += int(counts[cache])
+            if room is not None:
+                yield room
+
+
+def _room_in_process() -> Iterator[int]:
+    """Yield what is left under `ulimit -v` and `ulimit -d`, where the system enforces them."""
+    if hasattr(psutil, "RLIMIT_AS"):
+        process = psutil.Process()
+        used = process.memory_info()
+        for kind, size in [(psutil.RLIMIT_AS, used.vms), (psutil.RLIMIT_DATA, used.data)]:
+            if (limit := process.rlimit(kind)[0]) != psutil.RLIM_INFINITY:
+                yield limit - size
+
+
+def available_memory() -> int:
+    return max(0, min([psutil.virtual_memory().available, *_room_in_groups(), *_room_in_process()]))
 
 
 def fits_in_memory(what: str, n_bytes: int, remedy: str) -> None:

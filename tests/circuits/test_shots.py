@@ -1,3 +1,6 @@
+import warnings
+from types import SimpleNamespace
+
 import numpy as np
 import pennylane as qml
 import pytest
@@ -142,3 +145,113 @@ def test_plugin_device_objects(xor, name):
     )
     assert_allclose(sampled(weights), exact(weights), atol=0.05)  # Six standard errors.
     assert_allclose(qml.grad(sampled)(weights), qml.grad(exact)(weights), atol=0.05)
+
+
+def remote(backend_seed=None, **options):
+    from qiskit_aer import AerSimulator
+
+    backend = AerSimulator(seed_simulator=backend_seed)
+    return qml.device("qiskit.remote", wires=4, backend=backend, **options)
+
+
+def aer(**options):
+    return qml.device("qiskit.aer", wires=4, **options)
+
+
+def with_key(name, seed, kind="PRNGKey", **options):
+    import jax
+
+    return qml.device(name, seed=getattr(jax.random, kind)(seed), **options)
+
+
+def cirq_device(seed):
+    import cirq
+
+    return qml.device("cirq.simulator", wires=4, simulator=cirq.Simulator(seed=seed))
+
+
+SEEDED = {
+    "aer": lambda seed: aer(seed_simulator=seed),
+    "aer state vector": lambda seed: aer(method="statevector", seed_simulator=seed),
+    "aer backend": lambda seed: aer(backend=remote(seed).backend),
+    "basicsim": lambda seed: qml.device("qiskit.basicsim", wires=4, seed_simulator=seed),
+    "remote": lambda seed: remote(options={"simulator": {"seed_simulator": seed}}),
+    "remote backend": remote,
+    "qubit key": lambda seed: with_key("default.qubit", seed),
+    "mixed key": lambda seed: with_key("default.mixed", seed, "key"),
+    "lightning": lambda seed: qml.device("lightning.qubit", wires=4, seed=seed),
+    "cirq": cirq_device,
+}
+
+
+@pytest.mark.parametrize("make", SEEDED.values(), ids=SEEDED)
+def test_a_seeded_device_object_repeats_a_run_but_not_a_call(make):
+    def calls(seed):
+        device = make(seed)
+        first, second = (pe.model_qnode(ONE, device, shots=2000) for _ in range(2))
+        with qml.Tracker(device) as tracker:
+            found = np.array([model([1, 2, 3], [[0.5]] * 2) for model in (first, first, second)])
+        assert tracker.totals["executions"] == 6
+        return found
+
+    found = calls(0)
+    assert len(np.unique(found, axis=0)) == 3
+    assert (found[:, 0] != found[:, 1]).any()
+    assert_allclose(found, pe.model_qnode(ONE)([1, 2, 3], [0.5]), atol=0.06)
+    assert_array_equal(found, calls(0))
+    assert (found != calls(1)).any()
+
+
+@pytest.mark.parametrize("name", ["aer", "remote", "qubit key"])
+def test_a_seeded_device_object_is_left_as_it_was(name):
+    device = SEEDED[name](1)
+    own = qml.QNode(lambda: (qml.H(0), qml.probs(wires=0))[1], device, shots=2000)
+    before = own()
+    cost = pe.cost_qnode(ONE, DATA, device=device, shots=100)
+    assert qml.grad(cost)(ramp(3)).shape == (3,)
+    assert_array_equal(own(), before)
+
+
+def test_a_device_with_a_key_keeps_its_readout_error():
+    device = with_key("default.mixed", 0, readout_prob=1.0)
+    with pytest.raises(ValueError, match="noiseless"):
+        pe.estimate_cost(ONE, DATA, ramp(3), device=device)
+
+
+def noisy_state_vector():
+    from qiskit_aer import noise
+
+    model = noise.NoiseModel()
+    model.add_all_qubit_quantum_error(noise.depolarizing_error(0.5, 1), "ry")
+    return aer(method="statevector", noise_model=model)
+
+
+@pytest.mark.parametrize("device", [remote, aer, noisy_state_vector, "qiskit.basicsim"])
+def test_a_device_that_always_samples_needs_shots(device):
+    cost = pe.cost_qnode(ONE, DATA, device=device() if callable(device) else device)
+    with pytest.raises(ValueError, match=r"`shots` must be a number on this qiskit\.\w+ device"):
+        cost(ramp(3))
+    assert 0 <= qml.set_shots(cost, 10)(ramp(3)) <= 1
+
+
+def test_an_aer_object_with_a_state_vector_is_exact():
+    cost = pe.cost_qnode(ONE, DATA, device=aer(method="statevector", seed_simulator=1))
+    assert_allclose(cost(ramp(3)), pe.cost_qnode(ONE, DATA)(ramp(3)), atol=1e-12)
+
+
+def test_a_plugin_that_cannot_be_seeded_says_so(monkeypatch):
+    def load():
+        return lambda wires: qml.devices.DefaultQubit(wires)
+
+    monkeypatch.setitem(qml.plugin_devices, "mock.qubit", SimpleNamespace(load=load))
+    with pytest.warns(UserWarning, match="`seed` cannot reach the shots of 'mock.qubit'"):
+        pe.model_qnode(ONE, "mock.qubit", shots=10, seed=0)
+    with warnings.catch_warnings(action="error"):
+        pe.model_qnode(ONE, "mock.qubit", shots=10)
+        pe.model_qnode(ONE, "mock.qubit", seed=0)
+
+
+@pytest.mark.parametrize("name", ["reference.qubit", "qiskit.basicsim"])
+def test_seeds_reach_other_simulators_by_name(name):
+    first, second = (pe.model_qnode(ONE, name, shots=1000, seed=0) for _ in range(2))
+    assert_array_equal(first([1, 2, 3], [[0.5]] * 3), second([1, 2, 3], [[0.5]] * 3))
