@@ -5,7 +5,9 @@ from collections.abc import Callable, Iterable
 from contextlib import nullcontext, suppress
 from typing import Any
 
-from joblib import Parallel, delayed, parallel_config
+from joblib import Parallel, parallel_config
+
+from pqc_embed._storage import Task
 
 
 def sweep(function: Callable[..., Any], cases: Iterable[Any], n_jobs: int | None = -1) -> list[Any]:
@@ -16,4 +18,4 @@ def sweep(function: Callable[..., Any], cases: Iterable[Any], n_jobs: int | None
             distributed.get_client()
             backend = parallel_config("dask")
     with backend:
-        return Parallel(n_jobs)(delayed(function)(*case) for case in cases)
+        return Parallel(n_jobs)([Task(function, *case).delayed(n_jobs)() for case in cases])

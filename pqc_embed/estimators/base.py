@@ -1,15 +1,16 @@
 """What the classifier and the regressor share."""
 
+import copy
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from os import PathLike
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
-from joblib import Parallel, delayed
+from joblib import Parallel
 from sklearn.base import BaseEstimator, is_classifier
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted, validate_data
@@ -17,6 +18,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from pqc_embed import _checks
 from pqc_embed._checks import Array
 from pqc_embed._display import progress_bar
+from pqc_embed._storage import Packed, Task, duplicate
 from pqc_embed.circuits.ansatz import Hierarchical
 from pqc_embed.circuits.dataset import Dataset
 from pqc_embed.circuits.devices import TREE
@@ -42,6 +44,8 @@ WIDE = 32  # Past this many qubits, the features are shuffled.
 # scaling already rests on many rows.
 _SMALL_BATCH, _MANY_ROWS = 20, 1000
 _VALUES_PER_CALL = 2**22
+_PLAIN = (str, type(None))
+_PENNYLANE_OBJECTS = ("device", "diff_method", "noise")
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -63,6 +67,27 @@ class EmbeddedEstimator(BaseEstimator):
     warm_start: bool = False
     verbose: bool = False
     random_state: Any = None
+
+    def _objects(self) -> dict[str, object]:
+        """Return the parameters that plain pickling and copying may fail on."""
+        found = {name: getattr(self, name) for name in _PENNYLANE_OBJECTS}
+        return {name: value for name, value in found.items() if not isinstance(value, _PLAIN)}
+
+    def __getstate__(self) -> dict[str, object]:
+        return super().__getstate__() | {k: Packed(v) for k, v in self._objects().items()}
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        # `copy.copy` hands the state over without pickling it.
+        super().__setstate__({k: v.value if isinstance(v, Packed) else v for k, v in state.items()})
+
+    def __sklearn_clone__(self) -> Self:
+        objects, plain = self._objects(), copy.copy(self)
+        plain.set_params(**dict.fromkeys(objects))
+        return BaseEstimator.__sklearn_clone__(plain).set_params(**duplicate(objects))
+
+    def _is_default(self, name: str) -> bool:
+        value = getattr(self, name)  # A NoiseModel raises when it is compared with None.
+        return isinstance(value, _PLAIN) and value == getattr(EmbeddedEstimator, name)
 
     def _cost_name(self) -> str:
         raise NotImplementedError
@@ -86,9 +111,7 @@ class EmbeddedEstimator(BaseEstimator):
             )
         if self.qubits_per_feature != "auto":
             repeats = _checks.integer("qubits_per_feature", self.qubits_per_feature)
-        elif all(
-            getattr(self, name) == getattr(EmbeddedEstimator, name) for name in _NEEDED_FOR_WIDTH
-        ):
+        elif all(self._is_default(name) for name in _NEEDED_FOR_WIDTH):
             repeats = int(np.clip(_WIDTH // self.n_features_in_, 1, _MOST_REPEATS))
         else:
             repeats = 1
@@ -216,10 +239,11 @@ class EmbeddedEstimator(BaseEstimator):
             with progress_bar(None, 0, bool(self.verbose)) as bar:
                 results = [fitter(*job, bar) for job in jobs]
         else:
-            parallel = Parallel(getattr(self, "n_jobs", None), return_as="generator")
+            n_jobs = getattr(self, "n_jobs", None)
+            parallel, fit = Parallel(n_jobs, return_as="generator"), Task(fitter).delayed(n_jobs)
             results = []
             with progress_bar(len(self._states), 0, bool(self.verbose), "circuit") as bar:
-                for result in parallel(delayed(fitter)(*job) for job in jobs):
+                for result in parallel(fit(*job) for job in jobs):
                     results.append(result)
                     bar.update()
         self._states = [state for state, _ in results]

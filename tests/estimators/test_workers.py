@@ -1,0 +1,83 @@
+import copy
+import pickle
+import subprocess
+import sys
+
+import pennylane as qml
+import pytest
+from numpy.testing import assert_allclose
+from sklearn.base import clone
+
+import pqc_embed as pe
+
+pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+
+X, Y = [[0], [1], [2], [3], [4], [5]], [0, 0, 1, 1, 2, 2]
+FLIPS = qml.NoiseModel({qml.noise.op_eq(qml.RX): qml.noise.partial_wires(qml.BitFlip, 0.01)})
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"diff_method": qml.gradients.param_shift},
+        {"diff_method": qml.gradients.hadamard_grad, "device": "default.qubit"},
+        {"diff_method": pe.hadamard_test},
+        {"device": qml.device("lightning.qubit", wires=4)},
+        {"device": qml.device("lightning.qubit"), "diff_method": "adjoint"},
+        {"noise": FLIPS},
+    ],
+)
+def test_pennylane_objects_are_pickled_cloned_and_sent_to_workers(options):
+    model = pe.EmbeddedClassifier(max_iter=2, random_state=0, **options).fit(X, Y)
+    expected = model.predict_proba(X)
+    in_workers = clone(model).set_params(n_jobs=2).fit(X, Y)
+    copies = [pickle.loads(pickle.dumps(model)), copy.deepcopy(model), copy.copy(model)]
+    for other in [*copies, in_workers]:
+        assert_allclose(other.predict_proba(X), expected)
+        if not isinstance(model.diff_method, str):
+            assert other.diff_method is model.diff_method
+    assert all(getattr(model, name) is value for name, value in options.items())
+    assert "EmbeddedClassifier" in repr(model)
+
+
+ON_DASK = """
+import threading
+
+import joblib
+import numpy as np
+import pennylane as qml
+import pytest
+from distributed import Client, LocalCluster
+from sklearn.datasets import load_iris
+from sklearn.model_selection import cross_val_score
+
+import pqc_embed as pe
+from pqc_embed.analysis.sweep import sweep
+
+X, y = load_iris(return_X_y=True)
+model = pe.EmbeddedClassifier(qubits_per_feature=1, max_iter=3, random_state=0, n_jobs=2)
+with joblib.parallel_config("sequential"):
+    weights, scores = model.fit(X, y).weights_, cross_val_score(model, X, y, cv=2)
+with (
+    LocalCluster(
+        n_workers=2,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
+    ) as cluster,
+    Client(cluster),
+    joblib.parallel_config("dask"),
+):
+    np.testing.assert_allclose(model.fit(X, y).weights_, weights)
+    np.testing.assert_allclose(cross_val_score(model, X, y, cv=2, n_jobs=2), scores)
+    assert sweep(repr, [[qml.gradients.param_shift]], 2) == [repr(qml.gradients.param_shift)]
+    model.optimizer = qml.AdamOptimizer()
+    model.optimizer.lock = threading.Lock()
+    with pytest.raises(TypeError, match="must be picklable"):
+        model.fit(X, y)
+"""
+
+
+def test_a_multiclass_fit_returns_from_a_dask_cluster():
+    subprocess.run([sys.executable, "-c", ON_DASK], check=True, timeout=180)
