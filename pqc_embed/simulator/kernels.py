@@ -1,12 +1,11 @@
 """The two hot loops. `plan.Plan` describes the tables that they read."""
 
 from math import factorial, pi
-from typing import Any
 
-import numba
 import numpy as np
 
 from pqc_embed._checks import Array
+from pqc_embed.simulator.compiling import compiled
 from pqc_embed.simulator.lanes import fma, load, mul, splat, store, total
 
 _FOUR = (0, 0, 0, 0)
@@ -17,14 +16,7 @@ _ROUNDER = 1.5 * 2.0**52  # Adding and subtracting it rounds to an integer.
 _TAU_REMAINDER = 2.4492935982947064e-16  # 2 pi, less its nearest float.
 
 
-def _compile(function: Any) -> Any:
-    try:
-        return numba.njit(function, nogil=True, cache=True)
-    except RuntimeError:  # No folder for the cache can be written.
-        return numba.njit(function, nogil=True)
-
-
-@_compile
+@compiled
 def block_matrices(
     strips: Array,
     steps: Array,
@@ -76,7 +68,7 @@ def block_matrices(
             given, made = made, given
 
 
-@_compile
+@compiled
 def forward(
     program: Array,
     tables: Array,
@@ -135,7 +127,7 @@ def forward(
                 out += n_out
 
 
-@_compile
+@compiled
 def backward(
     program: Array,
     tables: Array,
