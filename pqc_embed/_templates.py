@@ -1,12 +1,15 @@
 """Operations that the circuits are built from and that the simulator runs whole."""
 
 import hashlib
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import pennylane as qml
+from pennylane import exceptions
 
 from pqc_embed._checks import Array
+
+USE_INDEXED = "Build the cost with encoding='indexed', which gives a pure state."
 
 PAULI_ROTATIONS = {
     "RX": "X",
@@ -110,3 +113,21 @@ class WeightedRows(Preparation, qml.operation.Operation):
 
 class MixedDataset(WeightedRows):
     """The mixture of the rows. It is no unitary, so it has no decomposition into gates."""
+
+    has_decomposition = has_matrix = False
+
+    def decomposition(self) -> NoReturn:
+        raise exceptions.DecompositionUndefinedError(f"A mixture has no gates. {USE_INDEXED}")
+
+    def matrix(self, wire_order: object = None) -> NoReturn:
+        raise exceptions.MatrixUndefinedError(f"A mixture has no matrix. {USE_INDEXED}")
+
+    # The last form that `qml.matrix` asks for, before an error of its own that names no remedy.
+    has_sparse_matrix = True
+
+    def sparse_matrix(self, wire_order: object = None, format: str = "csr") -> NoReturn:
+        self.matrix()
+
+    def __repr__(self) -> str:
+        # PennyLane's own errors quote this, and say no more than that it is not supported.
+        return f"MixedDataset(wires={self.wires.tolist()}; encoding='indexed' gives a pure state)"

@@ -96,5 +96,6 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"pqc-embed: error: {error}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
+        print("pqc-embed: interrupted", file=sys.stderr)
         return 130
     return 0

@@ -1,8 +1,12 @@
+from itertools import count
+
 import pandas as pd
 import pytest
+from joblib import parallel_config
 from numpy.testing import assert_allclose
 
 from pqc_embed.cli import main
+from pqc_embed.training.optimizers import Stepper
 
 
 @pytest.mark.parametrize(
@@ -35,3 +39,28 @@ def test_bad_flags_get_one_line(tmp_path, capsys, flags):
 def test_compare(tmp_path):
     assert main(["compare", "--repeats", "3", "--lam", "0.99", "--output", str(tmp_path)]) == 0
     assert pd.read_csv(tmp_path / "compare.csv")["circuits"].tolist() == [21, 42, 21, 42, 2, 4200]
+
+
+@pytest.fixture
+def ctrl_c_in_step_3(monkeypatch):
+    begin, calls = Stepper.begin, count()
+
+    def interrupted(self, weights):
+        if next(calls) == 3:
+            raise KeyboardInterrupt
+        return begin(self, weights)
+
+    monkeypatch.setattr(Stepper, "begin", interrupted)
+
+
+def test_ctrl_c_saves_the_run_and_exits_130(tmp_path, ctrl_c_in_step_3):
+    with pytest.warns(UserWarning, match="interrupted after 2 of 150 steps"):
+        assert main(["train", "--output", str(tmp_path)]) == 130
+    assert pd.read_csv(tmp_path / "train.csv")["step"].tolist() == [0, 1, 2]
+
+
+@pytest.mark.parametrize("experiment", ["xor", "iris", "noise"])
+def test_ctrl_c_ends_an_experiment(tmp_path, ctrl_c_in_step_3, experiment):
+    with parallel_config("sequential"):
+        assert main(["reproduce", experiment, "--steps", "5", "--output", str(tmp_path)]) == 130
+    assert not list(tmp_path.iterdir())

@@ -18,6 +18,7 @@ from scipy.stats import chi2
 from pqc_embed import _checks
 from pqc_embed._checks import Array, Seed
 from pqc_embed._display import Tabular
+from pqc_embed._threads import locked
 from pqc_embed.circuits.ansatz import Ansatz, plain_gates
 from pqc_embed.circuits.dataset import Dataset
 from pqc_embed.circuits.devices import check_memory, resolve_device
@@ -119,6 +120,7 @@ def _has_noise(device: Any, circuit: QuantumScript) -> bool:
     )
 
 
+@locked
 def estimate_cost(
     ansatz: Ansatz,
     data: Dataset,

@@ -13,6 +13,7 @@ from pqc_embed import _checks
 from pqc_embed._checks import Array, Seed
 from pqc_embed._display import Tabular, plot_text
 from pqc_embed._templates import Preparation
+from pqc_embed._threads import locked
 from pqc_embed.analysis.methods import METHODS, Problem
 from pqc_embed.analysis.sweep import sweep
 from pqc_embed.circuits.ansatz import Ansatz, check_weights, plain_gates
@@ -99,6 +100,7 @@ def _small_gates(ops: Sequence[Any]) -> Iterator[Any]:
             yield gate
 
 
+@locked
 def _resources(tape: Any) -> tuple[int, int, int]:
     gates = list(_small_gates([op for op in tape.operations if not isinstance(op, Preparation)]))
     depth = dict.fromkeys(tape.wires, 0)

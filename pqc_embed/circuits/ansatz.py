@@ -156,6 +156,16 @@ def plain_gates(ops: Sequence[Operator]) -> Iterator[Operator]:
             yield from plain_gates(op.decomposition())
 
 
+def _check_unbatched(gates: Sequence[Operator]) -> None:
+    for gate in gates:
+        if size := (gate.base if isinstance(gate, qml.ops.Conditional) else gate).batch_size:
+            raise ValueError(
+                f"`circuit` must apply the same gates to every row, got {gate.name} on wires "
+                f"{gate.wires.tolist()} with a batch of {size} parameters. Pass a column of the "
+                "data as a feature, on a qubit of its own."
+            )
+
+
 @dataclass(frozen=True)
 class CustomAnsatz(Ansatz):
     """Your own circuit, in place of `Hierarchical`.
@@ -199,4 +209,5 @@ class CustomAnsatz(Ansatz):
                     f"got wires {tape.wires.tolist()} and measurements {tape.measurements}. "
                     "Address qubits as wires[k], and return nothing."
                 )
+            _check_unbatched(gates)
             apply_all(gates)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pennylane as qml
 from pennylane.operation import Operator
+from pennylane.wires import WiresLike
 
 from pqc_embed import _checks
 from pqc_embed._checks import Array
@@ -62,6 +63,16 @@ class MultiplexedRY(Preparation, qml.operation.Operation):
 
 class IndexedDataset(WeightedRows):
     """sum_i sqrt(p_i) |row i>|i>. The wires after the rows' own are the index register."""
+
+    has_matrix = False  # A device runs the decomposition far faster.
+
+    def matrix(self, wire_order: WiresLike | None = None) -> Array:
+        _checks.fits_in_memory(
+            f"A matrix on {len(self.wires)} qubits", 64 * 4 ** len(self.wires), "Use fewer rows."
+        )
+        with qml.QueuingManager.stop_recording():
+            gates = qml.tape.QuantumScript(self.decomposition())
+            return qml.matrix(gates, wire_order=self.wires if wire_order is None else wire_order)
 
     @cached_property
     def mixture(self) -> MixedDataset:

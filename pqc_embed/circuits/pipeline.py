@@ -1,5 +1,6 @@
 """The device behind our QNodes. It takes each circuit to a form the user's device can run."""
 
+from dataclasses import replace
 from numbers import Integral
 from typing import Any
 
@@ -7,11 +8,11 @@ import cloudpickle
 import numpy as np
 import pennylane as qml
 from pennylane.devices import Device, ExecutionConfig
-from pennylane.measurements import ExpectationMP, ProbabilityMP
-from pennylane.operation import Channel
+from pennylane.measurements import ExpectationMP, MeasurementProcess, ProbabilityMP
+from pennylane.operation import Channel, Operator
 from pennylane.tape import QuantumScript
 
-from pqc_embed._templates import MixedDataset, Preparation, WeightedRows
+from pqc_embed._templates import USE_INDEXED, MixedDataset, Preparation, WeightedRows
 from pqc_embed.circuits.ansatz import plain_gates
 from pqc_embed.circuits.averaging import exact, sampled
 from pqc_embed.circuits.counting import CountingDevice
@@ -19,8 +20,8 @@ from pqc_embed.circuits.devices import TREE, USE_TREE, check_channel, check_memo
 from pqc_embed.circuits.encodings import IndexedDataset
 from pqc_embed.circuits.noise import Depolarizing, add_noise, channel
 
-# An index register joins all qubits in one cluster. No later gate touches it, so past this width
-# the tree device gets the state with the index traced out, which gives the same results.
+# An index register joins all qubits in one cluster. If nothing later touches it, then past this
+# width the tree device gets the state with the index traced out, which gives the same results.
 _INDEXED_WIRES = 7
 
 
@@ -33,16 +34,32 @@ def _split(tape: QuantumScript) -> list[QuantumScript] | None:
     return None
 
 
+def _undoes_preparation(op: Operator) -> bool:
+    return isinstance(op, qml.ops.Adjoint) and isinstance(op.base, Preparation)
+
+
 def _prepare_once(ops: list[Any]) -> list[Any]:
     """Folding a circuit for noise extrapolation undoes and redoes its noiseless preparation."""
-    kept = []
-    remaining = iter(ops)
-    for op in remaining:
-        if not (isinstance(op, qml.ops.Adjoint) and isinstance(op.base, Preparation)):
+    if not any(issubclass(kind, qml.ops.Adjoint) for kind in set(map(type, ops))):
+        return ops
+    kept: list[Operator] = []
+    for op in ops:
+        if kept and _undoes_preparation(kept[-1]) and type(op) is type(kept[-1].base):
+            kept.pop()
+        else:
             kept.append(op)
-        elif type(next(remaining, None)) is not type(op.base):
-            raise ValueError("A dataset's preparation cannot be undone. Invert only the gates.")
+    for op in filter(_undoes_preparation, kept):
+        if isinstance(op.base, MixedDataset):
+            raise ValueError(f"A mixture of rows cannot be undone. {USE_INDEXED}")
+        if op.base.batch_size:
+            raise ValueError("A batch of rows cannot be undone. Pass one row of `angles`.")
     return kept
+
+
+def _index_is_idle(ops: list[Operator], measurement: MeasurementProcess) -> bool:
+    first, *gates = ops
+    index = set(first.wires[len(first.columns) :])
+    return bool(measurement.wires) and all(index.isdisjoint(x.wires) for x in (*gates, measurement))
 
 
 class DatasetDevice(CountingDevice):
@@ -68,6 +85,17 @@ class DatasetDevice(CountingDevice):
         ops = [op for op in circuit.operations if not isinstance(op, WeightedRows)]
         return QuantumScript(ops, circuit.measurements, circuit.shots)
 
+    def supports_derivatives(
+        self, execution_config: ExecutionConfig | None = None, circuit: QuantumScript | None = None
+    ) -> bool:
+        config = execution_config
+        if config and config.derivative_order > 1:
+            # The derivative of a device's own gradient, such as "adjoint", would read zero.
+            if config.gradient_method not in ("best", "backprop"):
+                return False
+            config = replace(config, gradient_method="backprop")
+        return super().supports_derivatives(config, circuit)
+
     def rewrite(self, tape: QuantumScript, config: ExecutionConfig | None) -> tuple[Any, Any]:
         if parts := _split(tape):
             return qml.transform(self.rewrite)(parts, config)
@@ -80,11 +108,14 @@ class DatasetDevice(CountingDevice):
         if not isinstance(measurement, ExpectationMP | ProbabilityMP):
             raise ValueError(
                 f"A pqc_embed QNode can average expval and probs over its rows, got {measurement}. "
-                "For other measurements, apply the ansatz in a QNode of your own."
+                "For other measurements, apply the ansatz in a QNode of your own. For a cost's "
+                "pure state, use encoding='indexed' and run its tape on a plain device."
             )
         if config and config.gradient_method == "backprop":
             self._check_backprop_memory(tape)
         ops, survival = add_noise(_prepare_once(tape.operations), measurement, self.noise)
+        if MixedDataset in map(type, ops[1:]):
+            raise ValueError(f"A mixture of rows must come before every gate. {USE_INDEXED}")
         if isinstance(self.noise, qml.NoiseModel) and self.name != TREE:
             for op in [op for op in ops if isinstance(op, Channel)][:1]:
                 check_channel(self.target, op)
@@ -92,8 +123,9 @@ class DatasetDevice(CountingDevice):
             self.name == TREE
             and isinstance(ops[0], IndexedDataset)
             and len(ops[0].wires) > _INDEXED_WIRES
+            and _index_is_idle(ops, measurement)
         ):
-            ops[0] = ops[0].mixture
+            ops = [ops[0].mixture, *ops[1:]]
         if tape.shots:
             return sampled(ops, measurement, survival, self.name, tape.shots.total_shots, self.rng)
         return exact(ops, measurement, survival, self.name)

@@ -8,6 +8,7 @@ from pennylane.wires import Wires
 
 from pqc_embed import _checks
 from pqc_embed._templates import ProductState, apply_all
+from pqc_embed._threads import locked
 from pqc_embed.circuits.ansatz import Ansatz, check_ansatz, check_weights, concrete
 from pqc_embed.circuits.costs import COSTS
 from pqc_embed.circuits.dataset import Dataset, check_angles, check_binary, check_dataset
@@ -36,7 +37,7 @@ class CostProgram:
 
     __name__ = "cost"
 
-    @qml.QueuingManager.stop_recording()
+    @locked
     def __init__(self, ansatz: Ansatz, data: Dataset, cost: str, encoding: str, wires: Wires):
         n, kind = ansatz.n_qubits, COSTS[cost]
         self.ansatz, self.degree = ansatz, kind.copies
@@ -66,7 +67,7 @@ class CostProgram:
 class ModelProgram:
     __name__ = "model"
 
-    @qml.QueuingManager.stop_recording()
+    @locked
     def __init__(self, ansatz: Ansatz, wires: Wires, pauli: str | None = None):
         self.ansatz, self.wires = ansatz, wires
         self.columns = tuple(range(ansatz.n_qubits))
@@ -85,6 +86,7 @@ class ModelProgram:
                 f"`angles` must have shape (rows, {n}) or ({n},), got {shape}. "
                 "Pass one feature per qubit."
             )
-        ProductState(2 * angles, self.wires, self.columns)
+        # OpenQASM has no batches. The QNode gives a lone row its axis back.
+        ProductState(2 * (angles[0] if shape == (1, n) else angles), self.wires, self.columns)
         self.ansatz._apply(weights, self.wires)
         return qml.expval(self.observable)

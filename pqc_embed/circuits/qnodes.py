@@ -3,12 +3,15 @@
 from typing import Any
 
 import pennylane as qml
+from pennylane.typing import Result, TensorLike
 
 from pqc_embed import _checks
 from pqc_embed._checks import Seed
+from pqc_embed._threads import locked
 from pqc_embed.circuits.ansatz import Ansatz, check_ansatz
 from pqc_embed.circuits.dataset import Dataset
 from pqc_embed.circuits.devices import resolve_device
+from pqc_embed.circuits.guarded import GuardedQNode
 from pqc_embed.circuits.noise import check_noise
 from pqc_embed.circuits.pipeline import DatasetDevice
 from pqc_embed.circuits.programs import CostProgram, ModelProgram, cost_width
@@ -28,7 +31,21 @@ def needs_ancilla(diff_method: Any) -> bool:
     return gradient_method(diff_method) in (hadamard_test, *_BUILT_IN_WITH_ANCILLA)
 
 
+def _as_batch(result: Result) -> Result:
+    if isinstance(result, tuple):
+        return tuple(map(_as_batch, result))
+    return qml.math.expand_dims(result, 0) if hasattr(result, "shape") else result
+
+
+class _ModelQNode(GuardedQNode):
+    def __call__(self, weights: TensorLike, angles: TensorLike, **kwargs: TensorLike) -> Result:
+        result = super().__call__(weights, angles, **kwargs)
+        return _as_batch(result) if qml.math.shape(angles)[:-1] == (1,) else result
+
+
+@locked
 def _build(
+    kind: type[GuardedQNode],
     program: Any,
     n_wires: int,
     device: Any,
@@ -37,6 +54,7 @@ def _build(
     noise: Any,
     seed: Seed,
     gradient_kwargs: dict[str, Any] | None,
+    max_diff: int,
 ) -> qml.QNode:
     """Make the QNode of `program(wires)`."""
     if shots is not None:
@@ -44,7 +62,14 @@ def _build(
     check_noise(noise)
     rng = _checks.generator(seed)
     diff_method = gradient_method(diff_method)
-    target, wires = resolve_device(device, n_wires + needs_ancilla(diff_method), shots, rng)
+    max_diff = _checks.integer("max_diff", max_diff)
+    if max_diff > 1 and diff_method in (*_BUILT_IN_WITH_ANCILLA, "adjoint", "device"):
+        raise ValueError(
+            f"`max_diff` must be 1 for diff_method={diff_method!r}, got {max_diff}. "
+            "Use pe.hadamard_test, 'parameter-shift' or 'best'."
+        )
+    ancillas = max_diff * needs_ancilla(diff_method)
+    target, wires = resolve_device(device, n_wires + ancillas, shots, rng)
     options: dict[str, Any] = {}
     if diff_method is hadamard_test and target.wires is not None:
         options["device_wires"] = target.wires
@@ -53,11 +78,13 @@ def _build(
     elif diff_method in ("spsa", qml.gradients.spsa_grad):
         options["sampler_rng"] = rng
     try:
-        return qml.QNode(
+        return kind(
             program(wires[:n_wires]),
             DatasetDevice(target, rng, noise, seed),
             diff_method=diff_method,
             shots=shots or "unset",
+            max_diff=max_diff,
+            cache=False,  # Higher orders would turn it on, and reuse one circuit's shot noise.
             gradient_kwargs=options | (gradient_kwargs or {}),
         )
     except qml.exceptions.QuantumFunctionError as error:
@@ -79,6 +106,7 @@ def cost_qnode(
     seed: Seed = None,
     *,
     gradient_kwargs: dict[str, Any] | None = None,
+    max_diff: int = 1,
 ) -> qml.QNode:
     """Return a QNode from weights to the cost, averaged over the dataset inside the circuit.
 
@@ -95,6 +123,8 @@ def cost_qnode(
         noise: A `Depolarizing` or a `qml.NoiseModel`. It reaches the gradient circuits too.
         seed: Seeds the draws of rows and noise, and a device given by name.
         gradient_kwargs: Options of the gradient method, as for a QNode.
+        max_diff: The highest order of derivative that will be taken; a higher one is refused.
+            The Hadamard test takes an ancilla per order. Backpropagation has no limit.
 
     >>> import numpy as np, pqc_embed as pe
     >>> xor = pe.Dataset(np.pi / 2 * np.array([[0, 0], [0, 1], [1, 0], [1, 1]]), [0, 1, 1, 0])
@@ -103,9 +133,10 @@ def cost_qnode(
     0.769941
     """
     return _build(
+        GuardedQNode,
         lambda wires: CostProgram(ansatz, data, cost, encoding, wires),
         cost_width(ansatz, data, cost, encoding),
-        *(device, diff_method, shots, noise, seed, gradient_kwargs),
+        *(device, diff_method, shots, noise, seed, gradient_kwargs, max_diff),
     )
 
 
@@ -117,6 +148,7 @@ def model_qnode(
     seed: Seed = None,
     *,
     diff_method: Any = "best",
+    max_diff: int = 1,
 ) -> qml.QNode:
     """Return a QNode from (weights, angles) to each row's probability of label 1.
 
@@ -129,9 +161,10 @@ def model_qnode(
     """
     check_ansatz(ansatz)
     return _build(
+        _ModelQNode,
         lambda wires: ModelProgram(ansatz, wires),
         ansatz.n_qubits,
-        *(device, diff_method, shots, noise, seed, None),
+        *(device, diff_method, shots, noise, seed, None, max_diff),
     )
 
 
@@ -140,7 +173,8 @@ def observable_qnode(
 ) -> qml.QNode:
     """As `model_qnode`, for the output qubit's expectation of "X", "Y" or "Z"."""
     return _build(
+        _ModelQNode,
         lambda wires: ModelProgram(ansatz, wires, pauli),
         ansatz.n_qubits,
-        *(device, None, shots, noise, seed, None),
+        *(device, None, shots, noise, seed, None, 1),
     )

@@ -1,7 +1,6 @@
 """Trains one circuit with `train`: in rounds of minibatches, until its cost levels off."""
 
 import copy
-import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -12,7 +11,7 @@ import numpy as np
 
 from pqc_embed._checks import Array
 from pqc_embed.circuits.dataset import Dataset
-from pqc_embed.training.loop import train
+from pqc_embed.training.loop import train_quietly
 from pqc_embed.training.optimizers import make_optimizer, takes_plain_gradient
 
 _ROUND = 20  # The fewest steps over which the cost is averaged.
@@ -102,11 +101,7 @@ class Fitter:
         while left and plateaus < _PLATEAUS:
             steps = min(left, n_batches * ceil(_ROUND / n_batches) if by_gradient else 2)
             cost = _in_turn(batches, steps) if by_gradient else next(batches)
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "Training cannot move")  # It is a plateau.
-                result = train(cost, weights, optimizer, steps=steps, progress=False)
-            if result.stop_reason == "interrupted":
-                raise KeyboardInterrupt
+            result = train_quietly(cost, weights, optimizer, steps=steps)
             weights, mean = result.weight_history[-1].copy(), result.costs[:-1].mean()
             curve.append(result.costs[:-1])
             left -= result.steps

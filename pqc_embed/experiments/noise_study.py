@@ -1,6 +1,5 @@
 """The paper's study of Iris under depolarizing noise, taken on until training fails."""
 
-import warnings
 from itertools import product
 from pathlib import Path
 
@@ -11,7 +10,7 @@ from pqc_embed.circuits.noise import Depolarizing
 from pqc_embed.circuits.qnodes import cost_qnode, model_qnode
 from pqc_embed.experiments import problems
 from pqc_embed.experiments.output import Record, by_step, column, new_figure, print_table, save
-from pqc_embed.training.loop import train
+from pqc_embed.training.loop import train_quietly
 
 LAMS = (1.0, 0.999, 0.99, 0.95, 0.9, 0.8, 0.6, 0.4)
 PANELS = list(product(("register", "gate"), (None, 100)))
@@ -24,9 +23,7 @@ def _train(
     cost = cost_qnode(
         ansatz, data, device=device, shots=shots, noise=Depolarizing(lam, scope), seed=seed
     )
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Training cannot move")  # The table shows it.
-        result = train(cost, ansatz.initial_weights(seed), "adam", 1e-2, steps, progress=False)
+    result = train_quietly(cost, ansatz.initial_weights(seed), "adam", 1e-2, steps)
     # Noise pulls every reading towards 1/2, so the weights are judged without it as well.
     clean, model = cost_qnode(ansatz, data, device=TREE), model_qnode(ansatz, TREE)
     return by_step(

@@ -65,6 +65,8 @@ def training_runs(
     print(f"{title}, on {device}")
     print_table(table)
     save(figure, curves, output, "train")
+    if result.stop_reason == "interrupted":
+        raise KeyboardInterrupt
 
 
 def comparison(classes: Sequence[int], seed: int, output: Path, **options: Any) -> None:

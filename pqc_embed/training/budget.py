@@ -1,7 +1,6 @@
 """What a run will need, found by rehearsing one step on a device that simulates nothing."""
 
 import copy
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,7 +11,7 @@ from pqc_embed.circuits.dataset import Dataset
 from pqc_embed.circuits.programs import cost_width
 from pqc_embed.circuits.qnodes import cost_qnode, needs_ancilla
 from pqc_embed.gradients.hadamard import hadamard_test
-from pqc_embed.training.loop import train
+from pqc_embed.training.loop import train_quietly
 
 
 @dataclass(frozen=True, repr=False)
@@ -63,9 +62,5 @@ def budget(
         shots,
         gradient_kwargs=gradient_kwargs,
     )
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Training cannot move")
-        step = train(
-            qnode, ansatz.initial_weights(0), copy.deepcopy(optimizer), steps=1, progress=False
-        )
+    step = train_quietly(qnode, ansatz.initial_weights(0), copy.deepcopy(optimizer), steps=1)
     return Budget(wires, int(step.circuits @ [1, steps]), int(step.shots @ [1, steps]))

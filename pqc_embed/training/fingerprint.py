@@ -8,6 +8,7 @@ import pennylane as qml
 from pqc_embed._checks import Array
 from pqc_embed._storage import checksum
 from pqc_embed._templates import WeightedRows, digest
+from pqc_embed._threads import locked
 from pqc_embed.circuits.ansatz import plain_gates
 from pqc_embed.circuits.noise import Depolarizing, add_noise
 from pqc_embed.circuits.pipeline import DatasetDevice
@@ -30,6 +31,7 @@ def _describe(op: Any, wires: dict[Any, int]) -> list[Any]:
     return [op.name, positions, data, options, [_describe(part, wires) for part in parts]]
 
 
+@locked
 def _circuit(cost: qml.QNode, weights: Array) -> dict[str, Any]:
     (tape, *_), _ = qml.workflow.construct_batch(cost, level="user")(weights)
     device = cost.device

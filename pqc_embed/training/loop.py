@@ -8,11 +8,14 @@ from typing import Any
 
 import numpy as np
 import pennylane as qml
+from pennylane.typing import TensorLike
 
 from pqc_embed import _checks
 from pqc_embed._checks import Array
 from pqc_embed._display import progress_bar
+from pqc_embed._threads import locked
 from pqc_embed.circuits.counting import CountingDevice, counting
+from pqc_embed.circuits.guarded import LockedQNode
 from pqc_embed.training.checkpoint import Checkpoint
 from pqc_embed.training.optimizers import Stepper, make_optimizer
 from pqc_embed.training.result import Entry, TrainingResult
@@ -24,6 +27,8 @@ _STILL = 1e-10
 def _counted(cost: Any) -> Any:
     if isinstance(cost, qml.QNode):
         cost = copy.copy(cost)  # A QNode keeps its last tape, and a traced one cannot be pickled.
+        if type(cost) is qml.QNode:
+            cost.__class__ = LockedQNode
         if not isinstance(cost.device, CountingDevice):
             cost.device = CountingDevice(cost.device)
     return cost
@@ -49,7 +54,7 @@ def train(
     progress: bool = True,
     checkpoint: str | PathLike[str] | None = None,
 ) -> TrainingResult:
-    """Minimise `cost` from `weights`. Ctrl-C returns the run so far.
+    """Minimise `cost` from `weights`. Ctrl-C returns the run so far, with a warning.
 
     Any other exception carries the run so far as its attribute `result`.
 
@@ -72,6 +77,49 @@ def train(
     >>> print(f"{result.costs[-1]:.2f}")
     0.02
     """
+    result = _run(
+        cost, weights, optimizer, learning_rate, steps, target_cost, callback, progress, checkpoint
+    )
+    if result.stop_reason == "stalled":
+        warnings.warn(
+            "Training cannot move: the gradient is zero at the starting weights. Unless they "
+            "are a minimum already, start from ansatz.initial_weights(seed).",
+            stacklevel=2,
+        )
+    elif result.stop_reason == "interrupted":
+        warnings.warn(
+            f"Training was interrupted after {result.steps} of {steps} steps. The result holds the "
+            "run so far; pass its `weights` to `train` to go on.",
+            stacklevel=2,
+        )
+    return result
+
+
+def train_quietly(
+    cost: Callable[[TensorLike], TensorLike],
+    weights: TensorLike,
+    optimizer: object,
+    learning_rate: float = 0.01,
+    steps: int = 300,
+) -> TrainingResult:
+    """Train as one part of a larger job: with no bar or warning, and Ctrl-C ends the whole job."""
+    result = _run(cost, weights, optimizer, learning_rate, steps, None, None, False, None)
+    if result.stop_reason == "interrupted":
+        raise KeyboardInterrupt
+    return result
+
+
+def _run(
+    cost: Callable[[TensorLike], TensorLike],
+    weights: TensorLike,
+    optimizer: object,
+    learning_rate: float,
+    steps: int,
+    target_cost: float | None,
+    callback: Callable[[int, Array, float], object] | None,
+    progress: bool,
+    checkpoint: str | PathLike[str] | None,
+) -> TrainingResult:
     _checks.instance("cost", cost, Callable, "Pass a QNode, such as pe.cost_qnode(ansatz, data).")
     if callback is not None:
         _checks.instance("callback", callback, Callable, "Pass a function (step, weights, cost).")
@@ -94,11 +142,6 @@ def train(
         if isinstance(answer, bool | np.bool_) and answer:
             return "callback"
         if _stalled(history):
-            warnings.warn(
-                "Training cannot move: the gradient is zero at the starting weights. Unless they "
-                "are a minimum already, start from ansatz.initial_weights(seed).",
-                stacklevel=3,
-            )
             return "stalled"
         return "steps" if step == steps else None
 
@@ -108,7 +151,7 @@ def train(
         move = file.replay(history[-1])
         reason = "target cost" if history[-1].cost <= target else None
     try:
-        with progress_bar(steps, max(0, len(history) - 1), progress) as bar:
+        with locked(progress_bar)(steps, max(0, len(history) - 1), progress) as bar:
             while reason is None:
                 step = len(history)
                 with counting() as spent:

@@ -1,16 +1,18 @@
 """One step of any optimizer, in two halves: measure the cost, then move."""
 
 import inspect
-import warnings
 from collections.abc import Callable
 from typing import Any
 
 import autograd
 import numpy as np
 import pennylane as qml
+from autograd.extend import Box
+from pennylane.typing import TensorLike
 
 from pqc_embed import _checks
 from pqc_embed._checks import Array
+from pqc_embed._threads import locked
 from pqc_embed.training.rotosolve import harmonics, sweep
 
 OPTIMIZERS = ("adam", "gradient-descent", "rotosolve")
@@ -65,18 +67,23 @@ class Stepper:
     def begin(self, weights: Array) -> tuple[float, Callable[[], Array]]:
         """Return the cost at `weights`, and a function that returns the next weights."""
         if not takes_plain_gradient(self.optimizer):
-            return self.value(weights), lambda: self._own_step(weights)
+            # Some optimizers record tapes of a QNode. A function might wait for threads of its own.
+            step = locked(self._own_step) if isinstance(self.cost, qml.QNode) else self._own_step
+            return self.value(weights), lambda: step(weights)
         start = trainable(weights)
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Output seems independent")  # `train` says it better.
-            # One forward pass serves as the recorded cost and as the start of the gradient.
-            backward, value = autograd.make_vjp(self.cost)(start)
+        # One forward pass serves as the recorded cost and as the start of the gradient.
+        backward, value = autograd.make_vjp(self._traced)(start)
 
         def move() -> Array:
             gradient = backward(np.ones_like(value))
             return np.array(self.optimizer.apply_grad((gradient,), (start,))[0])
 
         return _one_number(value), move
+
+    def _traced(self, weights: TensorLike) -> TensorLike:
+        """Tie a constant cost to the weights. Autograd would warn, and `train` says it better."""
+        value = self.cost(weights)
+        return value if isinstance(value, Box) else _one_number(value) + 0 * weights.sum()
 
     def _own_step(self, weights: Array) -> Array:
         if self.optimizer == "rotosolve":

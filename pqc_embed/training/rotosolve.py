@@ -9,10 +9,12 @@ import numpy as np
 import pennylane as qml
 
 from pqc_embed._checks import Array
+from pqc_embed._threads import locked
 from pqc_embed.circuits.ansatz import Hierarchical
 from pqc_embed.circuits.programs import CostProgram
 
 
+@locked
 def harmonics(cost: Any, weights: Any) -> list[tuple[float, int]]:
     """Return per weight (f, R), such that the cost's frequencies are among f, 2f, ..., Rf."""
     if not isinstance(cost, qml.QNode):

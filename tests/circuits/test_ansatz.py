@@ -81,3 +81,31 @@ def test_a_custom_ansatz_may_not_touch_the_label_qubit():
     stray = pe.CustomAnsatz(lambda weights, wires: qml.RX(weights[0], 1), 1, 1)
     with pytest.raises(ValueError, match="wires it is given"):
         pe.cost_qnode(stray, random_dataset(0, 2, 1))([0.1])
+
+
+@pytest.mark.parametrize(
+    "gate",
+    [
+        lambda column, wires: qml.RY(column, wires[0]),
+        lambda column, wires: qml.RY(column[:1], wires[0]),
+        lambda column, wires: qml.AngleEmbedding(column[:, None], wires[:1]),
+        lambda column, wires: qml.BasicEntanglerLayers(column[:, None, None], wires[:1]),
+        lambda column, wires: qml.ctrl(qml.adjoint(qml.RY), wires[1])(column, wires[0]),
+        lambda column, wires: qml.cond(qml.measure(wires[1]), qml.RY)(column, wires[0]),
+    ],
+)
+def test_a_batch_inside_the_ansatz_is_refused(gate, xor):
+    ansatz = pe.CustomAnsatz(lambda w, wires: gate(w[0] * xor.angles[:, 0], wires), 2, 1)
+    with pytest.raises(ValueError, match="same gates to every row"):
+        pe.cost_qnode(ansatz, xor)([0.3])
+    with pytest.raises(ValueError, match="same gates to every row"):
+        pe.model_qnode(ansatz)([0.3], xor.angles)
+
+
+@pytest.mark.parametrize("device", ["default.qubit", "pqc_embed.tree"])
+def test_vmap_over_weights_is_no_batch_inside_the_ansatz(jax, device):
+    ansatz = pe.CustomAnsatz(lambda w, wires: qml.RY(w[0], wires[0]), 1, 1)
+    cost = pe.cost_qnode(ansatz, pe.Dataset([[0.2], [0.5]], [0, 0]), device=device)
+    weights = np.array([[0.1], [0.9]])
+    expected = (np.sin(weights / 2 + [0.2, 0.5]) ** 2).mean(axis=1)
+    assert_allclose(jax.jit(jax.vmap(cost))(jax.numpy.array(weights)), expected)

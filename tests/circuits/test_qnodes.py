@@ -191,3 +191,149 @@ GOOD = pe.Dataset([[0.1, 0.2]], [1])
 def test_bad_input(call, error, message):
     with pytest.raises(error, match=message):
         call()
+
+
+def hessian(framework, function, weights, jax):
+    if framework == "autograd":
+        return qml.jacobian(qml.grad(function))(qml.numpy.array(weights))
+    if framework == "jax":
+        return jax.hessian(function)(jax.numpy.array(weights))
+    import torch
+
+    return torch.autograd.functional.hessian(function, torch.tensor(weights, dtype=torch.float64))
+
+
+@pytest.mark.parametrize("framework", ["autograd", "jax", "torch"])
+@pytest.mark.parametrize(
+    ("device", "method"),
+    [
+        (qml.device("default.qubit", wires=4), pe.hadamard_test),
+        ("lightning.qubit", "best"),
+        ("pqc_embed.tree", "best"),
+    ],
+)
+def test_second_derivatives_are_right_or_refused(jax, framework, device, method):
+    ansatz, weights = pe.Hierarchical(1), [0.1, 0.2, 0.3]
+
+    def closed_form(w):  # The Bloch vector (sin 0.4, 0, cos 0.4) after RX, RZ and RX.
+        (sa, sb, sc), (ca, cb, cc) = jax.numpy.sin(w), jax.numpy.cos(w)
+        y = sb * np.sin(0.4) - cb * sa * np.cos(0.4)
+        return (1 - sc * y - cc * ca * np.cos(0.4)) / 2
+
+    def both(**options):
+        options |= {"device": device, "diff_method": method}
+        model = pe.model_qnode(ansatz, **options)
+        return pe.cost_qnode(ansatz, pe.Dataset([[0.2]], [0]), **options), lambda w: model(w, [0.2])
+
+    expected = hessian("jax", closed_form, weights, jax)
+    for function in both(max_diff=2):
+        assert_allclose(hessian(framework, function, weights, jax), expected, atol=1e-9)
+    for function in both():
+        with pytest.raises(ValueError, match="max_diff=2"):
+            hessian(framework, function, weights, jax)
+
+
+def test_max_diff_covers_mixed_derivatives_and_spares_backprop():
+    def mixed(model):
+        slope = qml.grad(lambda w, x: model(w, x), argnums=0)
+        return qml.jacobian(slope, argnums=1)(qml.numpy.zeros(3), qml.numpy.array([0.2]))
+
+    ansatz = pe.CustomAnsatz(lambda w, wires: qml.RY(w[0], wires[0]), 1, 3)
+    for options in {}, {"device": "pqc_embed.tree", "max_diff": 2}:
+        assert_allclose(mixed(pe.model_qnode(ansatz, **options))[0], np.cos(0.4))
+    with pytest.raises(ValueError, match="max_diff=2"):
+        mixed(qml.set_shots(pe.model_qnode(ansatz).update(cache=False), 10))
+    with pytest.raises(ValueError, match="`max_diff` must be 1"):
+        pe.model_qnode(ansatz, diff_method="hadamard", max_diff=2)
+
+
+def branching(weights, wires, postselect=None):
+    qml.RY(weights[0], wires[1])
+    qml.cond(qml.measure(wires[1], postselect=postselect), qml.RY)(weights[1], wires[0])
+
+
+@pytest.mark.parametrize(
+    ("device", "method", "shots"),
+    [
+        *((device, "parameter-shift", None) for device in DEVICES),
+        ("pqc_embed.tree", "best", 100_000),
+        ("pqc_embed.tree", "parameter-shift", 100_000),
+        ("default.qubit", "best", 200),
+    ],
+)
+def test_a_conditional_gate_is_shifted(device, method, shots):
+    data = pe.Dataset([[0.2, 0.4], [1, 0.3]], [0, 1])
+
+    def closed_form(w):
+        target, control = data.angles.T
+        taken = qml.numpy.sin(control + w[0] / 2) ** 2
+        one = taken * qml.numpy.sin(target + w[1] / 2) ** 2 + (1 - taken) * np.sin(target) ** 2
+        return (one[0] + 1 - one[1]) / 2
+
+    ansatz, weights = pe.CustomAnsatz(branching, 2, 2), qml.numpy.array([1, 0.7])
+    cost = pe.cost_qnode(ansatz, data, device=device, diff_method=method, shots=shots, seed=0)
+    tolerance = 1.2 / np.sqrt(shots) if shots else 1e-9
+    assert_allclose(qml.grad(cost)(weights), qml.grad(closed_form)(weights), atol=tolerance)
+
+
+def test_parameter_shift_refuses_what_it_has_no_rule_for():
+    class Unruly(qml.RY):
+        grad_method = "F"
+
+    for circuit, message in [
+        (lambda w, wires: Unruly(w[0], wires[0]), "rule for every trainable gate, got Unruly"),
+        (lambda w, wires: branching(w, wires, postselect=1), "postselection"),
+    ]:
+        model = pe.model_qnode(pe.CustomAnsatz(circuit, 2, 2), shots=20, seed=0)
+        with pytest.raises(ValueError, match=message):
+            qml.grad(model)(qml.numpy.array([1, 0.7]), [0.2, 0.4])
+
+
+@pytest.mark.parametrize("device", ["default.qubit", "pqc_embed.tree"])
+@pytest.mark.parametrize(
+    "tool",
+    [
+        lambda cost: lambda w: qml.QNSPSAOptimizer(seed=0).step_and_cost(cost, w)[0],
+        lambda cost: qml.metric_tensor(cost, aux_wire=9),
+        qml.adjoint_metric_tensor,
+        lambda cost: qml.matrix(cost, wire_order=range(3)),
+    ],
+)
+def test_tools_for_pure_states_need_the_index(device, tool):
+    ansatz, data = pe.Hierarchical(1), pe.Dataset([[0.2], [1.1]], [0, 1])
+    weights = ansatz.initial_weights(0)
+    with pytest.raises(Exception, match="encoding='indexed'"):
+        tool(pe.cost_qnode(ansatz, data, device=device))(weights)
+
+    @qml.qnode(qml.device("default.qubit"))
+    def by_hand(w):
+        qml.RY(np.pi / 2, 2)
+        for row, turns in enumerate([(0.4, 0.0), (2.2, np.pi)]):
+            for wire, turn in enumerate(turns):
+                qml.ctrl(qml.RY, 2, control_values=[row])(turn, wire)
+        for k, gate in enumerate([qml.RX, qml.RZ, qml.RX]):
+            gate(w[k], 0)
+        qml.CNOT([1, 0])
+        return qml.expval(qml.Projector([1], 0))
+
+    cost = pe.cost_qnode(ansatz, data, encoding="indexed", device=device)
+    assert_allclose(tool(cost)(weights), tool(by_hand)(weights), atol=1e-8)
+
+
+def test_a_wide_index_stays_when_it_is_measured():
+    ansatz, rng = pe.Hierarchical(2), np.random.default_rng(0)
+    data = pe.Dataset(rng.uniform(0, 1.5, (20, 2)), np.arange(20) % 2)
+    cost = pe.cost_qnode(ansatz, data, encoding="indexed", device="pqc_embed.tree")
+    ops = qml.workflow.construct_tape(cost)(ramp(9)).operations
+    (found,) = qml.execute([qml.tape.QuantumScript(ops, [qml.probs(wires=3)])], cost.device)
+    assert_allclose(found, [16 / 20, 4 / 20])
+
+
+def test_openqasm_of_one_row(xor):
+    model = pe.model_qnode(pe.Hierarchical(1))
+    assert "\nry(0.4) q[0];\nrx(0.1) q[0];" in qml.to_openqasm(model)([0.1, 0.2, 0.3], [[0.2]])
+    assert model([0, 0, 0], [[0.2]]).shape == model([0, 0, 0], angles=[[0.2]]).shape == (1,)
+    slopes = qml.jacobian(model, argnums=1)([0, 0, 0], qml.numpy.array([[0.2]]))
+    assert_allclose(slopes, np.full((1, 1, 1), np.sin(0.4)), strict=True)
+    with pytest.raises(ValueError, match="encoding='indexed'"):
+        qml.to_openqasm(pe.cost_qnode(pe.Hierarchical(2), xor))(ramp(9))

@@ -100,7 +100,8 @@ def failing(cost, error):
 
 def test_interruptions_keep_the_run_so_far(cost):
     expected = train(cost, ramp(3), steps=3).weight_history
-    result = train(failing(cost, KeyboardInterrupt), ramp(3))
+    with pytest.warns(UserWarning, match="interrupted after 3 of 300 steps"):
+        result = train(failing(cost, KeyboardInterrupt), ramp(3))
     assert result.stop_reason == "interrupted"
     assert_array_equal(result.weight_history, expected)
     with pytest.raises(ConnectionError) as caught:

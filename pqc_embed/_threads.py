@@ -1,0 +1,58 @@
+"""One lock for all that makes an operator or touches PennyLane's queue.
+
+The stack of recording tapes is global to the process. An operator made in one thread lands on the
+tape that another is recording, and `stop_recording` hides that tape from its own thread.
+
+The lock is the re-entrant one that an open `AnnotatedQueue` holds. A second lock would deadlock
+with it, and would not keep our operators off the tapes of other QNodes.
+"""
+
+import os
+from collections.abc import Callable
+from functools import partial, wraps
+from typing import ParamSpec, TypeVar
+
+from pennylane.queuing import AnnotatedQueue, QueuingManager
+from pennylane.tape import QuantumScript
+
+_P = ParamSpec("_P")
+_R = TypeVar("_R")
+
+
+def locked(function: Callable[_P, _R]) -> Callable[_P, _R]:
+    """Run `function` in one thread at a time, with nothing recording.
+
+    It must not wait for another thread that needs the lock.
+    """
+
+    @wraps(function)
+    def in_turn(*args: _P.args, **kwargs: _P.kwargs) -> _R:
+        with AnnotatedQueue(), QueuingManager.stop_recording():
+            return function(*args, **kwargs)
+
+    return in_turn
+
+
+if hasattr(os, "register_at_fork"):
+    # A child would wait for ever for a lock held by a thread that it does not have.
+    _fork = AnnotatedQueue()
+    _leave = partial(_fork.__exit__, None, None, None)
+    os.register_at_fork(before=_fork.__enter__, after_in_parent=_leave, after_in_child=_leave)
+
+
+class LockedScript(QuantumScript):
+    """A tape whose copies make their operators under the lock.
+
+    PennyLane copies tapes in backward passes, between the calls to a device. Its conversion to
+    NumPy hands the constructor a generator of new operators.
+    """
+
+    __init__ = locked(QuantumScript.__init__)
+    bind_new_parameters = locked(QuantumScript.bind_new_parameters)
+
+
+def lock_copies(tape: QuantumScript) -> QuantumScript:
+    """Make `tape` a `LockedScript` in place, which keeps what it has cached."""
+    if type(tape) is QuantumScript:
+        tape.__class__ = LockedScript
+    return tape

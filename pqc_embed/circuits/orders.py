@@ -1,0 +1,61 @@
+"""Notices derivatives beyond a QNode's `max_diff`, which PennyLane would answer with zero."""
+
+from collections.abc import Callable
+
+from autograd.extend import Box, defvjp, primitive
+from pennylane.typing import Result, TensorLike
+
+Check = Callable[[int], None]  # Is told the order of each derivative that is taken.
+
+
+def watch_argument(value: TensorLike, check: Check, order: int = 1) -> TensorLike:
+    """Return `value`. JAX runs one rule per order, each on the primal that the last one left."""
+    import jax
+
+    if not isinstance(value, jax.core.Tracer):
+        return value
+
+    def rule(primals: tuple[TensorLike], tangents: tuple[TensorLike]) -> tuple[TensorLike, ...]:
+        check(order)
+        return watch_argument(primals[0], check, order + 1), tangents[0]
+
+    identity = jax.custom_jvp(lambda x: x)
+    identity.defjvp(rule)
+    return identity(value)
+
+
+def _traces(value: TensorLike) -> set[int]:
+    """Return the autograd derivatives that are tracing `value`."""
+    return {value._trace, *_traces(value._value)} if isinstance(value, Box) else set()
+
+
+@primitive
+def _watched(value: TensorLike, check: Check, order: int) -> TensorLike:
+    return value
+
+
+def _backward(
+    answer: TensorLike, value: TensorLike, check: Check, order: int
+) -> Callable[[TensorLike], TensorLike]:
+    def vjp(cotangent: TensorLike) -> TensorLike:
+        check(max(order, 1 + len(_traces(cotangent))))
+        return cotangent
+
+    return vjp
+
+
+defvjp(_watched, _backward)
+
+
+def watch_result(result: Result, check: Check) -> Result:
+    """Return `result`, with its backward pass watched under autograd or PyTorch."""
+    if isinstance(result, Box):
+        return _watched(result, check, len(_traces(result)))
+    if isinstance(result, tuple):
+        return tuple(watch_result(part, check) for part in result)
+    if getattr(result, "grad_fn", None) is not None:
+        import torch
+
+        # A backward pass records a graph only if it is to be differentiated in turn.
+        result.register_hook(lambda _: check(1 + torch.is_grad_enabled()))
+    return result
