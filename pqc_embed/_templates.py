@@ -35,12 +35,6 @@ def apply_all(ops: list[Any]) -> list[Any]:
     return [qml.apply(op) for op in ops] if qml.QueuingManager.recording() else ops
 
 
-def wire_order(tape: qml.tape.QuantumScript) -> qml.wires.Wires:
-    """Return the wires that `qml.probs()` covers on a simulator without fixed wires."""
-    position = dict(zip(tape.wires, tape.map_to_standard_wires().wires, strict=True))
-    return qml.wires.Wires(sorted(position, key=position.__getitem__))
-
-
 class Template(qml.operation.Operation):
     """An operation with one vector parameter and a decomposition of fixed structure.
 

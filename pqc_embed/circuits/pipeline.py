@@ -12,6 +12,7 @@ from pennylane.measurements import ExpectationMP, MeasurementProcess, Probabilit
 from pennylane.operation import Channel, Operator
 from pennylane.tape import QuantumScript
 
+from pqc_embed import _storage
 from pqc_embed._templates import USE_INDEXED, MixedDataset, Preparation, WeightedRows
 from pqc_embed.circuits.ansatz import plain_gates
 from pqc_embed.circuits.averaging import exact, sampled
@@ -74,7 +75,7 @@ class DatasetDevice(CountingDevice):
 
     def __getstate__(self) -> dict[str, Any]:
         # A NoiseModel holds local functions, which pickle refuses.
-        return vars(self) | {"noise": cloudpickle.dumps(self.noise)}
+        return vars(self) | {"noise": _storage.dumps(self.noise)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state, noise=cloudpickle.loads(state["noise"]))

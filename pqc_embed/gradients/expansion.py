@@ -1,71 +1,82 @@
-"""Rewrites a tape until every trainable gate is a rotation by one number."""
+"""Prepares a tape for the test, on the forward pass, where its parameters are still traced."""
 
-from collections.abc import Iterator, Sequence
+import inspect
 from operator import itemgetter
 from typing import Any
 
 import pennylane as qml
+from pennylane.measurements import MeasurementProcess, ProbabilityMP
 from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
+from pennylane.wires import Wires
 
-from pqc_embed._templates import PAULI_ROTATIONS
-
-
-def is_rotation(op: Operator) -> bool:
-    """Whether `op` is exp(i t G), with t its first parameter."""
-    if op.name in PAULI_ROTATIONS or isinstance(op, qml.ops.Evolution):
-        return True
-    return (
-        len(op.data) == 1
-        and op.has_generator
-        # Exp reports a generator too, but its parameter is i t.
-        and "complex" not in qml.math.get_dtype_name(op.data[0])
-    )
+from pqc_embed._batches import split_shots, stack_rows, with_wires
+from pqc_embed._observables import as_sentence
+from pqc_embed._rotations import as_rotations, is_rotation, may_train, remade
+from pqc_embed._threads import locked
 
 
-def _rotations(op: Operator) -> Iterator[Operator]:
-    # The framework cannot carry a derivative through a decomposition of plain numbers. Such a
-    # gate stays whole, and the transform refuses it if it is marked as trainable.
-    if is_rotation(op) or not op.has_decomposition or qml.math.get_interface(*op.data) == "numpy":
-        yield op
-        return
-    try:
-        parts = op.decomposition()
-    except NotImplementedError:  # As for SpecialUnitary, whose matrix autograd cannot trace.
-        yield op
-        return
-    for part in parts:
-        yield from _rotations(part)
+class DeviceWires(qml.Barrier):
+    """Does nothing, and carries the device's wires from the forward pass to the gradient."""
+
+    def __init__(self, available: Wires) -> None:
+        super().__init__(wires=[], only_visual=True)
+        self.available = available
 
 
-def _mark_trainable(tape: QuantumScript) -> QuantumScript:
-    parameters = tape.get_parameters(trainable_only=False)
-    tape.trainable_params = qml.math.get_trainable_indices(parameters)
-    return tape
+def _running() -> tuple[Wires | None, bool]:
+    """Return the device's wires, and whether just a first derivative is being prepared.
+
+    PennyLane tells a transform neither, so look at the arguments of `qml.execute` in the stack.
+    """
+    frame = inspect.currentframe()
+    while frame and frame.f_code is not qml.execute.__code__:
+        frame = frame.f_back
+    if frame is None:
+        return None, False
+    given = frame.f_locals
+    applied = given["transform_program"].has_final_transform  # Its result may be differentiated.
+    return given["device"].wires, given["max_diff"] == 1 and not applied
 
 
-def _stack(results: Sequence[Any]) -> Any:
-    """Stack the leaves of equally nested results, be they values or Jacobians."""
-    if isinstance(results[0], tuple | list):
-        return tuple(_stack(parts) for parts in zip(*results, strict=True))
-    return qml.math.stack(results)
+def is_linear(observable: Operator) -> bool:
+    """Whether the observable's only parameters are coefficients of Pauli words."""
+    if isinstance(observable, qml.ops.SProd):
+        return is_linear(observable.base)
+    if isinstance(observable, qml.ops.Sum | qml.ops.Prod):
+        return all(map(is_linear, observable))
+    return not observable.data
 
 
-@qml.QueuingManager.stop_recording()
+def _in_pauli_words(measurement: MeasurementProcess) -> MeasurementProcess:
+    observable = measurement.obs
+    if isinstance(measurement, ProbabilityMP) or observable is None or is_linear(observable):
+        return measurement
+    if not any(map(may_train, observable.data)):
+        return measurement
+    terms = as_sentence(observable).items()
+    words = [word.operation(wire_order=observable.wires) for word, _ in terms]
+    return type(measurement)(qml.sum(*map(qml.s_prod, [qml.math.real(c) for _, c in terms], words)))
+
+
+@locked
 def expand(tape: QuantumScript, aux_wire: Any = None, device_wires: Any = None) -> tuple[Any, Any]:
-    """Decompose trainable gates, and split a batch whose own entries are trainable."""
-    trainable = {tape.par_info[index]["op_idx"] for index in tape.trainable_params}
-    gates = [op for index, op in enumerate(tape.operations) if index in trainable]
-    if not all(map(is_rotation, gates)):
-        operations = [
-            part
-            for index, op in enumerate(tape.operations)
-            for part in (_rotations(op) if index in trainable else [op])
-        ]
-        if list(map(id, operations)) != list(map(id, tape.operations)):
-            tape = _mark_trainable(QuantumScript(operations, tape.measurements, tape.shots))
-    # PennyLane contracts a Jacobian as if each parameter were one number.
-    if any(op.batch_size for op in gates):
-        rows, _ = qml.transforms.broadcast_expand(tape)
-        return rows, _stack
-    return [tape], itemgetter(0)
+    """Leave only rotations and coefficients trainable, none of them with a batch."""
+    if copies := split_shots(tape):
+        return qml.transform(expand)(copies, aux_wire, device_wires)
+    n_gates = len(tape.operations)
+    if any(tape.par_info[index]["op_idx"] >= n_gates for index in tape.trainable_params):
+        measurements = list(map(_in_pauli_words, tape.measurements))
+        if list(map(id, measurements)) != list(map(id, tape.measurements)):
+            tape = remade(tape, measurements=measurements)
+    told = device_wires is not None or DeviceWires in map(type, tape.operations[-1:])
+    available, first_order = _running()
+    if known := available or device_wires:
+        tape = with_wires(tape, Wires(known))
+    elif aux_wire is None:
+        tape = with_wires(tape, None)
+    if available and not told:
+        ops = [*tape.operations, DeviceWires(available)]
+        tape = tape.copy(operations=ops, trainable_params=tape.trainable_params)
+    found = as_rotations(tape, is_rotation, first_order=first_order)
+    return (found, stack_rows) if isinstance(found, list) else ([found], itemgetter(0))

@@ -6,59 +6,50 @@ controls P_k and then O ends with <Y> = Im <s|O P_k|s>. H negates Y and RX(pi/2)
 so d<O>/dt = 2 sum_k c_k <Z>_k.
 """
 
+import warnings
 from itertools import count
 from typing import Any
 
 import numpy as np
 import pennylane as qml
-from pennylane.measurements import ProbabilityMP
+from pennylane.measurements import MeasurementProcess, ProbabilityMP, VarianceMP
 from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 from pennylane.transforms.core import Transform
 
 from pqc_embed import _checks
-from pqc_embed._templates import PAULI_ROTATIONS, wire_order
-from pqc_embed.gradients.expansion import expand, is_rotation
-from pqc_embed.gradients.readout import Word, check_measurements, controlled, plan_readout
+from pqc_embed._batches import rebind
+from pqc_embed._observables import symmetric_product
+from pqc_embed._rotations import gate_name, generator_terms, is_rotation
+from pqc_embed._threads import locked
+from pqc_embed.gradients.expansion import DeviceWires, expand, is_linear
+from pqc_embed.gradients.readout import check_measurements, controlled, plan_readout
 
 
-def _generator_terms(op: Operator, parameter: int) -> list[tuple[Word, float]]:
-    """Return the Pauli words of the generator, less the identity, which is a global phase."""
-    if op.name in PAULI_ROTATIONS:
-        return [(dict(zip(op.wires, PAULI_ROTATIONS[op.name], strict=True)), -0.5)]
+def _check_rotation(op: Operator, parameter: int) -> None:
     if parameter or not is_rotation(op):
         raise ValueError(
-            f"hadamard_test cannot differentiate {op.name} on wires {op.wires.tolist()}: it is "
-            "not a rotation and could not be decomposed into rotations. Mark its parameters "
+            f"hadamard_test cannot differentiate {gate_name(op)} on wires {op.wires.tolist()}: "
+            "it is not a rotation and could not be decomposed into rotations. Mark its parameters "
             "with requires_grad=False, or write it with rotations."
         )
-    generator = op.generator()
-    sentence = generator.pauli_rep
-    if sentence is None:
-        matrix = qml.matrix(generator, wire_order=generator.wires)
-        sentence = qml.pauli_decompose(matrix, wire_order=generator.wires, pauli=True)
-    return [(dict(word), float(np.real(c))) for word, c in sentence.items() if word and c != 0]
 
 
-def _coefficient_derivative(observable: Operator, parameter: int) -> Operator:
+def _coefficient_derivative(measurement: MeasurementProcess, parameter: int) -> Operator:
     """Return dO/dc for a coefficient c of a sum of Pauli words."""
-
-    def linear(op: Operator) -> bool:
-        if isinstance(op, qml.ops.SProd):
-            return linear(op.base)
-        return all(map(linear, op)) if isinstance(op, qml.ops.Sum | qml.ops.Prod) else not op.data
-
-    if not linear(observable):
+    observable = measurement.obs
+    if isinstance(measurement, ProbabilityMP) or not is_linear(observable):
         raise ValueError(
-            f"hadamard_test cannot differentiate the parameters of the observable {observable}, "
-            "only coefficients of Pauli words. Mark them with requires_grad=False."
+            f"hadamard_test cannot differentiate the observable of {measurement}, only that of "
+            "an expval or var. Mark its parameters with requires_grad=False."
         )
     before, after = observable.data[:parameter], observable.data[parameter + 1 :]
-    on, off = (
-        qml.ops.functions.bind_new_parameters(observable, [*before, value, *after])
-        for value in (1.0, 0.0)
-    )
+    on, off = (rebind(observable, [*before, value, *after]) for value in (1.0, 0.0))
     return qml.simplify(on - off)
+
+
+def _array(value: Any) -> Any:
+    return np.asarray(value) if isinstance(value, float) else value
 
 
 def _check_operations(tape: QuantumScript) -> None:
@@ -71,7 +62,17 @@ def _check_operations(tape: QuantumScript) -> None:
 
 
 def _choose_ancilla(tape: QuantumScript, aux_wire: Any, device_wires: Any) -> Any:
-    used = set(tape.wires)
+    for op in tape.operations:
+        if isinstance(op, DeviceWires) and device_wires is None:
+            device_wires = op.available
+    used = {wire for op in tape.operations for wire in op.wires}
+    # Probabilities may cover all the device's wires, and so the idle one that becomes the ancilla.
+    everything = set(() if device_wires is None else device_wires)
+    for each in tape.measurements:
+        if not (
+            isinstance(each, ProbabilityMP) and each.obs is None and set(each.wires) == everything
+        ):
+            used.update(each.wires)
     if aux_wire is None and device_wires is None:
         candidates: Any = count()
     else:
@@ -81,28 +82,12 @@ def _choose_ancilla(tape: QuantumScript, aux_wire: Any, device_wires: Any) -> An
             return wire
     raise ValueError(
         f"hadamard_test needs a free wire for its ancilla, but the circuit uses all of "
-        f"{candidates.tolist()}. Name an unused wire in `aux_wire` or `device_wires`; "
-        "a second derivative needs two."
+        f"{candidates.tolist()}. The test needs one more wire than the circuit, and a second "
+        "derivative two: add it to the device, or name an unused one in `aux_wire`."
     )
 
 
-def _wires(tape: QuantumScript, aux_wire: Any, device_wires: Any) -> tuple[Any, list[Any]]:
-    """Return the ancilla, and the wires that `qml.probs()` stands for."""
-    if device_wires is not None or all(
-        m.wires for m in tape.measurements if isinstance(m, ProbabilityMP)
-    ):
-        all_wires = [] if device_wires is None else list(device_wires)
-        return _choose_ancilla(tape, aux_wire, device_wires), all_wires
-    if aux_wire is not None:
-        raise ValueError(
-            "hadamard_test cannot tell which wires qml.probs() covers on this device. "
-            "Name them, as in qml.probs(wires=[0, 1]), or pass `device_wires`."
-        )
-    # Only a device without fixed wires takes this label, and there the tape fixes the order.
-    return "hadamard_test ancilla", list(wire_order(tape))
-
-
-@qml.QueuingManager.stop_recording()
+@locked
 def _transform(
     tape: QuantumScript, aux_wire: Any = None, device_wires: Any = None
 ) -> tuple[Any, Any]:
@@ -112,9 +97,10 @@ def _transform(
     Jacobian. What it cannot differentiate it refuses by name.
 
     Args:
-        tape: A QNode or tape that returns `expval` or `probs`.
-        aux_wire: The ancilla. By default, the lowest integer that the circuit does not use.
-        device_wires: The device's wires, if they are fixed. The first free one is the ancilla.
+        tape: A QNode or tape that returns `expval`, `var` or `probs`.
+        aux_wire: The ancilla. By default, the device's first free wire, or the lowest integer
+            that the circuit does not use.
+        device_wires: The device's wires, if they are fixed and you transform a tape yourself.
             On a QNode, both go in `gradient_kwargs`.
 
     >>> import pennylane as qml, pqc_embed as pe
@@ -133,26 +119,43 @@ def _transform(
         32 * len(tape.trainable_params) * len(ops),
         "Use diff_method='best' on a simulator.",
     )
-    ancilla, all_wires = _wires(tape, aux_wire, device_wires)
-    readout = plan_readout(tape, ancilla, all_wires)
+    if not tape.trainable_params:
+        warnings.warn(
+            "Attempted to compute the gradient of a tape with no trainable parameters. Mark some "
+            "as trainable in your framework, or in `tape.trainable_params`.",
+            stacklevel=2,
+        )
+    ancilla = _choose_ancilla(tape, aux_wire, device_wires)
+    # var O = <O^2> - <O>^2. The square takes the variance's place, and the mean comes last.
+    variances = [m for m, each in enumerate(tape.measurements) if isinstance(each, VarianceMP)]
+    means = [qml.expval(tape.measurements[m].obs) for m in variances]
+    linear = [
+        qml.expval(symmetric_product(each.obs, each.obs)) if m in variances else each
+        for m, each in enumerate(tape.measurements)
+    ] + means
+    readout = plan_readout(linear, ancilla)
     opening = qml.H(ancilla)
     probes: dict[Any, list[Operator]] = {}
-    n_measurements = len(tape.measurements)
-    circuits: list[QuantumScript] = []
+    circuits = [QuantumScript(ops, [mean], tape.shots) for mean in means]
     # sums[m][p] lists the terms (circuit, factor) of the derivative of measurement m by
     # parameter p. A factor of None marks a circuit that measures the derivative itself.
-    sums: list[list[list[tuple[int, float | None]]]] = [[] for _ in tape.measurements]
+    sums: list[list[list[tuple[int, float | None]]]] = [[] for _ in linear]
 
     for index in tape.trainable_params:
         op, position, parameter = (tape.par_info[index][key] for key in ("op", "op_idx", "p_idx"))
         for row in sums:
             row.append([])
-        if position >= len(ops):
-            sums[position - len(ops)][-1].append((len(circuits), None))
-            measurement = qml.expval(_coefficient_derivative(op, parameter))
-            circuits.append(QuantumScript(ops, [measurement], tape.shots))
+        if (m := position - len(ops)) >= 0:
+            slopes = {m: (slope := _coefficient_derivative(tape.measurements[m], parameter))}
+            if m in variances:
+                mean = len(tape.measurements) + variances.index(m)
+                slopes = {m: symmetric_product(2 * slope, op), mean: slope}
+            for m, slope in slopes.items():
+                sums[m][-1].append((len(circuits), None))
+                circuits.append(QuantumScript(ops, [qml.expval(slope)], tape.shots))
             continue
-        for word, coefficient in _generator_terms(op, parameter):
+        _check_rotation(op, parameter)
+        for word, coefficient in generator_terms(op):
             for row in sums:
                 row[-1].append((len(circuits), 2 * coefficient))
             key = tuple(word.items())
@@ -163,22 +166,23 @@ def _transform(
 
     def derivative(results: Any, m: int, terms: list[tuple[int, float | None]]) -> Any:
         if not terms:
-            measurement = tape.measurements[m]
-            shape = measurement.shape(num_device_wires=len(all_wires))
+            shape = linear[m].shape()
             return np.zeros((tape.batch_size, *shape) if tape.batch_size else shape)
         parts = [
             results[c]
             if factor is None
-            else factor * readout.decoders[m](results[c][m] if n_measurements > 1 else results[c])
+            else factor * readout.decoders[m](results[c][m] if len(linear) > 1 else results[c])
             for c, factor in terms
         ]
-        total = sum(parts[1:], parts[0])
-        return np.asarray(total) if isinstance(total, float) else total
+        return _array(sum(parts[1:], parts[0]))
 
     def jacobian(results: Any) -> Any:
         rows = [tuple(derivative(results, m, terms) for terms in row) for m, row in enumerate(sums)]
+        for k, m in enumerate(variances):
+            slopes = zip(rows[m], rows.pop(len(tape.measurements)), strict=True)
+            rows[m] = tuple(_array(-2 * results[k] * b + a) for a, b in slopes)
         squeezed = [(row if len(row) > 1 else row[0]) if row else np.zeros(0) for row in rows]
-        return tuple(squeezed) if n_measurements > 1 else squeezed[0]
+        return tuple(squeezed) if len(rows) > 1 else squeezed[0]
 
     def process(results: Any) -> Any:
         if not tape.shots.has_partitioned_shots:

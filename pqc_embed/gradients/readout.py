@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pennylane as qml
-from pennylane.measurements import ExpectationMP, MeasurementProcess, ProbabilityMP
+from pennylane.measurements import ExpectationMP, MeasurementProcess, ProbabilityMP, VarianceMP
 from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
@@ -29,12 +29,17 @@ def controlled(word: Word, ancilla: Any) -> list[Operator]:
 
 def check_measurements(tape: QuantumScript) -> None:
     for measurement in tape.measurements:
-        if not isinstance(measurement, ExpectationMP | ProbabilityMP):
+        if not isinstance(measurement, ExpectationMP | ProbabilityMP | VarianceMP):
             raise ValueError(
-                f"hadamard_test differentiates expval and probs, got {measurement}. "
+                f"hadamard_test differentiates expval, var and probs, got {measurement}. "
                 "Return expectation values or probabilities and compute the rest from them."
             )
-        if isinstance(measurement, ExpectationMP) and (
+        if isinstance(measurement, ProbabilityMP) and not measurement.wires:
+            raise ValueError(
+                "hadamard_test cannot tell which wires qml.probs() covers on this device. "
+                "Name them, as in qml.probs(wires=[0, 1]), or pass `device_wires`."
+            )
+        if not isinstance(measurement, ProbabilityMP) and (
             measurement.obs is None or isinstance(measurement.obs, qml.SparseHamiltonian)
         ):
             raise ValueError(
@@ -71,22 +76,22 @@ def _signed_marginal(probabilities: Any, position: int, n_wires: int, keep: bool
     return qml.math.reshape(signed, (*batch, -1))
 
 
-def plan_readout(tape: QuantumScript, ancilla: Any, all_wires: list[Any]) -> Readout:
+def plan_readout(measurements: list[MeasurementProcess], ancilla: Any) -> Readout:
     """Measure the ancilla alone where that is enough, and otherwise beside the user's wires."""
     closing = [qml.H(ancilla), qml.RX(np.pi / 2, ancilla)]
-    first, *others = tape.measurements
+    first, *others = measurements
     if not others and isinstance(first, ExpectationMP) and (term := _single_word(first.obs)):
         word, coefficient = term
         gates = controlled(word, ancilla) + closing
         return Readout(gates, [qml.expval(qml.Z(ancilla))], [lambda z: coefficient * z])
 
     readout = Readout(closing, [], [])
-    for measurement in tape.measurements:
+    for measurement in measurements:
         if isinstance(measurement, ExpectationMP):
             readout.measurements.append(qml.expval(_with_ancilla(measurement.obs, ancilla)))
             readout.decoders.append(lambda value: value)
             continue
-        wires = list(measurement.wires) or all_wires
+        wires = list(measurement.wires)
         keep = ancilla in wires
         wires = wires if keep else [*wires, ancilla]
         readout.measurements.append(

@@ -1,5 +1,6 @@
 """The PennyLane device."""
 
+from copy import copy
 from dataclasses import replace
 from operator import itemgetter
 from typing import Any
@@ -11,35 +12,79 @@ from pennylane.devices.modifiers import simulator_tracking, single_tape_support
 from pennylane.exceptions import DeviceError
 from pennylane.math import Interface
 from pennylane.measurements import ExpectationMP
-from pennylane.operation import Operator
+from pennylane.operation import Channel, Operator
 from pennylane.tape import QuantumScript
 
 from pqc_embed import _checks
+from pqc_embed._batches import open_batches, parameters, with_wires, without_tensors
 from pqc_embed._checks import Array, Seed
+from pqc_embed._rotations import remade
+from pqc_embed._threads import locked
 from pqc_embed.simulator import execution
+from pqc_embed.simulator.derivatives import differentiable, guarded, refuse
 from pqc_embed.simulator.gates import is_native
 from pqc_embed.simulator.measurements import LINEAR, OF_STATE
 
 _NAME = "pqc_embed.tree"
 _OWN_METHODS = ("best", "device", "adjoint")
+_TRANSFORMS = (
+    qml.gradients.param_shift,
+    qml.gradients.hadamard_grad,
+    qml.gradients.finite_diff,
+    qml.gradients.spsa_grad,
+)
 
 
 def _trainable(op: Operator) -> bool:
     return any(map(qml.math.requires_grad, op.data))
 
 
-def _ready(op: Operator) -> bool:
-    return is_native(op) or not _trainable(op)
+@qml.transform
+def _for_device_gradient(tape: QuantumScript) -> tuple[Any, Any]:
+    return differentiable(tape, is_native, first_order=True, batches=True)
 
 
 @qml.transform
-def _prepare(tape: QuantumScript, wires: Any, differentiate: bool) -> tuple[Any, Any]:
+def _open_batches(tape: QuantumScript) -> tuple[Any, Any]:
+    return [tape.copy(operations=list(open_batches(tape.operations)))], itemgetter(0)
+
+
+@qml.transform
+def _by_basis(tape: QuantumScript) -> tuple[Any, Any]:
+    """Split a tape with shots until the measurements of each part share a basis."""
+    found = [copy(m) for m in tape.measurements]
+    for each in found:  # The parts are summed with the observables' coefficients.
+        each.obs = None if each.obs is None else without_tensors(each.obs)
+    if all(isinstance(m, ExpectationMP) or not isinstance(m.obs, qml.ops.Sum) for m in found):
+        return qml.transforms.split_non_commuting(tape.copy(measurements=found))
+    if len(found) == 1:
+        return [tape], itemgetter(0)
+    tapes, join = _by_basis([tape.copy(measurements=[m]) for m in found])
+    copies = tape.shots.has_partitioned_shots
+    return (
+        tapes,
+        lambda results: tuple(zip(*join(results), strict=True)) if copies else join(results),
+    )
+
+
+@qml.transform
+def _through_jax(tape: QuantumScript, device: Device, config: ExecutionConfig) -> tuple[Any, Any]:
+    from pqc_embed.simulator import jax_boundary
+
+    return [], lambda _: jax_boundary.execute(tape, device, config)
+
+
+@qml.transform
+@locked
+def _prepare(tape: QuantumScript, device: Device, config: ExecutionConfig) -> tuple[Any, Any]:
     """Apply only the steps that a tape needs: each costs as much as a small simulation."""
     steps = []
     if qml.ops.MidMeasure in map(type, tape.operations):
-        steps.append(qml.defer_measurements(allow_postselect=False))
-    if wires is not None:
-        steps.append(preprocess.validate_device_wires(wires=wires, name=_NAME))
+        (tape,), _ = qml.defer_measurements(tape, allow_postselect=False)
+        tape = remade(tape)
+    tape = with_wires(tape, device.wires)
+    if device.wires is not None:
+        steps.append(preprocess.validate_device_wires(wires=device.wires, name=_NAME))
     if tape.shots and (
         len(tape.measurements) > 1
         or any(
@@ -47,19 +92,33 @@ def _prepare(tape: QuantumScript, wires: Any, differentiate: bool) -> tuple[Any,
             for m in tape.measurements
         )
     ):
-        steps.append(qml.transforms.split_non_commuting)
-    if differentiate and not all(map(_ready, tape.operations)):
-        steps.append(
-            preprocess.decompose(
-                stopping_condition=lambda op: _ready(op) or not op.has_decomposition,
-                skip_initial_state_prep=False,
-                name=_NAME,
-            )
-        )
+        steps.append(_by_basis)
+    plain = all(is_native(op) or not parameters(op) for op in tape.operations)
+    if not plain and config.interface == Interface.NUMPY:
+        _check_hidden_parameters(tape)
+    if config.use_device_gradient:
+        if not plain or not all(map(_is_fixed_and_linear, tape.measurements)):
+            steps.append(_for_device_gradient)
+        if config.interface in (Interface.JAX, Interface.JAX_JIT):
+            steps.append(_through_jax(device=device, config=config))
+    elif not plain:
+        steps.insert(0, _open_batches)
     if not steps:
         return [tape], itemgetter(0)
     tapes, join = qml.CompilePipeline(*steps)([tape])
     return tapes, lambda results: join(results)[0]
+
+
+def _check_hidden_parameters(tape: QuantumScript) -> None:
+    """PennyLane sets up no gradient if all that is trainable lies outside the gates' data."""
+    for op in tape.operations:
+        if any(map(qml.math.requires_grad, parameters(op)[len(op.data) :])):
+            raise refuse(f"by the parameters of {op.name} alone", "Decompose it first.")
+
+
+def _is_fixed_and_linear(measurement: Any) -> bool:
+    fixed = measurement.obs is None or not _trainable(measurement.obs)
+    return isinstance(measurement, LINEAR) and fixed
 
 
 class _Ragged(tuple[Array, ...]):
@@ -104,14 +163,8 @@ class TreeDevice(Device):
         if circuit is None or any(isinstance(m, OF_STATE) for m in circuit.measurements):
             # Parameter-shift would get a purity silently wrong. Our own gradient refuses it.
             return True
-        return (
-            not circuit.shots
-            and all(
-                isinstance(m, LINEAR) and (m.obs is None or not _trainable(m.obs))
-                for m in circuit.measurements
-            )
-            and all(op.has_decomposition or _ready(op) for op in circuit.operations)
-        )
+        channels = [op for op in circuit.operations if isinstance(op, Channel)]
+        return not circuit.shots and not any(map(_trainable, channels))
 
     supports_vjp = supports_derivatives
 
@@ -133,12 +186,15 @@ class TreeDevice(Device):
                 grad_on_execution=False,
                 convert_to_numpy=False,  # Or JAX would ask for the whole Jacobian.
             )
+        if config.gradient_method in _TRANSFORMS:
+            method = guarded(config.gradient_method, config.derivative_order == 1, self.wires)
+            config = replace(config, gradient_method=method)
         # PennyLane's conversion copies each gate of each circuit, which hides what they share.
         return replace(config, convert_to_numpy=config.interface == Interface.JAX_JIT)
 
     def preprocess_transforms(self, execution_config: ExecutionConfig | None = None) -> Any:
-        differentiate = bool(execution_config and execution_config.use_device_gradient)
-        return qml.CompilePipeline(_prepare(wires=self.wires, differentiate=differentiate))
+        config = execution_config or ExecutionConfig()
+        return qml.CompilePipeline(_prepare(device=self, config=config))
 
     def execute(self, circuits: Any, execution_config: ExecutionConfig | None = None) -> Any:
         for_vjp = bool(execution_config and execution_config.use_device_gradient)

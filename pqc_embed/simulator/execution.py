@@ -6,14 +6,17 @@ from itertools import groupby
 from typing import Any
 
 import numpy as np
-import pennylane as qml
 from autograd.tracer import isbox
 from pennylane.exceptions import DeviceError
 from pennylane.tape import QuantumScript
 
+from pqc_embed._batches import split_rows, stack_rows
 from pqc_embed._checks import Array
+from pqc_embed._rotations import gate_name
 from pqc_embed._templates import MixedDataset
+from pqc_embed._threads import locked
 from pqc_embed.simulator import measurements
+from pqc_embed.simulator.derivatives import refuse
 from pqc_embed.simulator.engine import Run
 from pqc_embed.simulator.gates import Structure, is_native, takes_batch
 from pqc_embed.simulator.measurements import Reading
@@ -94,7 +97,7 @@ def _together(tapes: list[QuantumScript], rng: np.random.Generator, for_vjp: boo
         yield results[0] if len(results) == 1 else tuple(results)
 
 
-@qml.QueuingManager.stop_recording()
+@locked
 def execute(
     tapes: Sequence[QuantumScript], rng: np.random.Generator, for_vjp: bool = False
 ) -> tuple[Any, ...]:
@@ -105,8 +108,7 @@ def execute(
     ):
         alike = list(group)
         if loop:
-            rows, join = qml.transforms.broadcast_expand(alike)
-            results += join(execute(rows, rng))
+            results += [stack_rows(execute(split_rows(tape), rng)) for tape in alike]
             continue
         count = max(1, _OPERATIONS_PER_PLAN // (1 + len(alike[0].operations)))
         for start in range(0, len(alike), count):
@@ -118,7 +120,7 @@ def _gradients(tape: QuantumScript, cotangents: list[Array]) -> list[Array]:
     """Return the gradient by each trainable parameter, given a cotangent per measurement."""
     trainable = [tape.par_info[index] for index in tape.trainable_params]
     if _needs_loop(tape):
-        rows, _ = qml.transforms.broadcast_expand(tape)
+        rows = split_rows(tape)
         found = [_gradients(row, [c[k] for c in cotangents]) for k, row in enumerate(rows)]
         return [
             np.array(parts) if info["op"].batch_size else np.sum(parts, axis=0)
@@ -142,43 +144,22 @@ def _gradients(tape: QuantumScript, cotangents: list[Array]) -> list[Array]:
     for info in trainable:
         op = info["op"]
         if info["op_idx"] >= len(numbers) or not is_native(op):
-            raise DeviceError(
-                f"The device gradient by a parameter of {op.name} is not supported on "
-                "pqc_embed.tree. Use diff_method='parameter-shift' or 'finite-diff'."
-            )
+            raise refuse(f"by a parameter of {gate_name(op)}", "Mark it with requires_grad=False.")
         shape = np.shape(op.data[0])
         results.append(by_position.get(info["op_idx"], np.zeros(shape)).reshape(shape))
     return results
 
 
-@qml.QueuingManager.stop_recording()
+@locked
 def vjp(tape: QuantumScript, cotangent: Any) -> tuple[Array, ...]:
     if not tape.trainable_params:
         return ()
     if others := [m for m in tape.measurements if not isinstance(m, measurements.LINEAR)]:
-        raise DeviceError(
-            f"The device gradient of {others[0]} is not supported on pqc_embed.tree. "
-            "Use diff_method='finite-diff', or default.mixed."
-        )
+        raise refuse(f"of {others[0]}", "Use diff_method='finite-diff', or default.mixed.")
     cotangents = [
         np.asarray(c, float) for c in (cotangent if len(tape.measurements) > 1 else [cotangent])
     ]
-    batch = (tape.batch_size,) if tape.batch_size else ()
-    shapes = [
-        (*batch, *m.shape(None, len(tape.wires) if not m.wires else 0)) for m in tape.measurements
-    ]
-    # `jax.jacobian` sends all its cotangents at once, along a leading axis, and `jax.vmap` may
-    # send one for a whole batch.
-    stacked = [c.ndim > len(shape) for c, shape in zip(cotangents, shapes, strict=True)]
-    cotangents = [c + np.zeros(shape) for c, shape in zip(cotangents, shapes, strict=True)]
-    if any(stacked):
-        rows = [
-            _gradients(tape, [c[k] if s else c for c, s in zip(cotangents, stacked, strict=True)])
-            for k in range(len(cotangents[stacked.index(True)]))
-        ]
-        gradients = [np.array(parts) for parts in zip(*rows, strict=True)]
-    else:
-        gradients = _gradients(tape, cotangents)
+    gradients = _gradients(tape, cotangents)
     return tuple(
         np.asarray(gradient, np.result_type(np.asarray(parameter).dtype, np.float32))
         for gradient, parameter in zip(gradients, tape.get_parameters(), strict=True)

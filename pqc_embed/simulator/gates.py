@@ -9,11 +9,14 @@ from autograd.tracer import getval
 from pennylane.exceptions import DeviceError
 from pennylane.operation import Channel, Operator, StatePrepBase
 
+from pqc_embed._batches import numbers, without_tensors
 from pqc_embed._checks import Array
+from pqc_embed._evolution import Evolve, evolution
 from pqc_embed._templates import PAULI_ROTATIONS, MixedDataset, Template
 from pqc_embed.simulator import pauli
 
 _IDLE = {"Barrier", "GlobalPhase", "Identity", "Snapshot", "WireCut"}
+_BY_ROW = (StatePrepBase, Evolve, qml.SpecialUnitary)
 _COMMON = {
     kind: pauli.fixed(kind.compute_matrix().astype(complex).tobytes(), kind.num_wires)
     for kind in (
@@ -47,19 +50,6 @@ class Gate(NamedTuple):
     per_row: bool = False
 
 
-def numbers(value: Any) -> Array:
-    value = getval(value)
-    return np.asarray(value if isinstance(value, np.ndarray | float) else qml.math.to_numpy(value))
-
-
-def without_tensors(op: Operator) -> Operator:
-    if qml.math.get_interface(*op.data) == "numpy":
-        return op
-    if isinstance(op, qml.ops.Evolution):  # PennyLane cannot rebind one that has coefficients.
-        return qml.evolve(without_tensors(op.base), numbers(op.data[0]))
-    return qml.ops.functions.bind_new_parameters(op, [numbers(value) for value in op.data])
-
-
 def _word(op: Operator) -> str | None:
     if op.name == "PauliRot" and len(op.wires) <= 2:
         return op.hyperparameters["pauli_word"]
@@ -81,19 +71,22 @@ def _is_fixed(op: Operator) -> bool:
         return len(op.wires) <= 3
     # A gate of plain angles is decomposed, so that its plan serves for all their values.
     by_angles = op.has_decomposition and op.data and not _has_array(op)
+    by_angles = by_angles and not isinstance(op, Evolve)
     return len(op.wires) <= 3 and op.has_matrix and not by_angles
 
 
 def takes_batch(op: Operator) -> bool:
     if not op.batch_size or is_native(op):
         return True
-    whole = _is_fixed(op) or isinstance(op, StatePrepBase) or not op.has_decomposition
-    return not whole and all(map(takes_batch, without_tensors(op).decomposition()))
+    op = without_tensors(op)
+    if parts := evolution(op):
+        return all(map(takes_batch, parts))
+    whole = _is_fixed(op) or isinstance(op, _BY_ROW) or not op.has_decomposition
+    return not whole and all(map(takes_batch, op.decomposition()))
 
 
 def _fixed(op: Operator) -> pauli.Kind:
-    plain = without_tensors(op)
-    kraus = np.array(plain.kraus_matrices() if isinstance(op, Channel) else [plain.matrix()])
+    kraus = np.array(op.kraus_matrices() if isinstance(op, Channel) else [op.matrix()])
     kind = pauli.fixed(kraus.astype(complex).tobytes(), len(op.wires))
     trace = kind.terms[0, 0]
     if not abs(trace[0] - 1) + np.abs(trace[1:]).max() < 1e-6:
@@ -120,15 +113,20 @@ def pieces(op: Operator) -> Iterator[tuple[Piece, Array | None]]:
         yield from pieces(op.rows())
     elif op.name in _IDLE or not wires:
         return
+    elif parts := evolution(op := without_tensors(op)):
+        for part in parts:
+            yield from pieces(part)
     elif _is_fixed(op):
         yield Piece(_fixed(op), wires), None
     elif op.has_decomposition:
-        for part in without_tensors(op).decomposition():
+        for part in op.decomposition():
             yield from pieces(part)
+    elif op.has_matrix and len(wires) <= 5:
+        yield from pieces(qml.QubitUnitary(op.matrix(), wires))
     else:
         raise DeviceError(
             f"{op.name} on {len(wires)} wires is not supported on pqc_embed.tree: it has no "
-            "decomposition, and no matrix on at most 3 wires. Use default.mixed."
+            "decomposition, and no small matrix. Use default.mixed."
         )
 
 

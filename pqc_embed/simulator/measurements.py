@@ -11,15 +11,15 @@ from pennylane.tape import QuantumScript
 from pennylane.wires import Wires
 
 from pqc_embed import _checks
+from pqc_embed._batches import wire_order, without_tensors
 from pqc_embed._checks import Array
-from pqc_embed._templates import wire_order
 from pqc_embed.simulator import pauli
-from pqc_embed.simulator.gates import without_tensors
 from pqc_embed.simulator.schedule import ALL, Ends
 
 LINEAR = (mp.ExpectationMP, mp.ProbabilityMP)
 OF_STATE = (mp.DensityMatrixMP, mp.PurityMP, mp.VnEntropyMP, mp.MutualInfoMP)
-_SAMPLED = (*LINEAR, mp.VarianceMP, mp.SampleMP, mp.CountsMP)
+_COUNTED = (*LINEAR, mp.VarianceMP)  # Counts suffice for these, however many the shots.
+_SAMPLED = (*_COUNTED, mp.SampleMP, mp.CountsMP)
 
 
 class Reading(NamedTuple):
@@ -83,7 +83,7 @@ def exact(measurement: Any, tape: QuantumScript) -> Reading:
             4 ** len(wires),
             lambda v: mapped.process_density_matrix(pauli.density_matrix(v, len(wires)), order),
         )
-    if not isinstance(measurement, (*LINEAR, mp.VarianceMP)):
+    if not isinstance(measurement, _COUNTED):
         raise _refuse(measurement, shots=False)
     gates = _basis(measurement, shots=False)
     if isinstance(measurement, mp.ProbabilityMP):
@@ -92,6 +92,18 @@ def exact(measurement: Any, tape: QuantumScript) -> Reading:
     if isinstance(measurement, mp.VarianceMP):
         return _diagonal(gates, wires, lambda p: p @ values**2 - (p @ values) ** 2)
     return _diagonal(gates, wires, lambda p: p @ values, lambda c: c[..., None] * values)
+
+
+def _from_frequencies(measurement: Any, found: Array, wires: Wires, tape: QuantumScript) -> Array:
+    if (own := measurement.wires or wire_order(tape)) != wires:
+        axes = [1 + wires.index(wire) for wire in own]
+        cube = np.moveaxis(found.reshape(-1, *[2] * len(wires)), axes, range(1, 1 + len(own)))
+        found = cube.reshape(*found.shape[:-1], 2 ** len(own), -1).sum(axis=-1)
+    if isinstance(measurement, mp.ProbabilityMP):
+        return found
+    values = _eigenvalues(measurement)
+    mean = found @ values
+    return mean if isinstance(measurement, mp.ExpectationMP) else found @ values**2 - mean**2
 
 
 def sampled(tape: QuantumScript, rng: np.random.Generator) -> Reading:
@@ -109,9 +121,10 @@ def sampled(tape: QuantumScript, rng: np.random.Generator) -> Reading:
         wires = Wires.all_wires([m.wires or wire_order(tape) for m in measurements])
 
     def draw(probabilities: Array, shots: int) -> Any:
-        if not others and isinstance(first, LINEAR):  # Counts suffice, however many the shots.
+        if all(isinstance(m, _COUNTED) for m in measurements):
             found = rng.multinomial(shots, probabilities) / shots
-            return found if isinstance(first, mp.ProbabilityMP) else found @ _eigenvalues(first)
+            results = tuple(_from_frequencies(m, found, wires, tape) for m in measurements)
+            return results if others else results[0]
         rows = probabilities.reshape(-1, probabilities.shape[-1])
         _checks.fits_in_memory("Sampling", 32 * len(rows) * shots * len(wires), "Use fewer shots.")
         outcomes = np.array([rng.choice(len(row), shots, p=row) for row in rows])

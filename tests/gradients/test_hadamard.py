@@ -234,9 +234,7 @@ def test_torch_layer():
 @pytest.mark.parametrize(
     ("body", "name"),
     [
-        (lambda x: qml.var(qml.Z(0)), "var"),
         (lambda x: qml.purity(0), "purity"),
-        (lambda x: qml.expval(qml.Hermitian(x * np.eye(2), 0)), "Hermitian"),
         (lambda x: (qml.BitFlip(x, 0), qml.expval(qml.Z(0)))[1], "BitFlip"),
         (lambda x: (qml.SpecialUnitary(x * np.ones(3), 0), qml.expval(qml.Z(0)))[1], "Special"),
         (lambda x: (qml.measure(0), qml.expval(qml.Z(0)))[1], "MidMeasure"),

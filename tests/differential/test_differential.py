@@ -1,0 +1,59 @@
+import differential
+import numpy as np
+import pennylane as qml
+import pytest
+from catalogue import LEFT_OUT, RECIPES, gate_classes
+
+from pqc_embed import _batches
+from pqc_embed.gradients import hadamard
+from pqc_embed.simulator import engine
+
+
+def faults(seeds):
+    outcomes = (differential.outcome(seed)[1] for seed in seeds)
+    return (outcome for outcome in outcomes if outcome.startswith("FAULT"))
+
+
+def test_no_gate_or_measurement_is_missed():
+    assert set(gate_classes()) <= {*RECIPES, *LEFT_OUT}
+    draw = differential.Draw(np.random.default_rng(0), np.ones(3))
+    drawn = {type(make(draw, range(4))) for _, make in differential.MEASUREMENTS.values()}
+    exported = {kind for name, kind in vars(qml.measurements).items() if name.endswith("MP")}
+    assert {kind.__name__ for kind in exported - drawn} <= {"MidMeasureMP", "NullMP"}
+
+
+@pytest.mark.parametrize("part", range(8))
+def test_every_recipe_is_right_or_refused(part):
+    assert not list(faults(range(part, len(RECIPES), 8)))
+
+
+def flip_gradient(patch):
+    original = engine.Run.gradients
+    patch.setattr(engine.Run, "gradients", lambda s, c, by_rows: original(s, -c, by_rows))
+
+
+def reverse_device_rows(patch):
+    original = engine.Run.values
+    patch.setattr(engine.Run, "values", lambda self: original(self)[::-1])
+
+
+def flip_generator(patch):
+    original = hadamard.generator_terms
+    patch.setattr(hadamard, "generator_terms", lambda op: [(w, -c) for w, c in original(op)])
+
+
+def transpose_transform_rows(patch):
+    def transposed(results):
+        stacked = _batches.stack_rows(results)
+        flat = isinstance(stacked, tuple) or qml.math.ndim(stacked) < 2
+        return stacked if flat else qml.math.reshape(qml.math.T(stacked), stacked.shape)
+
+    patch.setattr("pqc_embed.gradients.expansion.stack_rows", transposed)
+
+
+@pytest.mark.parametrize(
+    "plant", [flip_gradient, reverse_device_rows, flip_generator, transpose_transform_rows]
+)
+def test_a_planted_fault_is_found(monkeypatch, plant):
+    plant(monkeypatch)
+    assert "Mismatched elements" in next(faults(range(len(RECIPES))))

@@ -1,0 +1,147 @@
+"""Circuits on which a natural assumption fails, each with its value in closed form."""
+
+import numpy as np
+import pennylane as qml
+import pytest
+from numpy.testing import assert_allclose
+from pennylane import numpy as pnp
+from pennylane.exceptions import DeviceError
+
+import pqc_embed as pe
+
+TREE = "pqc_embed.tree"
+WAYS = [("default.qubit", pe.hadamard_test), (TREE, "best"), (TREE, "parameter-shift")]
+T = np.array([0.3, 1.1])
+
+
+def qnode(circuit, device=TREE, method="best", **options):
+    return qml.QNode(circuit, qml.device(device, seed=0), diff_method=method, **options)
+
+
+def z(*_):
+    return qml.expval(qml.Z(0))
+
+
+def hermitian(x):
+    qml.RY(0.3, 0)
+    return qml.expval(qml.Hermitian(x[0] * np.diag([1, -1]) + x[1] * np.eye(2)[::-1], 0))
+
+
+def variance(x):
+    qml.RY(x, 0)
+    return qml.var(qml.Z(0) + qml.Z(1))
+
+
+def padded(x):
+    qml.AmplitudeEmbedding(x, [0, 1], pad_with=0)
+    return qml.expval(qml.Z(1))
+
+
+CASES = [
+    (lambda w: z(qml.BasicEntanglerLayers(w, [0])), [[[0.1]], [[0.5]], [[0.9]]], None),
+    (lambda x: (z(qml.RX(x, 0)), qml.expval(qml.Y(0))), T, -np.sin(T)),
+    (hermitian, [1, 0.5], [np.cos(0.3), np.sin(0.3)]),
+    (variance, 0.4, np.sin(0.8)),
+    (lambda x: (qml.RY(x, 0), qml.var(qml.Z(0)))[1], T, np.sin(2 * T)),
+    (padded, [0.3, 0.5, 0.4], [1.2, -2, 1.6]),
+    (lambda x: z(qml.X(0), qml.FermionicSWAP(x, [0, 1])), T, np.sin(T)),
+    (lambda x: z(qml.X(1), qml.X(2), qml.ctrl(qml.RY(x, 0), [1, 2])), [0.3], None),
+    (lambda x: z(qml.evolve(qml.X(0) + qml.Z(0), x)), T, -(2**0.5) * np.sin(8**0.5 * T)),
+    (lambda x: z(qml.evolve(0.5 * qml.X(0), x)), T, None),
+]
+
+
+@pytest.mark.parametrize("way", WAYS)
+@pytest.mark.parametrize(("circuit", "x", "expected"), CASES)
+def test_gradient_of_the_first_results_sum(way, circuit, x, expected):
+    def total(x):
+        result = qnode(circuit, *way)(x)
+        return pnp.sum(result[0] if circuit is CASES[1][0] else result)
+
+    found = qml.grad(total)(pnp.array(x))
+    assert_allclose(found, -np.sin(x) if expected is None else expected, 0, 1e-9)
+
+
+def test_two_batched_operations():
+    def circuit():
+        qml.AmplitudeEmbedding([[1, 0, 1, 0], [1, 0, 2, 0]], [0, 1], normalize=True)
+        qml.MultiRZ([0.3, 0.9], [0, 1])
+        return qml.expval(qml.X(0))
+
+    assert_allclose(qnode(circuit)(), np.cos([0.3, 0.9]) * [1, 0.8], strict=True)
+
+
+def test_a_variance_with_shots():
+    assert_allclose(qml.grad(qnode(variance, shots=10**6))(pnp.array(0.4)), np.sin(0.8), 0, 0.01)
+
+
+@pytest.mark.parametrize("shots", [None, 10**6])
+def test_mid_circuit_measurements(shots):
+    def circuit(w):
+        qml.RY(w[0], 1)
+        qml.cond(outcome := qml.measure(1), qml.RY)(w[1], 0)
+        return z(), qml.var(outcome)
+
+    found = qml.jacobian(lambda w: pnp.stack(qnode(circuit, shots=shots)(w)))(pnp.array(T))
+    first = [np.sin(0.3) / 2 * (np.cos(1.1) - 1), -(np.sin(0.15) ** 2) * np.sin(1.1)]
+    assert_allclose(found, [first, [np.sin(0.6) / 4, 0]], 0, 0.005 if shots else 1e-9)
+
+
+def test_shots_never_fall_back_to_finite_differences():
+    noisy = qnode(lambda p: z(qml.X(0), qml.AmplitudeDamping(p, 0)), shots=1000)
+    with pytest.raises(DeviceError, match="AmplitudeDamping"):
+        qml.grad(noisy)(pnp.array(0.2))
+
+
+@pytest.mark.parametrize("way", WAYS)
+def test_the_second_derivative_of_a_state_with_a_zero(way):
+    x = pnp.array([0.3, 0.5, 0.4])
+    expected = qml.jacobian(qml.grad(lambda v: 1 - 2 * v[1] ** 2 / pnp.sum(v**2)))(x)
+    assert_allclose(qml.jacobian(qml.grad(qnode(padded, *way, max_diff=2)))(x), expected, 0, 1e-8)
+
+
+def test_vmap_over_data_with_shared_weights(jax):
+    model = qnode(lambda w, x: z(qml.RY(x, 0), qml.RY(w, 0)))
+    mapped = jax.vmap(model, (None, 0))
+    slopes = -np.sin(0.5 + T)
+    assert_allclose(jax.jit(jax.grad(lambda w: mapped(w, T).sum()))(0.5), slopes.sum())
+    assert_allclose(jax.jacrev(mapped, 1)(0.5, jax.numpy.array(T)), np.diag(slopes), atol=1e-12)
+
+
+def test_minibatches_of_iqp_in_a_torch_layer():
+    import torch
+
+    def circuit(inputs, w):
+        qml.IQPEmbedding(inputs, [0, 1])
+        qml.RY(w, 0)
+        return z()
+
+    found = []
+    for way in ("default.qubit", "backprop"), *WAYS:
+        layer = qml.qnn.TorchLayer(qnode(circuit, *way), {"w": ()}, torch.nn.init.ones_).double()
+        inputs = torch.tensor([[0.1, 0.2], [0.7, 0.9], [1, 2]], dtype=float, requires_grad=True)
+        (layer(inputs) ** 2).sum().backward()
+        found.append(np.append(layer.w.grad, inputs.grad))
+        assert_allclose(found[-1], found[0], atol=1e-9)
+
+
+def test_the_ancilla_is_the_devices_free_wire():
+    def on(wires):
+        def circuit(x):
+            qml.RX(x, "a")
+            return qml.expval(qml.Z("a"))
+
+        device = qml.device("default.qubit", wires=wires)
+        return qml.QNode(circuit, device, diff_method=pe.hadamard_test)
+
+    x = pnp.array(0.3)
+    assert_allclose([qml.grad(on(["a", "b"]))(x), pe.hadamard_test(on(["a", "b"]))(x)], -np.sin(x))
+    assert_allclose(on(["a"])(x), np.cos(x))
+    with pytest.raises(ValueError, match="one more wire"):
+        qml.grad(on(["a"]))(x)
+
+
+def test_a_tape_with_nothing_trainable_warns():
+    tape = qml.tape.QuantumScript([qml.RX(0.5, 0)], [z()], trainable_params=[])
+    with pytest.warns(UserWarning, match="no trainable parameters"):
+        assert pe.hadamard_test(tape)[0] == []
