@@ -9,11 +9,11 @@ from pqc_embed.analysis.floor import cost_floor
 from pqc_embed.circuits.ansatz import CustomAnsatz, Hierarchical
 from pqc_embed.circuits.dataset import Dataset
 from pqc_embed.circuits.noise import Depolarizing
-from pqc_embed.circuits.qnodes import cost_qnode, model_qnode
 from pqc_embed.estimators.classifier import EmbeddedClassifier
 from pqc_embed.estimators.loading import load
 from pqc_embed.estimators.regressor import EmbeddedRegressor
 from pqc_embed.gradients.hadamard import hadamard_test
+from pqc_embed.qnodes import cost_qnode, model_qnode
 from pqc_embed.training.budget import budget
 from pqc_embed.training.loop import train
 

@@ -1,29 +1,20 @@
-"""Versioned JSON files, written atomically and read without running code; and pickles."""
+"""Versioned JSON files, written atomically and read without running code."""
 
 import base64
 import hashlib
-import io
 import json
 import os
-import pickle
 import secrets
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from functools import partial
 from pathlib import Path
-from pkgutil import resolve_name
-from typing import Any, TypeVar
+from typing import Any
 
-import cloudpickle
 import numpy as np
-from joblib.parallel import delayed, get_active_backend
-from pennylane.transforms.core import Transform
 
 from pqc_embed import _checks
 
 VERSION = 1
-
-T = TypeVar("T")
 
 
 def encode(value: Any) -> Any:
@@ -151,61 +142,3 @@ def read(path: Path, kind: str, max_bytes: float = np.inf) -> dict[str, Any]:
         f"{str(path)!r} has format version {document['version']}, and this pqc_embed reads up to "
         f"{VERSION}. Upgrade pqc_embed."
     )
-
-
-class _Pickler(cloudpickle.Pickler):
-    """Takes the PennyLane objects that pickle and cloudpickle refuse."""
-
-    def reducer_override(self, value: object) -> object:
-        if isinstance(value, Transform):
-            # It goes by name, as a function does: QNodes know a gradient method by its identity.
-            with suppress(ImportError, AttributeError, ValueError):
-                name = f"{value.__module__}:{value.__name__}"
-                if value.__module__ != "__main__" and resolve_name(name) is value:
-                    return resolve_name, (name,)
-        if type(value).__name__.startswith("Lightning") and hasattr(value, "state_vector"):
-            return type(None), ()  # The last circuit's state. The device allocates another.
-        return super().reducer_override(value)
-
-
-def dumps(value: object) -> bytes:
-    file = io.BytesIO()
-    _Pickler(file).dump(value)
-    return file.getvalue()
-
-
-def duplicate(value: T) -> T:
-    return pickle.loads(dumps(value))
-
-
-class Packed:
-    """Any pickler can write it, and it is read back as `value`."""
-
-    def __init__(self, value: object) -> None:
-        self.value = value
-
-    def __reduce__(self) -> tuple[object, ...]:
-        return pickle.loads, (dumps(self.value),)
-
-
-class Task(partial[T]):
-    """A `partial` for joblib to send to a worker.
-
-    joblib's Dask backend waits for ever on a function that it cannot hash or pickle. This one is
-    hashed by its identity, and is refused at once if it cannot be sent.
-    """
-
-    def delayed(self, n_jobs: int | None) -> Callable[..., object]:
-        if n_jobs != 1 and "Dask" in type(get_active_backend()[0]).__name__:
-            try:
-                dumps(self)
-            except (TypeError, pickle.PicklingError) as error:
-                raise TypeError(
-                    f"Work for a Dask cluster must be picklable, but is not ({error}). Pass the "
-                    "device and the optimizer by name, or use n_jobs=1."
-                ) from None
-        return delayed(self)
-
-    def __reduce__(self) -> tuple[object, ...]:
-        # It comes back as a Task, since a Dask scheduler pickles it once more.
-        return Task, (Packed(partial(self.func, *self.args, **self.keywords)),)

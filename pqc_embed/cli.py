@@ -10,9 +10,9 @@ from pennylane.exceptions import DeviceError, QuantumFunctionError
 
 from pqc_embed import __version__, _checks
 from pqc_embed.circuits.costs import COSTS
-from pqc_embed.circuits.devices import TREE
 from pqc_embed.circuits.encodings import ENCODINGS
 from pqc_embed.circuits.noise import Depolarizing
+from pqc_embed.execution.capabilities import TREE
 from pqc_embed.experiments import noise_study, paper, side_by_side
 
 _EXPERIMENTS: dict[str, Callable[..., None]] = {

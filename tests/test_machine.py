@@ -14,7 +14,7 @@ import pytest
 from pqc_embed import _checks, _storage
 
 KERNEL = """
-from pqc_embed.simulator.compiling import compiled
+from pqc_embed.devices.tree.compiling import compiled
 
 @compiled
 def double(values):

@@ -19,10 +19,12 @@ from pqc_embed import _checks
 from pqc_embed._checks import Array, Seed
 from pqc_embed._display import Tabular
 from pqc_embed._threads import locked
-from pqc_embed.circuits.ansatz import Ansatz, plain_gates
+from pqc_embed.circuits.ansatz import Ansatz
 from pqc_embed.circuits.dataset import Dataset
-from pqc_embed.circuits.devices import check_memory, resolve_device
+from pqc_embed.circuits.gates import plain_gates
 from pqc_embed.circuits.programs import CostProgram, cost_width
+from pqc_embed.execution.capabilities import by_name
+from pqc_embed.execution.lookup import connect
 
 # With fewer shots, or depths further apart, the likelihood picks a wrong branch too often.
 _SHOTS = 15
@@ -150,12 +152,12 @@ def estimate_cost(
     if noise is not None:
         raise ValueError(f"`noise` must be None for amplitude estimation, got {noise}. {_REMEDY}")
     narrower = "Use fewer features or rows, or sample the cost with cost_qnode(..., shots=S)."
-    check_memory(getattr(device, "name", str(device)), n_wires, remedy=narrower)
-    target, wires = resolve_device(device, n_wires, queries, _checks.generator(seed))
+    by_name(getattr(device, "name", str(device))).check_memory(n_wires, remedy=narrower)
+    target, wires = connect(device, n_wires, queries, _checks.generator(seed))
     calls, shots = _schedule(queries)
     program = CostProgram(ansatz, data, cost, "indexed", wires)
     circuits = _circuits(program, _checks.finite_array("weights", weights), calls, shots)
-    if _has_noise(target, circuits[0]):
+    if _has_noise(target.target, circuits[0]):
         raise ValueError(f"`device` must be noiseless, but {target.name} has noise. {_REMEDY}")
     found = np.array(qml.execute(circuits, target))
     return _fit(calls, shots, np.rint(found[:, 1] * shots))

@@ -12,14 +12,15 @@ from pennylane.exceptions import DeviceError
 from pqc_embed import _checks
 from pqc_embed._checks import Array, Seed
 from pqc_embed._display import Tabular, plot_text
-from pqc_embed._templates import Preparation
 from pqc_embed._threads import locked
 from pqc_embed.analysis.methods import METHODS, Problem
 from pqc_embed.analysis.sweep import sweep
-from pqc_embed.circuits.ansatz import Ansatz, check_weights, plain_gates
+from pqc_embed.circuits.ansatz import Ansatz, check_weights
 from pqc_embed.circuits.dataset import Dataset, check_binary
-from pqc_embed.circuits.devices import TREE
-from pqc_embed.circuits.qnodes import cost_qnode
+from pqc_embed.circuits.gates import plain_gates
+from pqc_embed.circuits.rows import Preparation
+from pqc_embed.execution.capabilities import TREE
+from pqc_embed.qnodes import cost_qnode
 from pqc_embed.training.optimizers import trainable
 
 

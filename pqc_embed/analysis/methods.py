@@ -9,9 +9,9 @@ import numpy as np
 
 from pqc_embed._checks import Array
 from pqc_embed.circuits.ansatz import Ansatz
-from pqc_embed.circuits.counting import Ledger, counting
 from pqc_embed.circuits.dataset import Dataset
-from pqc_embed.circuits.qnodes import cost_qnode, model_qnode
+from pqc_embed.execution.steps.count import Ledger, counting
+from pqc_embed.qnodes import cost_qnode, model_qnode
 from pqc_embed.training.optimizers import trainable
 
 # PennyLane's default steps are 1e-7 and 1e-5, at which shot noise would swamp any difference.

@@ -7,7 +7,7 @@ from typing import Any
 
 from joblib import Parallel, parallel_config
 
-from pqc_embed._storage import Task
+from pqc_embed._pickling import Task
 
 
 def sweep(function: Callable[..., Any], cases: Iterable[Any], n_jobs: int | None = -1) -> list[Any]:

@@ -1,1 +1,1 @@
-"""The dataset, the ansatz and the cost as PennyLane operations, and the QNodes that join them."""
+"""What a circuit is: the dataset, the ansatz and the cost as PennyLane operations."""

@@ -1,6 +1,6 @@
 """The trainable part of the circuit."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,8 +10,9 @@ from pennylane.operation import Operator
 
 from pqc_embed import _checks
 from pqc_embed._checks import Seed
-from pqc_embed._templates import Template, apply_all
 from pqc_embed.circuits.blocks import BLOCKS, LAYOUTS, Gate, hierarchical_gates
+from pqc_embed.circuits.gates import apply_all, plain_gates
+from pqc_embed.circuits.template import Template
 
 
 class Ansatz:
@@ -32,12 +33,12 @@ class Ansatz:
             raise ValueError(
                 f"`wires` must hold {self.n_qubits} wires, got {len(wires)}. Pass one per qubit."
             )
-        self._apply(check_weights(self, weights), wires)
+        self.apply_copies(check_weights(self, weights), wires)
 
     def _draw(self, rng: np.random.Generator) -> Any:
         return rng.uniform(-np.pi, np.pi, self.n_weights)
 
-    def _apply(self, weights: Any, wires: qml.wires.Wires) -> None:
+    def apply_copies(self, weights: Any, wires: qml.wires.Wires) -> None:
         """Apply one copy of the circuit to each run of `n_qubits` wires."""
         raise NotImplementedError
 
@@ -101,12 +102,12 @@ class Hierarchical(Ansatz):
         _checks.fits_in_memory(
             f"A circuit on {self.n_qubits} qubits", 2000 * self.n_qubits, "Use fewer qubits."
         )
-        last = self._gates[-1]
+        last = self.gates[-1]
         object.__setattr__(self, "n_weights", (last.weight or 0) + 1)
         object.__setattr__(self, "output_wire", last.qubits[0])
 
     @property
-    def _gates(self) -> tuple[Gate, ...]:
+    def gates(self) -> tuple[Gate, ...]:
         return hierarchical_gates(self.n_qubits, self.layout, self.block)
 
     def _draw(self, rng: np.random.Generator) -> Any:
@@ -115,10 +116,10 @@ class Hierarchical(Ansatz):
         # Half a swap passes on the mean of two Bloch vectors, so every qubit reaches the output.
         # Random blocks lose the signal, and with it the gradient, within a few layers.
         weights = rng.normal(0, 0.1, self.n_weights)
-        weights[np.array([gate.weight for gate in self._gates if gate.joins], int)] = np.pi / 4
+        weights[np.array([gate.weight for gate in self.gates if gate.joins], int)] = np.pi / 4
         return weights
 
-    def _apply(self, weights: Any, wires: qml.wires.Wires) -> None:
+    def apply_copies(self, weights: Any, wires: qml.wires.Wires) -> None:
         HierarchicalCircuit(weights, wires, self)
 
 
@@ -135,25 +136,10 @@ class HierarchicalCircuit(Template):
         angles = [weights[:, k] if batched else weights[k] for k in range(ansatz.n_weights)]
         ops = []
         for start in range(0, len(wires), ansatz.n_qubits):
-            for kind, qubits, weight, _ in ansatz._gates:
+            for kind, qubits, weight, _ in ansatz.gates:
                 on = [wires[start + qubit] for qubit in qubits]
                 ops.append(kind(on) if weight is None else kind(angles[weight], on))
         return ops
-
-
-def plain_gates(ops: Sequence[Operator]) -> Iterator[Operator]:
-    """Decompose into the gates that count as run: at most three wires and one parameter.
-
-    No gradient transform decomposes these further, so all methods see the same noise.
-    """
-    for op in ops:
-        if isinstance(op, qml.Barrier | qml.GlobalPhase):
-            continue
-        simple = len(op.wires) <= 3 and op.has_matrix and (not op.data or op.has_generator)
-        if (simple and len(op.data) <= 1) or not op.has_decomposition:
-            yield op
-        else:
-            yield from plain_gates(op.decomposition())
 
 
 def _check_unbatched(gates: Sequence[Operator]) -> None:
@@ -197,7 +183,7 @@ class CustomAnsatz(Ansatz):
                 "Give the output qubit's position among the wires."
             )
 
-    def _apply(self, weights: Any, wires: qml.wires.Wires) -> None:
+    def apply_copies(self, weights: Any, wires: qml.wires.Wires) -> None:
         for start in range(0, len(wires), self.n_qubits):
             own = wires[start : start + self.n_qubits]
             with qml.QueuingManager.stop_recording():

@@ -10,7 +10,7 @@ from pennylane.wires import WiresLike
 
 from pqc_embed import _checks
 from pqc_embed._checks import Array
-from pqc_embed._templates import MixedDataset, Preparation, WeightedRows
+from pqc_embed.circuits.rows import MixedDataset, Preparation, WeightedRows
 
 
 def index_qubits(n_rows: int) -> int:

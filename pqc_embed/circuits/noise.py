@@ -1,19 +1,19 @@
-"""Noise. It goes in after the gradient transform, so that it reaches every circuit."""
+"""The depolarizing model, and circuits with its channels."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache, reduce
 from itertools import product
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pennylane as qml
 from pennylane.operation import Channel, Operator
-from pennylane.tape import QuantumScript
 
 from pqc_embed import _checks
-from pqc_embed._templates import Preparation, Template, apply_all
-from pqc_embed.circuits.ansatz import Hierarchical, HierarchicalCircuit, plain_gates
+from pqc_embed.circuits.ansatz import Hierarchical, HierarchicalCircuit
+from pqc_embed.circuits.gates import apply_all, plain_gates
+from pqc_embed.circuits.template import Template
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,10 @@ class Depolarizing:
         _checks.choice("scope", self.scope, ("register", "gate"))
 
 
-def check_noise(noise: Any) -> None:
+Noise: TypeAlias = Depolarizing | qml.NoiseModel | None
+
+
+def check_noise(noise: Noise) -> None:
     if noise is not None:
         remedy = "Pass pe.Depolarizing(lam), a qml.NoiseModel or None."
         _checks.instance("noise", noise, Depolarizing | qml.NoiseModel, remedy)
@@ -79,11 +82,11 @@ class NoisyCircuit(Template):
     def compute_decomposition(weights: Any, wires: Any, ansatz: Hierarchical, lam: float) -> Any:
         with qml.QueuingManager.stop_recording():
             gates = HierarchicalCircuit.compute_decomposition(weights, wires, ansatz)
-            ops = list(_with_channels(gates, lam))
+            ops = list(with_channels(gates, lam))
         return apply_all(ops)
 
 
-def _with_channels(ops: Sequence[Operator], lam: float) -> Iterator[Operator]:
+def with_channels(ops: Sequence[Operator], lam: float) -> Iterator[Operator]:
     for op in ops:
         if isinstance(op, HierarchicalCircuit):  # It stays whole, for the simulator's sake.
             yield NoisyCircuit(op.data[0], op.wires, op.hyperparameters["ansatz"], lam)
@@ -92,38 +95,3 @@ def _with_channels(ops: Sequence[Operator], lam: float) -> Iterator[Operator]:
             yield gate
             if not isinstance(gate, Channel):
                 yield channel(lam, gate.wires.labels)
-
-
-def _count_gates(ops: Sequence[Operator]) -> int:
-    count = 0
-    for op in ops:
-        if isinstance(op, HierarchicalCircuit):
-            ansatz = op.hyperparameters["ansatz"]
-            count += len(ansatz._gates) * len(op.wires) // ansatz.n_qubits
-            continue
-        for gate in plain_gates([op]):
-            if isinstance(gate, Channel):
-                raise ValueError(
-                    f"`noise` with scope='register' needs a circuit of unitary gates, got "
-                    f"{gate.name}. Use scope='gate'."
-                )
-            count += 1
-    return count
-
-
-def add_noise(ops: list[Operator], measurement: Any, noise: Any) -> tuple[list[Operator], float]:
-    """Return the noisy operations, and the probability that register noise spares a shot.
-
-    Register noise commutes with every gate, so after G gates the state is the noiseless one with
-    probability lam^G, and otherwise I / 2^k.
-    """
-    if noise is None or (isinstance(noise, Depolarizing) and noise.lam == 1):
-        return ops, 1.0
-    preparation = [op for op in ops if isinstance(op, Preparation)]
-    gates = [op for op in ops if not isinstance(op, Preparation)]
-    if isinstance(noise, qml.NoiseModel):
-        (noisy,), _ = qml.add_noise(QuantumScript(plain_gates(gates), [measurement]), noise)
-        return preparation + noisy.operations, 1.0
-    if noise.scope == "gate":
-        return [*preparation, *_with_channels(gates, noise.lam)], 1.0
-    return ops, noise.lam ** _count_gates(gates)

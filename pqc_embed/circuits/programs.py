@@ -7,12 +7,13 @@ import pennylane as qml
 from pennylane.wires import Wires
 
 from pqc_embed import _checks
-from pqc_embed._templates import ProductState, apply_all
 from pqc_embed._threads import locked
 from pqc_embed.circuits.ansatz import Ansatz, check_ansatz, check_weights, concrete
 from pqc_embed.circuits.costs import COSTS
 from pqc_embed.circuits.dataset import Dataset, check_angles, check_binary, check_dataset
 from pqc_embed.circuits.encodings import ENCODINGS, index_qubits
+from pqc_embed.circuits.gates import apply_all
+from pqc_embed.circuits.rows import ProductState
 
 
 def cost_width(ansatz: Ansatz, data: Dataset, cost: str, encoding: str) -> int:
@@ -59,7 +60,7 @@ class CostProgram:
     def __call__(self, weights: Any) -> Any:
         weights = check_weights(self.ansatz, weights)
         apply_all([self.preparation])
-        self.ansatz._apply(weights, self.data_wires)
+        self.ansatz.apply_copies(weights, self.data_wires)
         apply_all(self.cost_gates)
         return qml.expval(self.observable)
 
@@ -88,5 +89,5 @@ class ModelProgram:
             )
         # OpenQASM has no batches. The QNode gives a lone row its axis back.
         ProductState(2 * (angles[0] if shape == (1, n) else angles), self.wires, self.columns)
-        self.ansatz._apply(weights, self.wires)
+        self.ansatz.apply_copies(weights, self.wires)
         return qml.expval(self.observable)

@@ -18,13 +18,13 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from pqc_embed import _checks
 from pqc_embed._checks import Array
 from pqc_embed._display import progress_bar
-from pqc_embed._storage import Packed, Task, duplicate
+from pqc_embed._pickling import Packed, Task, duplicate
 from pqc_embed.circuits.ansatz import Hierarchical
 from pqc_embed.circuits.dataset import Dataset
-from pqc_embed.circuits.devices import TREE
-from pqc_embed.circuits.qnodes import cost_qnode, model_qnode
 from pqc_embed.estimators import features, files
 from pqc_embed.estimators.fitting import Fitter, Rows, State
+from pqc_embed.execution.capabilities import TREE
+from pqc_embed.qnodes import cost_qnode, model_qnode
 
 _WIDTH = 384  # "auto" repeats the features to fill about this many qubits,
 _MOST_REPEATS = 24  # but no more often than this.

@@ -8,10 +8,10 @@ from sklearn.base import RegressorMixin
 
 from pqc_embed import _checks
 from pqc_embed._checks import Array
-from pqc_embed.circuits.qnodes import observable_qnode
 from pqc_embed.estimators.base import EmbeddedEstimator
 from pqc_embed.estimators.features import to_unit, warn_if_squeezed
 from pqc_embed.estimators.fitting import Rows
+from pqc_embed.qnodes import observable_qnode
 
 
 @dataclass(eq=False, repr=False, kw_only=True)

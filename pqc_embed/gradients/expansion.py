@@ -10,10 +10,10 @@ from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 from pennylane.wires import Wires
 
-from pqc_embed._batches import split_shots, stack_rows, with_wires
-from pqc_embed._observables import as_sentence
-from pqc_embed._rotations import as_rotations, is_rotation, may_train, remade
 from pqc_embed._threads import locked
+from pqc_embed.rewriting.batches import split_shots, stack_rows, with_wires
+from pqc_embed.rewriting.observables import as_sentence
+from pqc_embed.rewriting.rotations import as_rotations, is_rotation, may_train, remade
 
 
 class DeviceWires(qml.Barrier):

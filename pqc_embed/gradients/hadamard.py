@@ -18,12 +18,12 @@ from pennylane.tape import QuantumScript
 from pennylane.transforms.core import Transform
 
 from pqc_embed import _checks
-from pqc_embed._batches import rebind
-from pqc_embed._observables import symmetric_product
-from pqc_embed._rotations import gate_name, generator_terms, is_rotation
 from pqc_embed._threads import locked
 from pqc_embed.gradients.expansion import DeviceWires, expand, is_linear
 from pqc_embed.gradients.readout import check_measurements, controlled, plan_readout
+from pqc_embed.rewriting.batches import rebind
+from pqc_embed.rewriting.observables import symmetric_product
+from pqc_embed.rewriting.rotations import gate_name, generator_terms, is_rotation
 
 
 def _check_rotation(op: Operator, parameter: int) -> None:

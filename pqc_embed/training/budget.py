@@ -9,8 +9,8 @@ from pqc_embed._display import Tabular
 from pqc_embed.circuits.ansatz import Ansatz
 from pqc_embed.circuits.dataset import Dataset
 from pqc_embed.circuits.programs import cost_width
-from pqc_embed.circuits.qnodes import cost_qnode, needs_ancilla
 from pqc_embed.gradients.hadamard import hadamard_test
+from pqc_embed.qnodes import cost_qnode, needs_ancilla
 from pqc_embed.training.loop import train_quietly
 
 

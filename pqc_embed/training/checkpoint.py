@@ -8,7 +8,7 @@ import numpy as np
 
 from pqc_embed import _storage
 from pqc_embed._checks import Array
-from pqc_embed.circuits.pipeline import DatasetDevice
+from pqc_embed.execution.runner import Runner
 from pqc_embed.training.fingerprint import fingerprint
 from pqc_embed.training.optimizers import Stepper
 from pqc_embed.training.result import Entry
@@ -29,8 +29,8 @@ class Checkpoint:
             for key, value in self.settings.items()
             if isinstance(value, np.random.Generator)
         }
-        if isinstance(device := getattr(stepper.cost, "device", None), DatasetDevice):
-            self.generators["device"] = device.rng.bit_generator
+        if isinstance(device := getattr(stepper.cost, "device", None), Runner) and device.ours:
+            self.generators["device"] = device.setup.rng.bit_generator
         self._unsaved: tuple[list[Entry], int, dict[str, Any]] | None = None
         self._next_save = 0.0
 

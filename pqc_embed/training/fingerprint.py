@@ -6,12 +6,15 @@ import numpy as np
 import pennylane as qml
 
 from pqc_embed._checks import Array
+from pqc_embed._hashing import digest
 from pqc_embed._storage import checksum
-from pqc_embed._templates import WeightedRows, digest
 from pqc_embed._threads import locked
-from pqc_embed.circuits.ansatz import plain_gates
-from pqc_embed.circuits.noise import Depolarizing, add_noise
-from pqc_embed.circuits.pipeline import DatasetDevice
+from pqc_embed.circuits.gates import plain_gates
+from pqc_embed.circuits.noise import Depolarizing
+from pqc_embed.circuits.rows import WeightedRows
+from pqc_embed.execution.runner import Runner
+from pqc_embed.execution.setup import Setup
+from pqc_embed.execution.steps.noise import add_noise
 
 
 def _describe(op: Any, wires: dict[Any, int]) -> list[Any]:
@@ -35,10 +38,10 @@ def _describe(op: Any, wires: dict[Any, int]) -> list[Any]:
 def _circuit(cost: qml.QNode, weights: Array) -> dict[str, Any]:
     (tape, *_), _ = qml.workflow.construct_batch(cost, level="user")(weights)
     device = cost.device
-    noise, seed = (device.noise, device.seed) if isinstance(device, DatasetDevice) else (None, None)
-    ops = tape.operations
+    setup = device.setup if isinstance(device, Runner) else Setup()
+    ops, noise, seed = tape.operations, setup.noise, setup.seed
     if isinstance(noise, qml.NoiseModel):
-        ops, noise = add_noise(ops, tape.measurements[0], noise)[0], None
+        ops, noise = add_noise(tape, setup)[0][0].operations, None
     wires: dict[Any, int] = {}
     gates = [g for op in ops for g in ([op] if isinstance(op, WeightedRows) else plain_gates([op]))]
     described = [_describe(op, wires) for op in gates]

@@ -14,8 +14,10 @@ from pqc_embed import _checks
 from pqc_embed._checks import Array
 from pqc_embed._display import progress_bar
 from pqc_embed._threads import locked
-from pqc_embed.circuits.counting import CountingDevice, counting
-from pqc_embed.circuits.guarded import LockedQNode
+from pqc_embed.execution.qnode import LockedQNode
+from pqc_embed.execution.runner import Runner
+from pqc_embed.execution.setup import Setup
+from pqc_embed.execution.steps.count import counting
 from pqc_embed.training.checkpoint import Checkpoint
 from pqc_embed.training.optimizers import Stepper, make_optimizer
 from pqc_embed.training.result import Entry, TrainingResult
@@ -29,8 +31,8 @@ def _counted(cost: Any) -> Any:
         cost = copy.copy(cost)  # A QNode keeps its last tape, and a traced one cannot be pickled.
         if type(cost) is qml.QNode:
             cost.__class__ = LockedQNode
-        if not isinstance(cost.device, CountingDevice):
-            cost.device = CountingDevice(cost.device)
+        if not isinstance(cost.device, Runner):
+            cost.device = Runner(cost.device, Setup())
     return cost
 
 
@@ -133,7 +135,7 @@ def _run(
     file = None if checkpoint is None else Checkpoint(checkpoint, stepper, weights)
     history = file.resume() if file else []
     if len(history) > steps:
-        return TrainingResult._of(history[: steps + 1], "steps")
+        return TrainingResult.from_history(history[: steps + 1], "steps")
 
     def reason_to_stop(step: int) -> str | None:
         answer = callback(step, weights.copy(), history[-1].cost) if callback and step else None
@@ -176,10 +178,10 @@ def _run(
         reason = "interrupted"
     except Exception as error:
         if history:
-            error.result = TrainingResult._of(history, "error")  # type: ignore[attr-defined]
+            error.result = TrainingResult.from_history(history, "error")  # type: ignore[attr-defined]
             error.add_note(f"The {len(history) - 1} finished steps are in this error's `result`.")
         raise
     finally:
         if file:
             file.flush()
-    return TrainingResult._of(history, reason)
+    return TrainingResult.from_history(history, reason)

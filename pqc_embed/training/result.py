@@ -37,7 +37,7 @@ class TrainingResult(Tabular):
     stop_reason: str
 
     @classmethod
-    def _of(cls, history: list[Entry], stop_reason: str) -> "TrainingResult":
+    def from_history(cls, history: list[Entry], stop_reason: str) -> "TrainingResult":
         costs, weights, circuits, shots = map(np.array, zip(*history, strict=True))
         return cls(costs, weights, circuits, shots, stop_reason)
 

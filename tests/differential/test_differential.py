@@ -4,9 +4,9 @@ import pennylane as qml
 import pytest
 from catalogue import LEFT_OUT, RECIPES, gate_classes
 
-from pqc_embed import _batches
+from pqc_embed.devices.tree import engine
 from pqc_embed.gradients import hadamard
-from pqc_embed.simulator import engine
+from pqc_embed.rewriting import batches
 
 
 def faults(seeds):
@@ -44,7 +44,7 @@ def flip_generator(patch):
 
 def transpose_transform_rows(patch):
     def transposed(results):
-        stacked = _batches.stack_rows(results)
+        stacked = batches.stack_rows(results)
         flat = isinstance(stacked, tuple) or qml.math.ndim(stacked) < 2
         return stacked if flat else qml.math.reshape(qml.math.T(stacked), stacked.shape)
 

@@ -1,0 +1,15 @@
+"""Hashes of arrays."""
+
+import hashlib
+from typing import Any
+
+import numpy as np
+
+
+def digest(*arrays: Any) -> str:
+    """Hash arrays in full. PennyLane hashes their printed form, which skips the middle."""
+    state = hashlib.sha256()
+    for array in map(np.ascontiguousarray, arrays):
+        state.update(f"{array.dtype}{array.shape}".encode())
+        state.update(array.data)
+    return state.hexdigest()

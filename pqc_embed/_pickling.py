@@ -1,0 +1,73 @@
+"""Pickles of the PennyLane objects that pickle refuses, for copies and for workers."""
+
+import io
+import pickle
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from pkgutil import resolve_name
+from typing import TypeVar
+
+import cloudpickle
+from joblib.parallel import delayed, get_active_backend
+from pennylane.transforms.core import Transform
+
+T = TypeVar("T")
+
+
+class _Pickler(cloudpickle.Pickler):
+    """Takes the PennyLane objects that pickle and cloudpickle refuse."""
+
+    def reducer_override(self, value: object) -> object:
+        if isinstance(value, Transform):
+            # It goes by name, as a function does: QNodes know a gradient method by its identity.
+            with suppress(ImportError, AttributeError, ValueError):
+                name = f"{value.__module__}:{value.__name__}"
+                if value.__module__ != "__main__" and resolve_name(name) is value:
+                    return resolve_name, (name,)
+        if type(value).__name__.startswith("Lightning") and hasattr(value, "state_vector"):
+            return type(None), ()  # The last circuit's state. The device allocates another.
+        return super().reducer_override(value)
+
+
+def dumps(value: object) -> bytes:
+    file = io.BytesIO()
+    _Pickler(file).dump(value)
+    return file.getvalue()
+
+
+def duplicate(value: T) -> T:
+    return pickle.loads(dumps(value))
+
+
+class Packed:
+    """Any pickler can write it, and it is read back as `value`."""
+
+    def __init__(self, value: object) -> None:
+        self.value = value
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return pickle.loads, (dumps(self.value),)
+
+
+class Task(partial[T]):
+    """A `partial` for joblib to send to a worker.
+
+    joblib's Dask backend waits for ever on a function that it cannot hash or pickle. This one is
+    hashed by its identity, and is refused at once if it cannot be sent.
+    """
+
+    def delayed(self, n_jobs: int | None) -> Callable[..., object]:
+        if n_jobs != 1 and "Dask" in type(get_active_backend()[0]).__name__:
+            try:
+                dumps(self)
+            except (TypeError, pickle.PicklingError) as error:
+                raise TypeError(
+                    f"Work for a Dask cluster must be picklable, but is not ({error}). Pass the "
+                    "device and the optimizer by name, or use n_jobs=1."
+                ) from None
+        return delayed(self)
+
+    def __reduce__(self) -> tuple[object, ...]:
+        # It comes back as a Task, since a Dask scheduler pickles it once more.
+        return Task, (Packed(partial(self.func, *self.args, **self.keywords)),)

@@ -1,0 +1,1 @@
+"""Our PennyLane devices. They know nothing of costs or training."""

@@ -1,0 +1,209 @@
+"""The PennyLane device."""
+
+from copy import copy
+from dataclasses import replace
+from operator import itemgetter
+from typing import Any
+
+import numpy as np
+import pennylane as qml
+from pennylane.devices import Device, ExecutionConfig, preprocess
+from pennylane.devices.modifiers import simulator_tracking, single_tape_support
+from pennylane.exceptions import DeviceError
+from pennylane.math import Interface
+from pennylane.measurements import ExpectationMP
+from pennylane.operation import Channel, Operator
+from pennylane.tape import QuantumScript
+
+from pqc_embed import _checks
+from pqc_embed._checks import Array, Seed
+from pqc_embed._threads import locked
+from pqc_embed.devices.tree import execution
+from pqc_embed.devices.tree.derivatives import differentiable, guarded, refuse
+from pqc_embed.devices.tree.gates import is_native
+from pqc_embed.devices.tree.measurements import LINEAR, OF_STATE
+from pqc_embed.rewriting.batches import open_batches, parameters, with_wires, without_tensors
+from pqc_embed.rewriting.rotations import remade
+
+_NAME = "pqc_embed.tree"
+_OWN_METHODS = ("best", "device", "adjoint")
+_TRANSFORMS = (
+    qml.gradients.param_shift,
+    qml.gradients.hadamard_grad,
+    qml.gradients.finite_diff,
+    qml.gradients.spsa_grad,
+)
+
+
+def _trainable(op: Operator) -> bool:
+    return any(map(qml.math.requires_grad, op.data))
+
+
+@qml.transform
+def _for_device_gradient(tape: QuantumScript) -> tuple[Any, Any]:
+    return differentiable(tape, is_native, first_order=True, batches=True)
+
+
+@qml.transform
+def _open_batches(tape: QuantumScript) -> tuple[Any, Any]:
+    return [tape.copy(operations=list(open_batches(tape.operations)))], itemgetter(0)
+
+
+@qml.transform
+def _by_basis(tape: QuantumScript) -> tuple[Any, Any]:
+    """Split a tape with shots until the measurements of each part share a basis."""
+    found = [copy(m) for m in tape.measurements]
+    for each in found:  # The parts are summed with the observables' coefficients.
+        each.obs = None if each.obs is None else without_tensors(each.obs)
+    if all(isinstance(m, ExpectationMP) or not isinstance(m.obs, qml.ops.Sum) for m in found):
+        return qml.transforms.split_non_commuting(tape.copy(measurements=found))
+    if len(found) == 1:
+        return [tape], itemgetter(0)
+    tapes, join = _by_basis([tape.copy(measurements=[m]) for m in found])
+    copies = tape.shots.has_partitioned_shots
+    return (
+        tapes,
+        lambda results: tuple(zip(*join(results), strict=True)) if copies else join(results),
+    )
+
+
+@qml.transform
+def _through_jax(tape: QuantumScript, device: Device, config: ExecutionConfig) -> tuple[Any, Any]:
+    from pqc_embed.devices.tree import jax_boundary
+
+    return [], lambda _: jax_boundary.execute(tape, device, config)
+
+
+@qml.transform
+@locked
+def _prepare(tape: QuantumScript, device: Device, config: ExecutionConfig) -> tuple[Any, Any]:
+    """Apply only the steps that a tape needs: each costs as much as a small simulation."""
+    steps = []
+    if qml.ops.MidMeasure in map(type, tape.operations):
+        (tape,), _ = qml.defer_measurements(tape, allow_postselect=False)
+        tape = remade(tape)
+    tape = with_wires(tape, device.wires)
+    if device.wires is not None:
+        steps.append(preprocess.validate_device_wires(wires=device.wires, name=_NAME))
+    if tape.shots and (
+        len(tape.measurements) > 1
+        or any(
+            isinstance(m, ExpectationMP) and m.obs is not None and m.obs.arithmetic_depth
+            for m in tape.measurements
+        )
+    ):
+        steps.append(_by_basis)
+    plain = all(is_native(op) or not parameters(op) for op in tape.operations)
+    if not plain and config.interface == Interface.NUMPY:
+        _check_hidden_parameters(tape)
+    if config.use_device_gradient:
+        if not plain or not all(map(_is_fixed_and_linear, tape.measurements)):
+            steps.append(_for_device_gradient)
+        if config.interface in (Interface.JAX, Interface.JAX_JIT):
+            steps.append(_through_jax(device=device, config=config))
+    elif not plain:
+        steps.insert(0, _open_batches)
+    if not steps:
+        return [tape], itemgetter(0)
+    tapes, join = qml.CompilePipeline(*steps)([tape])
+    return tapes, lambda results: join(results)[0]
+
+
+def _check_hidden_parameters(tape: QuantumScript) -> None:
+    """PennyLane sets up no gradient if all that is trainable lies outside the gates' data."""
+    for op in tape.operations:
+        if any(map(qml.math.requires_grad, parameters(op)[len(op.data) :])):
+            raise refuse(f"by the parameters of {op.name} alone", "Decompose it first.")
+
+
+def _is_fixed_and_linear(measurement: Any) -> bool:
+    fixed = measurement.obs is None or not _trainable(measurement.obs)
+    return isinstance(measurement, LINEAR) and fixed
+
+
+class _Ragged(tuple[Array, ...]):
+    """PennyLane's Torch interface makes an array of the gradients, just to see if it is empty."""
+
+    def __array__(self, *args: Any, **kwargs: Any) -> Array:
+        return np.zeros(len(self))
+
+
+@simulator_tracking
+@single_tape_support
+class TreeDevice(Device):
+    """An exact simulator for circuits whose qubits stay in small clusters, however many they are.
+
+    Args:
+        wires: A number or labels. By default, whatever a circuit uses.
+        shots: Deprecated by PennyLane. Set them on the QNode.
+        seed: Seeds the shots.
+
+    >>> @qml.qnode(qml.device("pqc_embed.tree"))
+    ... def chain(t):
+    ...     qml.RY(t, 0)
+    ...     for k in range(499):
+    ...         qml.CNOT([k, k + 1])
+    ...     return qml.expval(qml.Z(499))
+    >>> print(f"{chain(0.5):.6f}")  # cos 0.5
+    0.877583
+    """
+
+    name = _NAME
+
+    def __init__(self, wires: Any = None, shots: Any = None, seed: Seed = None) -> None:
+        super().__init__(wires=wires, shots=shots)
+        self._rng = _checks.generator(seed)
+
+    def supports_derivatives(
+        self, execution_config: ExecutionConfig | None = None, circuit: QuantumScript | None = None
+    ) -> bool:
+        config = execution_config
+        if config and (config.gradient_method not in _OWN_METHODS or config.derivative_order > 1):
+            return False
+        if circuit is None or any(isinstance(m, OF_STATE) for m in circuit.measurements):
+            # Parameter-shift would get a purity silently wrong. Our own gradient refuses it.
+            return True
+        channels = [op for op in circuit.operations if isinstance(op, Channel)]
+        return not circuit.shots and not any(map(_trainable, channels))
+
+    supports_vjp = supports_derivatives
+
+    def setup_execution_config(
+        self, config: ExecutionConfig | None = None, circuit: QuantumScript | None = None
+    ) -> ExecutionConfig:
+        config = config or ExecutionConfig()
+        if config.mcm_config.mcm_method not in (None, "deferred"):
+            raise DeviceError(
+                f"mcm_method={config.mcm_config.mcm_method!r} is not supported on {_NAME}. "
+                "Use 'deferred'."
+            )
+        if config.gradient_method in _OWN_METHODS:
+            return replace(
+                config,
+                gradient_method="device",
+                use_device_gradient=True,
+                use_device_jacobian_product=True,
+                grad_on_execution=False,
+                convert_to_numpy=False,  # Or JAX would ask for the whole Jacobian.
+            )
+        if config.gradient_method in _TRANSFORMS:
+            method = guarded(config.gradient_method, config.derivative_order == 1, self.wires)
+            config = replace(config, gradient_method=method)
+        # PennyLane's conversion copies each gate of each circuit, which hides what they share.
+        return replace(config, convert_to_numpy=config.interface == Interface.JAX_JIT)
+
+    def preprocess_transforms(self, execution_config: ExecutionConfig | None = None) -> Any:
+        config = execution_config or ExecutionConfig()
+        return qml.CompilePipeline(_prepare(device=self, config=config))
+
+    def execute(self, circuits: Any, execution_config: ExecutionConfig | None = None) -> Any:
+        for_vjp = bool(execution_config and execution_config.use_device_gradient)
+        return execution.execute(circuits, self._rng, for_vjp)
+
+    def compute_vjp(
+        self, circuits: Any, cotangents: Any, execution_config: ExecutionConfig | None = None
+    ) -> Any:
+        results = tuple(map(execution.vjp, circuits, cotangents))
+        if execution_config and execution_config.interface == Interface.TORCH:
+            return tuple(map(_Ragged, results))
+        return results

@@ -1,0 +1,173 @@
+"""From PennyLane operations to a structure that a plan is cached by, and the numbers in it."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pennylane as qml
+from autograd.tracer import getval
+from pennylane.exceptions import DeviceError
+from pennylane.operation import Channel, Operator, StatePrepBase
+
+from pqc_embed._checks import Array
+from pqc_embed.circuits.gates import PAULI_ROTATIONS
+from pqc_embed.circuits.rows import MixedDataset
+from pqc_embed.circuits.template import Template
+from pqc_embed.devices.tree import pauli
+from pqc_embed.rewriting.batches import numbers, without_tensors
+from pqc_embed.rewriting.evolution import Evolve, evolution
+
+_IDLE = {"Barrier", "GlobalPhase", "Identity", "Snapshot", "WireCut"}
+_BY_ROW = (StatePrepBase, Evolve, qml.SpecialUnitary)
+_COMMON = {
+    kind: pauli.fixed(kind.compute_matrix().astype(complex).tobytes(), kind.num_wires)
+    for kind in (
+        qml.H,
+        qml.X,
+        qml.Y,
+        qml.Z,
+        qml.S,
+        qml.CNOT,
+        qml.CY,
+        qml.CZ,
+        qml.CSWAP,
+        qml.Toffoli,
+    )
+}
+
+
+class Piece(NamedTuple):
+    """An operation without its angles."""
+
+    what: Any  # A `pauli.Kind`, or a template's class and hyperparameters.
+    wires: tuple[Any, ...]
+    n_angles: int = 0
+    per_row: bool = False
+
+
+class Gate(NamedTuple):
+    kind: pauli.Kind
+    wires: tuple[Any, ...]
+    slot: int = -1  # Its angle's place among the shared angles, or its column among the rows.
+    per_row: bool = False
+
+
+def _word(op: Operator) -> str | None:
+    if op.name == "PauliRot" and len(op.wires) <= 2:
+        return op.hyperparameters["pauli_word"]
+    return PAULI_ROTATIONS.get(op.name)
+
+
+def is_native(op: Operator) -> bool:
+    """Whether the kernels take `op`'s parameter as it is, and can differentiate by it."""
+    return isinstance(op, Template) or _word(op) is not None or op.name in _IDLE
+
+
+def _has_array(op: Operator) -> bool:
+    """Whether a parameter is a vector or a matrix in each row of the batch."""
+    return any(np.ndim(getval(value)) > bool(op.batch_size) for value in op.data)
+
+
+def _is_fixed(op: Operator) -> bool:
+    if isinstance(op, Channel):
+        return len(op.wires) <= 3
+    # A gate of plain angles is decomposed, so that its plan serves for all their values.
+    by_angles = op.has_decomposition and op.data and not _has_array(op)
+    by_angles = by_angles and not isinstance(op, Evolve)
+    return len(op.wires) <= 3 and op.has_matrix and not by_angles
+
+
+def takes_batch(op: Operator) -> bool:
+    if not op.batch_size or is_native(op):
+        return True
+    op = without_tensors(op)
+    if parts := evolution(op):
+        return all(map(takes_batch, parts))
+    whole = _is_fixed(op) or isinstance(op, _BY_ROW) or not op.has_decomposition
+    return not whole and all(map(takes_batch, op.decomposition()))
+
+
+def _fixed(op: Operator) -> pauli.Kind:
+    kraus = np.array(op.kraus_matrices() if isinstance(op, Channel) else [op.matrix()])
+    kind = pauli.fixed(kraus.astype(complex).tobytes(), len(op.wires))
+    trace = kind.terms[0, 0]
+    if not abs(trace[0] - 1) + np.abs(trace[1:]).max() < 1e-6:
+        raise DeviceError(
+            f"{op.name} on wires {op.wires.tolist()} is not supported on pqc_embed.tree, because "
+            "it does not preserve the trace. For postselection, use default.qubit."
+        )
+    return kind
+
+
+def pieces(op: Operator) -> Iterator[tuple[Piece, Array | None]]:
+    """Yield the parts of `op`, each with its angles: a vector, or a matrix with one per row."""
+    wires = op.wires.labels
+    if type(op) in _COMMON:
+        yield Piece(_COMMON[type(op)], wires), None
+    elif (word := _word(op)) is not None:
+        angles = numbers(op.data[0])[..., None]
+        yield Piece(pauli.rotation(word), wires, 1, angles.ndim > 1), angles
+    elif isinstance(op, Template):
+        angles = numbers(op.data[0])
+        what = type(op), tuple(op.hyperparameters.values())
+        yield Piece(what, wires, angles.shape[-1], angles.ndim > 1), angles
+    elif isinstance(op, MixedDataset):
+        yield from pieces(op.rows())
+    elif op.name in _IDLE or not wires:
+        return
+    elif parts := evolution(op := without_tensors(op)):
+        for part in parts:
+            yield from pieces(part)
+    elif _is_fixed(op):
+        yield Piece(_fixed(op), wires), None
+    elif op.has_decomposition:
+        for part in op.decomposition():
+            yield from pieces(part)
+    elif op.has_matrix and len(wires) <= 5:
+        yield from pieces(qml.QubitUnitary(op.matrix(), wires))
+    else:
+        raise DeviceError(
+            f"{op.name} on {len(wires)} wires is not supported on pqc_embed.tree: it has no "
+            "decomposition, and no small matrix. Use default.mixed."
+        )
+
+
+def gates(piece: Piece, offset: int) -> list[Gate]:
+    """Return the gates of a piece whose angles start at `offset`."""
+    if isinstance(piece.what, pauli.Kind):
+        return [Gate(piece.what, piece.wires, offset if piece.n_angles else -1, piece.per_row)]
+    # Given 0, 1, 2, ... for angles, a template's rotations tell which entry each one takes.
+    template, hyperparameters = piece.what
+    probe = template(np.arange(float(piece.n_angles)), piece.wires, *hyperparameters)
+    return [
+        Gate(part.what, part.wires)
+        if angles is None
+        else Gate(part.what, part.wires, offset + int(angles[0]), piece.per_row)
+        for op in probe.decomposition()
+        for part, angles in pieces(op)
+    ]
+
+
+class Structure:
+    """Numbers the distinct operations of a batch of circuits, and collects their angles."""
+
+    def __init__(self) -> None:
+        self.pieces: list[tuple[Piece, ...]] = []
+        self.angles: tuple[list[Array], list[Array]] = ([], [])  # Shared, and per row.
+        self._numbers: dict[int, int] = {}
+        self._alive: list[Operator] = []  # An id is unique only while its object lives.
+
+    def add(self, op: Operator) -> int:
+        found = list(pieces(op))
+        for piece, angles in found:
+            if angles is not None:
+                self.angles[piece.per_row].append(angles)
+        self.pieces.append(tuple(piece for piece, _ in found))
+        self._alive.append(op)
+        number = self._numbers[id(op)] = len(self.pieces) - 1
+        return number
+
+    def share(self, ops: Sequence[Operator]) -> tuple[int, ...]:
+        """Number `ops`. The circuits of one gradient hold mostly the very same objects."""
+        known = self._numbers
+        return tuple([known[key] if (key := id(op)) in known else self.add(op) for op in ops])

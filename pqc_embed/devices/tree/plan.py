@@ -1,0 +1,201 @@
+"""Compiles a batch of circuits to one graph of contractions, in which equal work appears once."""
+
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from itertools import product
+from math import prod
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pqc_embed._checks import Array
+from pqc_embed.devices.tree import pauli
+from pqc_embed.devices.tree.gates import Gate, Piece, gates
+from pqc_embed.devices.tree.schedule import Block, Ends, schedule
+
+# A circuit's operations, by their number in the batch, and what to read at its end.
+Request = tuple[tuple[int, ...], Ends]
+
+
+@dataclass(frozen=True, eq=False)
+class _Cluster:
+    node: int
+    wires: tuple[Any, ...] = ()
+    shape: tuple[int, ...] = ()
+
+
+_ONE, _ZERO = _Cluster(0), 1  # Node 0 holds the number 1, and node 1 the qubit |0>.
+
+
+class Layout(NamedTuple):
+    """Where each node and each output lies in a workspace of `size` entries."""
+
+    address: Array
+    outputs: Array
+    size: int
+
+
+class Plan:
+    """The tables that the kernels read.
+
+    A node is a tensor with one axis per wire of a cluster. It is loaded from a column of the
+    rows, or is out[p, q, o] = sum_ij M[o, i, j] a[p, i] b[q, j] for a block's matrix M.
+
+    Attributes:
+        program: Per node: a, b, where M starts, its number of rows (0 to load column a), and for
+            each of a and b where its table starts, the range of i and the range of p.
+        tables: Offsets into a tensor, for each i and then for each p.
+        strips: Per four rows of an M: the first step, the number of steps, the number of
+            columns, where the rows go, and their four Pauli words.
+        steps: Per gate of a block, last first: its range of entries, and its angle's slot.
+        entries: The row, column and term (1, cos or sin) that each of `coefficients` is for.
+    """
+
+    def __init__(self, operations: tuple[tuple[Piece, ...], ...], requests: tuple[Request, ...]):
+        self._known: dict[Any, Any] = {}
+        self._nodes: list[tuple[int, ...]] = [(0,) * 10] * 2
+        self._sizes = [1, 4]
+        self._tables: list[int] = []
+        self._strips: list[tuple[int, ...]] = []
+        self._steps: list[tuple[int, ...]] = []
+        self._entries: list[Array] = [np.zeros((0, 3))]
+        self._coefficients: list[float] = []
+        self.matrix_size = 0
+
+        offsets = [0, 0]
+        expanded: list[list[Gate]] = [[] for _ in operations]
+        for own, pieces in zip(expanded, operations, strict=True):
+            for piece in pieces:
+                own += gates(piece, offsets[piece.per_row])
+                offsets[piece.per_row] += piece.n_angles
+        self._outputs = [
+            self._circuit([gate for number in numbers for gate in expanded[number]], ends)
+            for numbers, ends in requests
+        ]
+
+        self.program = np.array(self._nodes, np.int64)
+        self.tables = np.array(self._tables, np.uint32)
+        self.strips = np.array(self._strips, np.int64).reshape(-1, 8)
+        self.steps = np.array(self._steps, np.int64).reshape(-1, 3)
+        self.entries = np.concatenate(self._entries).astype(np.uint8)
+        self.coefficients = np.array(self._coefficients, float)
+        self.strip_size = int(((self.strips[:, 1] + 2) * self.strips[:, 2]).max(initial=0))
+        self.work_per_row = int(self.program[:, [3, 5, 6, 8, 9]].prod(axis=1).sum())
+        del self._known, self._nodes, self._tables, self._strips, self._steps, self._coefficients
+
+    def _circuit(self, circuit: list[Gate], ends: Ends) -> tuple[int, Array]:
+        """Return the node that holds a circuit's result, and the order to read it in."""
+        blocks, columns = schedule(circuit, ends)
+        clusters: dict[Any, _Cluster] = {}
+        loose: dict[_Cluster, None] = {}
+        for block in blocks:
+            parts = [
+                clusters.get(wire)
+                or _Cluster(self._load(columns[wire]) if wire in columns else _ZERO, (wire,), (4,))
+                for wire in block.keep
+            ]
+            parts = sorted(dict.fromkeys(parts), key=lambda part: -prod(part.shape))
+            for part in parts:
+                loose.pop(part, None)
+            if len(parts) == 3:
+                parts[1:] = [self._contract(Block(0, {}), *parts[1:])]
+            joined = self._contract(block, *parts)
+            clusters.update(dict.fromkeys(joined.wires, joined))
+            loose[joined] = None
+        result, *others = list(loose) or [_ONE]
+        for other in others:
+            result = self._contract(Block(0, {}), result, other)
+        axes = [result.wires.index(wire) for wire, keep in ends if len(keep) > 1]
+        return result.node, np.arange(prod(result.shape)).reshape(result.shape).transpose(
+            axes
+        ).ravel()
+
+    def _node(self, row: tuple[int, ...], size: int) -> int:
+        if row not in self._known:
+            self._known[row] = len(self._nodes)
+            self._nodes.append(row)
+            self._sizes.append(size)
+        return self._known[row]
+
+    def _load(self, column: int) -> int:
+        return self._node((column,) + (0,) * 9, 4)
+
+    def _contract(self, block: Block, a: _Cluster, b: _Cluster = _ONE) -> _Cluster:
+        touched: list[Any] = []
+        kept: dict[Any, int] = {}
+        tables: list[int] = []
+        for part in a, b:
+            axes = tuple(part.wires.index(wire) for wire in block.keep if wire in part.wires)
+            touched += [part.wires[axis] for axis in axes]
+            kept |= {
+                w: n for w, n in zip(part.wires, part.shape, strict=True) if w not in block.keep
+            }
+            tables += self._table(part.shape, axes)
+        keep = tuple(block.keep[wire] for wire in touched)
+        kept |= {wire: len(k) for wire, k in zip(touched, keep, strict=True) if len(k) > 1}
+        steps = tuple(
+            (gate.kind, tuple(map(touched.index, gate.wires)), gate.slot) for gate in block.gates
+        )
+        row = (a.node, b.node, self._matrix(steps, keep), prod(map(len, keep)), *tables)
+        return _Cluster(self._node(row, prod(kept.values())), tuple(kept), tuple(kept.values()))
+
+    def _table(self, shape: tuple[int, ...], axes: tuple[int, ...]) -> tuple[int, int, int]:
+        key = "table", shape, axes
+        if key not in self._known:
+            others = [axis for axis in range(len(shape)) if axis not in axes]
+            index = np.arange(prod(shape)).reshape(shape).transpose([*axes, *others])
+            index = index.reshape(4 ** len(axes), -1)
+            self._known[key] = (len(self._tables), *index.shape)
+            self._tables += index[:, 0].tolist() + index[0].tolist()
+        return self._known[key]
+
+    def _matrix(self, steps: tuple[Any, ...], keep: tuple[tuple[int, ...], ...]) -> int:
+        key = "matrix", steps, keep
+        if key not in self._known:
+            self._known[key] = self.matrix_size
+            first, size = len(self._steps), 4 ** len(keep)
+            for kind, positions, slot in reversed(steps):
+                self._steps.append((*self._gate(kind, positions, len(keep)), slot))
+            words = [sum(p * 4**k for k, p in enumerate(word[::-1])) for word in product(*keep)]
+            words += [0] * (-len(words) % 4)
+            for k in range(0, len(words), 4):
+                self._strips.append((first, len(steps), size, self.matrix_size, *words[k : k + 4]))
+                self.matrix_size += size
+        return self._known[key]
+
+    def _gate(self, kind: pauli.Kind, positions: tuple[int, ...], n_wires: int) -> tuple[int, int]:
+        key = "gate", kind, positions, n_wires
+        if key not in self._known:
+            entries, values = pauli.sparse(kind, positions, n_wires)
+            self._known[key] = len(self._coefficients), len(self._coefficients) + len(values)
+            self._entries.append(entries)
+            self._coefficients += values.tolist()
+        return self._known[key]
+
+    def _layout(self, address: Array) -> Layout:
+        outputs = np.concatenate([address[node] + order for node, order in self._outputs])
+        return Layout(address, outputs, int((address + self._sizes).max()))
+
+    @cached_property
+    def keeping(self) -> Layout:
+        """Every node in a place of its own, for the backward pass."""
+        return self._layout(np.cumsum(self._sizes) - self._sizes)
+
+    @cached_property
+    def reusing(self) -> Layout:
+        """Each node's place is given up after its last use."""
+        inputs = [{a, b} if n_out else set() for a, b, _, n_out in self.program[:, :4].tolist()]
+        last = {source: node for node, sources in enumerate(inputs) for source in sources}
+        last |= dict.fromkeys([0, 1, *(node for node, _ in self._outputs)], -1)
+        free: dict[int, list[int]] = {size: [] for size in self._sizes}
+        address, end = [], 0
+        for node, size in enumerate(self._sizes):
+            address.append(free[size].pop() if free[size] else end)
+            end = max(end, address[-1] + size)
+            for source in inputs[node]:
+                if last[source] == node:
+                    free[self._sizes[source]].append(address[source])
+        return self._layout(np.array(address))
+
+
+plan_for = lru_cache(maxsize=32)(Plan)

@@ -1,0 +1,1 @@
+"""How a tape gets to a device: one wrapper, its steps, and what each device can do."""

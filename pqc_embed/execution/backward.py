@@ -1,0 +1,60 @@
+"""Stands in for a gradient transform, to lock its backward pass and to keep its rule exact."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import lru_cache
+
+import pennylane as qml
+from pennylane.devices import ExecutionConfig
+from pennylane.tape import QuantumScript
+from pennylane.transforms.core import Transform
+
+from pqc_embed._threads import lock_copies, locked
+from pqc_embed._types import Batch
+from pqc_embed.execution.shifts import param_shift
+
+
+def stage(transform: Callable[..., Batch]) -> Callable[..., Batch]:
+    """Lock a transform of tapes, and what PennyLane goes on to do with its tapes."""
+
+    @locked
+    def stage(tape: QuantumScript, **options: object) -> Batch:
+        tapes, join = transform(tape, **options)
+        return [lock_copies(each) for each in tapes], join
+
+    return stage
+
+
+class _LockedGradient(Transform):
+    """Stands in for `original` in a backward pass, which runs outside the QNode's call."""
+
+    original: Transform
+
+
+@lru_cache(maxsize=32)
+def locked_gradient(method: Transform, first_order: bool) -> Transform:
+    def transform(tape: QuantumScript, **options: object) -> Batch:
+        if method is qml.gradients.param_shift:
+            tapes, join = param_shift(tape, first_order, **options)
+        else:
+            tapes, join = method.tape_transform(tape, **options)
+        if not first_order:
+            # JAX would go on to differentiate every parameter, those of the rows included.
+            for each in tapes:
+                parameters = each.get_parameters(trainable_only=False)
+                each.trainable_params = qml.math.get_trainable_indices(parameters)
+        return tapes, join
+
+    gradient = _LockedGradient(
+        stage(transform),
+        expand_transform=method.expand_transform and stage(method.expand_transform),
+        final_transform=True,
+    )
+    gradient.original = method
+    return gradient
+
+
+def as_chosen(config: ExecutionConfig | None) -> ExecutionConfig | None:
+    if config and isinstance(config.gradient_method, _LockedGradient):
+        return replace(config, gradient_method=config.gradient_method.original)
+    return config

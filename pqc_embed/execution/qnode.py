@@ -1,0 +1,74 @@
+"""The QNode that we hand out."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Self
+
+import pennylane as qml
+from pennylane.devices import ExecutionConfig
+from pennylane.tape import QuantumScript
+from pennylane.typing import Result, TensorLike
+
+from pqc_embed._threads import lock_copies, locked
+from pqc_embed.execution.orders import watch_argument, watch_result
+
+
+def _is_jax(value: object) -> bool:
+    if isinstance(value, list | tuple):
+        return any(map(_is_jax, value))
+    return type(value).__module__.startswith("jax")
+
+
+class LockedQNode(qml.QNode):
+    """Threads may call it at once. Its copies, updates and transforms keep its class."""
+
+    def _adopt(self, qnode: qml.QNode) -> Self:
+        qnode.__class__ = type(self)
+        return qnode
+
+    def __copy__(self) -> Self:
+        return self._adopt(super().__copy__())
+
+    @locked
+    def update(self, **kwargs: object) -> Self:
+        return self._adopt(super().update(**kwargs))
+
+    @locked
+    def construct(self, args: Sequence[object], kwargs: dict[str, object]) -> QuantumScript:
+        return lock_copies(super().construct(args, kwargs))
+
+    def __call__(self, *args: TensorLike, **kwargs: TensorLike) -> Result:
+        if _is_jax((*args, *kwargs.values())):
+            # JAX may run the device in a thread of its own, and wait for it. Each stage locks.
+            return super().__call__(*args, **kwargs)
+        return self._call_in_turn(*args, **kwargs)
+
+    _call_in_turn = locked(qml.QNode.__call__)
+
+
+class GuardedQNode(LockedQNode):
+    """It also refuses a derivative beyond `max_diff`."""
+
+    def __call__(self, *args: TensorLike, **kwargs: TensorLike) -> Result:
+        if _is_jax((*args, *kwargs.values())):
+            from jax.tree_util import tree_map
+
+            args, kwargs = tree_map(
+                partial(watch_argument, check=self._check_order), (args, kwargs)
+            )
+        return watch_result(super().__call__(*args, **kwargs), self._check_order)
+
+    def _check_order(self, order: int) -> None:
+        max_diff = self.execute_kwargs["max_diff"]
+        if order > max_diff and not self._backpropagates():
+            raise ValueError(
+                f"`max_diff` must be at least {order} for a derivative of order {order}, got "
+                f"{max_diff}. Build the QNode with max_diff={order}, or use diff_method='backprop'."
+            )
+
+    def _backpropagates(self) -> bool:
+        return (
+            self.diff_method in ("best", "backprop")
+            and not self.shots
+            and self.device.supports_derivatives(ExecutionConfig(gradient_method="backprop"))
+        )

@@ -1,0 +1,138 @@
+"""The one wrapper device. It runs the steps, and passes all else to the user's device."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import TypeAlias
+
+import numpy as np
+import pennylane as qml
+from pennylane.devices import Device, ExecutionConfig
+from pennylane.tape import QuantumScript
+from pennylane.transforms.core import Transform
+from pennylane.typing import ResultBatch
+
+from pqc_embed._threads import locked
+from pqc_embed._types import Batch
+from pqc_embed.circuits.rows import WeightedRows
+from pqc_embed.execution.backward import as_chosen, locked_gradient, stage
+from pqc_embed.execution.seeding import jobs, seeded_copy
+from pqc_embed.execution.setup import Setup
+from pqc_embed.execution.steps import BARE, STEPS, run_steps
+
+Config: TypeAlias = ExecutionConfig | None
+
+
+def _forward(name: str) -> Callable[..., object]:
+    def method(self: "Runner", *args: object, **kwargs: object) -> object:
+        return getattr(self.target, name)(*args, **kwargs)
+
+    return locked(method)
+
+
+def _preview(circuit: QuantumScript | None) -> QuantumScript | None:
+    """Return a circuit by which the target can judge how to differentiate `circuit`."""
+    if circuit is None:
+        return None
+    ops = [op for op in circuit.operations if not isinstance(op, WeightedRows)]
+    return QuantumScript(ops, circuit.measurements, circuit.shots)
+
+
+@qml.transform
+@stage
+def _enter(
+    tape: QuantumScript, steps: Sequence[Transform], setup: Setup, onward: qml.CompilePipeline
+) -> Batch:
+    rewritten, join = run_steps(steps, tape, setup)
+    tapes, finish = onward(rewritten)
+    return tapes, lambda results: join(finish(results))
+
+
+class Runner(Device):
+    """Stands in front of `target`. With a `stream`, each job gets a new seed from it.
+
+    The circuits of our QNodes, `ours`, take all the steps. Others' are only counted.
+    """
+
+    def __init__(
+        self,
+        target: Device,
+        setup: Setup,
+        stream: np.random.Generator | None = None,
+        ours: bool = False,
+    ) -> None:
+        # Device.__init__ would replace the target's tracker; all its state is forwarded instead.
+        self.target, self.setup, self.stream, self.ours = target, setup, stream, ours
+
+    name = property(lambda self: self.target.name)
+    wires = property(lambda self: self.target.wires)
+    shots = property(lambda self: self.target.shots)
+    tracker = property(
+        lambda self: self.target.tracker, lambda self, new: setattr(self.target, "tracker", new)
+    )
+
+    compute_derivatives = _forward("compute_derivatives")
+    compute_jvp = _forward("compute_jvp")
+    compute_vjp = _forward("compute_vjp")
+    execute_and_compute_derivatives = _forward("execute_and_compute_derivatives")
+    execute_and_compute_jvp = _forward("execute_and_compute_jvp")
+    execute_and_compute_vjp = _forward("execute_and_compute_vjp")
+
+    @locked
+    def execute(
+        self, circuits: Sequence[QuantumScript], execution_config: Config = None
+    ) -> ResultBatch:
+        if self.stream is None or not any(circuit.shots for circuit in circuits):
+            return self.target.execute(circuits, execution_config)
+        results = (
+            seeded_copy(self.target, self.setup.can, self.stream).execute(job, execution_config)
+            for job in jobs(self.target, circuits)
+        )
+        return tuple(result for job in results for result in job)
+
+    @locked
+    def preprocess_transforms(self, execution_config: Config = None) -> qml.CompilePipeline:
+        config, setup = as_chosen(execution_config), self.setup
+        if config and config.gradient_method == "backprop":
+            setup = replace(setup, backprop=True)
+        onward = self.target.preprocess_transforms(config)
+        pipeline = qml.CompilePipeline(
+            _enter(steps=STEPS if self.ours else BARE, setup=setup, onward=onward)
+        )
+        if qml.transforms.broadcast_expand in onward:
+            # By then it has nothing to do, but it tells `jax.vmap` not to send a batch.
+            pipeline.add_transform(qml.transforms.broadcast_expand)
+        return pipeline
+
+    @locked
+    def setup_execution_config(
+        self, config: Config = None, circuit: QuantumScript | None = None
+    ) -> ExecutionConfig:
+        found = self.target.setup_execution_config(as_chosen(config), _preview(circuit))
+        if not isinstance(found.gradient_method, Transform):
+            return found
+        method = locked_gradient(found.gradient_method, found.derivative_order == 1)
+        return replace(found, gradient_method=method)
+
+    @locked
+    def supports_derivatives(
+        self, execution_config: Config = None, circuit: QuantumScript | None = None
+    ) -> bool:
+        config = execution_config
+        if config and config.derivative_order > 1:
+            # The derivative of a device's own gradient, such as "adjoint", would read zero.
+            if config.gradient_method not in ("best", "backprop"):
+                return False
+            config = replace(config, gradient_method="backprop")
+        return self.target.supports_derivatives(config, _preview(circuit))
+
+    @locked
+    def supports_jvp(
+        self, execution_config: Config = None, circuit: QuantumScript | None = None
+    ) -> bool:
+        return self.target.supports_jvp(execution_config, _preview(circuit))
+
+    @locked
+    def supports_vjp(
+        self, execution_config: Config = None, circuit: QuantumScript | None = None
+    ) -> bool:
+        return self.target.supports_vjp(execution_config, _preview(circuit))

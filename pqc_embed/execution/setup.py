@@ -1,0 +1,25 @@
+"""What a step is told, besides its tape."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from pqc_embed._pickling import Packed
+from pqc_embed.circuits.noise import Noise
+from pqc_embed.execution.capabilities import Capabilities
+
+
+@dataclass(frozen=True, eq=False)
+class Setup:
+    can: Capabilities = field(default_factory=Capabilities)
+    rng: np.random.Generator = field(default_factory=np.random.default_rng)  # For every draw.
+    noise: Noise = None
+    seed: int | None = None  # That `rng` began from, if it was a number.
+    backprop: bool = False
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"noise": Packed(self.noise)}  # A NoiseModel holds local functions.
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        noise = state["noise"]  # `copy.copy` hands the state over without pickling it.
+        vars(self).update(state, noise=noise.value if isinstance(noise, Packed) else noise)

@@ -1,0 +1,74 @@
+"""Adds the noise. It comes after the gradient transform, so that it reaches every circuit."""
+
+from collections.abc import Sequence
+from operator import itemgetter
+
+import pennylane as qml
+from pennylane.operation import Channel, Operator
+from pennylane.tape import QuantumScript
+
+from pqc_embed._types import Batch
+from pqc_embed.circuits.ansatz import HierarchicalCircuit
+from pqc_embed.circuits.gates import plain_gates
+from pqc_embed.circuits.noise import Depolarizing, with_channels
+from pqc_embed.circuits.rows import Preparation
+from pqc_embed.execution.capabilities import TREE
+from pqc_embed.execution.setup import Setup
+
+
+def _count_gates(ops: Sequence[Operator]) -> int:
+    count = 0
+    for op in ops:
+        if isinstance(op, HierarchicalCircuit):
+            ansatz = op.hyperparameters["ansatz"]
+            count += len(ansatz.gates) * len(op.wires) // ansatz.n_qubits
+            continue
+        for gate in plain_gates([op]):
+            if isinstance(gate, Channel):
+                raise ValueError(
+                    f"`noise` with scope='register' needs a circuit of unitary gates, got "
+                    f"{gate.name}. Use scope='gate'."
+                )
+            count += 1
+    return count
+
+
+class RegisterNoise(qml.operation.Operation):
+    """Last on a tape: all qubits are maximally mixed, unless the shot has the luck to survive.
+
+    Register noise commutes with every gate, so after G gates the state is the noiseless one with
+    probability lam^G, and otherwise I / 2^k. The step that reads the result applies it.
+    """
+
+    num_params = 0
+
+    def __init__(self, survival: float) -> None:
+        self.survival = survival
+        super().__init__(wires=[])
+
+
+def check_channels(setup: Setup, name: str = "DepolarizingChannel") -> None:
+    if not setup.can.channels:
+        raise ValueError(
+            f"`noise` needs a device that runs {name}, got {setup.can.name}. Use "
+            f"device='default.mixed' or {TREE!r}, or Depolarizing(lam, scope='register')."
+        )
+
+
+@qml.transform
+def add_noise(tape: QuantumScript, setup: Setup) -> Batch:
+    noise, ops = setup.noise, tape.operations
+    if noise is None or (isinstance(noise, Depolarizing) and noise.lam == 1):
+        return [tape], itemgetter(0)
+    preparation = [op for op in ops if isinstance(op, Preparation)]
+    gates = [op for op in ops if not isinstance(op, Preparation)]
+    if isinstance(noise, qml.NoiseModel):
+        (noisy,), _ = qml.add_noise(QuantumScript(plain_gates(gates), tape.measurements), noise)
+        ops = preparation + noisy.operations
+        for op in [op for op in ops if isinstance(op, Channel)][:1]:
+            check_channels(setup, op.name)
+    elif noise.scope == "gate":
+        ops = [*preparation, *with_channels(gates, noise.lam)]
+    else:
+        ops = [*ops, RegisterNoise(noise.lam ** _count_gates(gates))]
+    return [QuantumScript(ops, tape.measurements, tape.shots)], itemgetter(0)

@@ -1,0 +1,187 @@
+"""The two QNode builders."""
+
+from dataclasses import replace
+from numbers import Integral
+from typing import Any
+
+import pennylane as qml
+from pennylane.typing import Result, TensorLike
+
+from pqc_embed import _checks
+from pqc_embed._checks import Seed
+from pqc_embed._threads import locked
+from pqc_embed.circuits.ansatz import Ansatz, check_ansatz
+from pqc_embed.circuits.dataset import Dataset
+from pqc_embed.circuits.noise import Depolarizing, check_noise
+from pqc_embed.circuits.programs import CostProgram, ModelProgram, cost_width
+from pqc_embed.execution.lookup import connect
+from pqc_embed.execution.qnode import GuardedQNode
+from pqc_embed.execution.runner import Runner
+from pqc_embed.execution.steps.noise import check_channels
+from pqc_embed.gradients.hadamard import hadamard_test
+
+_BUILT_IN_WITH_ANCILLA = ("hadamard", "reversed-hadamard")
+
+
+def gradient_method(diff_method: Any) -> Any:
+    """Return `diff_method` as a QNode takes it."""
+    if diff_method is qml.gradients.hadamard_grad:
+        return "hadamard"  # A QNode rejects the transform itself.
+    return hadamard_test if diff_method == "hadamard-test" else diff_method
+
+
+def needs_ancilla(diff_method: Any) -> bool:
+    return gradient_method(diff_method) in (hadamard_test, *_BUILT_IN_WITH_ANCILLA)
+
+
+def _as_batch(result: Result) -> Result:
+    if isinstance(result, tuple):
+        return tuple(map(_as_batch, result))
+    return qml.math.expand_dims(result, 0) if hasattr(result, "shape") else result
+
+
+class _ModelQNode(GuardedQNode):
+    def __call__(self, weights: TensorLike, angles: TensorLike, **kwargs: TensorLike) -> Result:
+        result = super().__call__(weights, angles, **kwargs)
+        return _as_batch(result) if qml.math.shape(angles)[:-1] == (1,) else result
+
+
+@locked
+def _build(
+    kind: type[GuardedQNode],
+    program: Any,
+    n_wires: int,
+    device: Any,
+    diff_method: Any,
+    shots: int | None,
+    noise: Any,
+    seed: Seed,
+    gradient_kwargs: dict[str, Any] | None,
+    max_diff: int,
+) -> qml.QNode:
+    """Make the QNode of `program(wires)`."""
+    if shots is not None:
+        shots = _checks.integer("shots", shots)
+    check_noise(noise)
+    rng = _checks.generator(seed)
+    diff_method = gradient_method(diff_method)
+    max_diff = _checks.integer("max_diff", max_diff)
+    if max_diff > 1 and diff_method in (*_BUILT_IN_WITH_ANCILLA, "adjoint", "device"):
+        raise ValueError(
+            f"`max_diff` must be 1 for diff_method={diff_method!r}, got {max_diff}. "
+            "Use pe.hadamard_test, 'parameter-shift' or 'best'."
+        )
+    ancillas = max_diff * needs_ancilla(diff_method)
+    bare, wires = connect(device, n_wires + ancillas, shots, rng)
+    setup = replace(bare.setup, noise=noise, seed=int(seed) if isinstance(seed, Integral) else None)
+    if isinstance(noise, Depolarizing) and noise.scope == "gate":
+        check_channels(setup)
+    target = Runner(bare.target, setup, bare.stream, ours=True)
+    options: dict[str, Any] = {}
+    if diff_method is hadamard_test and target.wires is not None:
+        options["device_wires"] = target.wires
+    elif diff_method in _BUILT_IN_WITH_ANCILLA:
+        options["aux_wire"] = wires[-1]
+    elif diff_method in ("spsa", qml.gradients.spsa_grad):
+        options["sampler_rng"] = rng
+    try:
+        return kind(
+            program(wires[:n_wires]),
+            target,
+            diff_method=diff_method,
+            shots=shots or "unset",
+            max_diff=max_diff,
+            cache=False,  # Higher orders would turn it on, and reuse one circuit's shot noise.
+            gradient_kwargs=options | (gradient_kwargs or {}),
+        )
+    except qml.exceptions.QuantumFunctionError as error:
+        raise ValueError(
+            f"`diff_method` must be a method that {target.name} offers, got {diff_method!r}. "
+            f"Use pe.hadamard_test, 'parameter-shift' or 'best'. ({error})"
+        ) from None
+
+
+def cost_qnode(
+    ansatz: Ansatz,
+    data: Dataset,
+    cost: str = "cnot",
+    encoding: str = "mixed",
+    device: Any = "default.qubit",
+    diff_method: Any = hadamard_test,
+    shots: int | None = None,
+    noise: Any = None,
+    seed: Seed = None,
+    *,
+    gradient_kwargs: dict[str, Any] | None = None,
+    max_diff: int = 1,
+) -> qml.QNode:
+    """Return a QNode from weights to the cost, averaged over the dataset inside the circuit.
+
+    Args:
+        ansatz: A `Hierarchical` or a `CustomAnsatz`.
+        data: A `Dataset` with one feature per qubit.
+        cost: With e a row's probability of a wrong prediction, "cnot" is the mean of e and
+            "squared" the mean of e^2. "fredkin", the swap test, takes any label in [0, 1].
+        encoding: "mixed" draws a row per shot; "indexed" is a pure state with the same cost;
+            "unindexed" is the plain superposition, whose cost is wrong.
+        device: The name of a PennyLane device, or a device.
+        diff_method: Whatever a QNode takes. "hadamard-test" also names `hadamard_test`.
+        shots: The total for one circuit over the whole dataset. None is exact.
+        noise: A `Depolarizing` or a `qml.NoiseModel`. It reaches the gradient circuits too.
+        seed: Seeds the draws of rows and noise, and a device given by name.
+        gradient_kwargs: Options of the gradient method, as for a QNode.
+        max_diff: The highest order of derivative that will be taken; a higher one is refused.
+            The Hadamard test takes an ancilla per order. Backpropagation has no limit.
+
+    >>> import numpy as np, pqc_embed as pe
+    >>> xor = pe.Dataset(np.pi / 2 * np.array([[0, 0], [0, 1], [1, 0], [1, 1]]), [0, 1, 1, 0])
+    >>> cost = pe.cost_qnode(pe.Hierarchical(2), xor)
+    >>> print(f"{cost(0.1 * np.arange(1, 10)):.6f}")
+    0.769941
+    """
+    return _build(
+        GuardedQNode,
+        lambda wires: CostProgram(ansatz, data, cost, encoding, wires),
+        cost_width(ansatz, data, cost, encoding),
+        *(device, diff_method, shots, noise, seed, gradient_kwargs, max_diff),
+    )
+
+
+def model_qnode(
+    ansatz: Ansatz,
+    device: Any = "default.qubit",
+    shots: int | None = None,
+    noise: Any = None,
+    seed: Seed = None,
+    *,
+    diff_method: Any = "best",
+    max_diff: int = 1,
+) -> qml.QNode:
+    """Return a QNode from (weights, angles) to each row's probability of label 1.
+
+    The arguments are those of `cost_qnode`, but `shots` is per row.
+
+    >>> import pqc_embed as pe
+    >>> model = pe.model_qnode(pe.Hierarchical(1))
+    >>> model([0, 0, 0], [[0.0], [0.5]]).round(4)  # sin^2 of each angle
+    array([0.    , 0.2298])
+    """
+    check_ansatz(ansatz)
+    return _build(
+        _ModelQNode,
+        lambda wires: ModelProgram(ansatz, wires),
+        ansatz.n_qubits,
+        *(device, diff_method, shots, noise, seed, None, max_diff),
+    )
+
+
+def observable_qnode(
+    ansatz: Ansatz, pauli: str, device: Any, shots: int | None, noise: Any, seed: Seed
+) -> qml.QNode:
+    """As `model_qnode`, for the output qubit's expectation of "X", "Y" or "Z"."""
+    return _build(
+        _ModelQNode,
+        lambda wires: ModelProgram(ansatz, wires, pauli),
+        ansatz.n_qubits,
+        *(device, None, shots, noise, seed, None, 1),
+    )

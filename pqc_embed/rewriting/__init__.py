@@ -1,0 +1,1 @@
+"""Identities between circuits, which the gradient transform and the devices share."""

@@ -1,0 +1,143 @@
+"""Batches of parameters: finding them inside templates, and taking them apart."""
+
+from collections.abc import Iterator, Sequence
+from copy import copy
+from itertools import accumulate
+
+import numpy as np
+import pennylane as qml
+from autograd.builtins import SequenceBox
+from autograd.tracer import getval
+from pennylane.measurements import ProbabilityMP
+from pennylane.operation import Operator, StatePrepBase
+from pennylane.tape import QuantumScript
+from pennylane.typing import Result, TensorLike
+from pennylane.wires import Wires
+
+from pqc_embed._checks import Array
+from pqc_embed.circuits.template import Template
+from pqc_embed.rewriting.evolution import evolution
+
+
+def rebind(op: Operator, data: Sequence[TensorLike]) -> Operator:
+    """Return `op` with other parameters, which may have lost or gained a batch axis."""
+    if isinstance(op, qml.ops.Evolution):  # PennyLane cannot rebind one that has coefficients.
+        return qml.evolve(rebind(op.base, list(map(detached, op.base.data))), data[0])
+    if isinstance(op, qml.MultiRZ | qml.SpecialUnitary | qml.BlockEncode):
+        return type(op)(data[0], op.wires)  # PennyLane's copy keeps what it found of the old data.
+    if isinstance(op, qml.HilbertSchmidt):  # PennyLane would leave its inner gates as they are.
+        return qml.pytrees.unflatten(data, qml.pytrees.flatten(op)[1])
+    if isinstance(op, qml.StatePrep):  # Its norm has been seen to, and a derivative may upset it.
+        return qml.StatePrep(data[0], op.wires, validate_norm=False)
+    return qml.ops.functions.bind_new_parameters(op, data) if data else copy(op)
+
+
+def parameters(op: Operator) -> tuple[TensorLike, ...]:
+    """Return the operator's data, and the parameters that it keeps elsewhere."""
+    if isinstance(op, qml.IQP):
+        return (op.hyperparameters["weights"],)
+    return (*op.data, *op.base.data) if isinstance(op, qml.ops.Evolution) else op.data
+
+
+def without_tensors(op: Operator) -> Operator:
+    if qml.math.get_interface(*op.data) == "numpy":
+        return op
+    return rebind(op, [v if qml.math.is_abstract(v) else numbers(v) for v in op.data])
+
+
+def numbers(value: TensorLike) -> Array:
+    value = getval(value)
+    return np.asarray(value if isinstance(value, np.ndarray | float) else qml.math.to_numpy(value))
+
+
+def detached(value: TensorLike) -> TensorLike:
+    # Under autograd, PennyLane's own function can leave an array that is marked as trainable.
+    return numbers(value) if qml.math.get_interface(value) == "autograd" else qml.math.detach(value)
+
+
+def _is_closed(op: Operator) -> bool:
+    """Whether `op` is a template whose own account of its batch cannot be trusted."""
+    if not op.data or isinstance(op, Template | StatePrepBase) or op.has_matrix:
+        return False
+    return op.has_decomposition and any(map(qml.math.ndim, op.data))
+
+
+def _has_batch(op: Operator) -> bool:
+    if op.batch_size or not _is_closed(op):
+        return bool(op.batch_size)
+    return any(map(_has_batch, without_tensors(op).decomposition()))
+
+
+def open_batches(ops: Sequence[Operator]) -> Iterator[Operator]:
+    """Decompose the operators that hide a batch, or their parameters, from the tape."""
+    for op in ops:
+        if parts := evolution(op):
+            yield from parts
+        elif isinstance(op, qml.IQP) or (_is_closed(op) and _has_batch(op)):
+            yield from open_batches(without_tensors(op).decomposition())
+        else:
+            yield op
+
+
+def _row(op: Operator, index: int) -> list[Operator]:
+    if not op.batch_size:
+        return [op]
+    if not isinstance(op, qml.ops.CompositeOp):
+        pairs = zip(op.data, op.ndim_params, strict=True)
+        row = rebind(op, [v[index] if qml.math.ndim(v) > ndim else v for v, ndim in pairs])
+        if not row.batch_size:
+            return [row]
+    return [gate for part in op.decomposition() for gate in _row(part, index)]
+
+
+def split_rows(tape: QuantumScript) -> list[QuantumScript]:
+    """Return one tape for each row of the batch."""
+    marked = [tape.par_info[index] for index in tape.trainable_params]
+    rows = []
+    for index in range(tape.batch_size):
+        parts = [_row(op, index) for op in tape.operations]
+        rows.append(row := tape.copy(operations=[gate for part in parts for gate in part]))
+        sizes = [sum(len(gate.data) for gate in part) for part in parts]
+        sizes += [0 if m.obs is None else len(m.obs.data) for m in tape.measurements]
+        starts = list(accumulate(sizes, initial=0))
+        row.trainable_params = [starts[info["op_idx"]] + info["p_idx"] for info in marked]
+    return rows
+
+
+def stack_rows(results: Sequence[Result]) -> Result:
+    """Stack the leaves of equally nested results, be they values or Jacobians."""
+    if isinstance(results[0], dict):  # Counts
+        return list(results)
+    if isinstance(results[0], tuple | list | SequenceBox):
+        return tuple(stack_rows([row[k] for row in results]) for k in range(len(results[0])))
+    return qml.math.stack(list(results))
+
+
+def split_shots(tape: QuantumScript) -> list[QuantumScript]:
+    """Under `jax.jit`, PennyLane gives the Jacobian of a shot vector the wrong shape."""
+    if tape.shots.has_partitioned_shots and any(map(qml.math.is_abstract, tape.data)):
+        return [tape.copy(shots=n, trainable_params=tape.trainable_params) for n in tape.shots]
+    return []
+
+
+def _with_matrices(ops: Sequence[Operator]) -> Iterator[Operator]:
+    for op in map(without_tensors, ops):
+        whole = op.has_matrix or isinstance(op, StatePrepBase) or not op.has_decomposition
+        yield from [op] if whole else _with_matrices(op.decomposition())
+
+
+def wire_order(tape: QuantumScript) -> Wires:
+    """Return the wires that `qml.probs()` covers on PennyLane's simulators without fixed wires."""
+    tape = QuantumScript(_with_matrices(tape.operations), tape.measurements)
+    position = dict(zip(tape.wires, tape.map_to_standard_wires().wires, strict=True))
+    return Wires(sorted(position, key=position.__getitem__))
+
+
+def with_wires(tape: QuantumScript, device_wires: Wires | None) -> QuantumScript:
+    """Name the wires of `qml.probs()`, which rewriting the gates could put in another order."""
+    bare = [isinstance(m, ProbabilityMP) and not m.wires for m in tape.measurements]
+    if not any(bare):
+        return tape
+    named = qml.probs(wires=device_wires or wire_order(tape))
+    found = [named if b else m for b, m in zip(bare, tape.measurements, strict=True)]
+    return tape.copy(measurements=found, trainable_params=tape.trainable_params)

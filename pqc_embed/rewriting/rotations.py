@@ -1,0 +1,276 @@
+"""Rewrites trainable gates as rotations, with angles that are smooth in the parameters.
+
+PennyLane's decompositions of states and matrices are not. They divide by zero where an amplitude
+vanishes, and leave out gates whose angle happens to be zero.
+"""
+
+from collections.abc import Callable, Iterator
+from itertools import combinations
+
+import numpy as np
+import pennylane as qml
+from pennylane.exceptions import DecompositionUndefinedError
+from pennylane.operation import Channel, Operator
+from pennylane.tape import QuantumScript
+from pennylane.typing import TensorLike
+from pennylane.wires import Wires
+from scipy.linalg import hadamard
+
+from pqc_embed.circuits.gates import PAULI_ROTATIONS
+from pqc_embed.rewriting.batches import (
+    detached,
+    open_batches,
+    parameters,
+    rebind,
+    split_rows,
+    without_tensors,
+)
+from pqc_embed.rewriting.evolution import Evolve, evolution
+from pqc_embed.rewriting.observables import pauli_terms
+
+Keep = Callable[[Operator], bool]
+
+_STATES = (qml.StatePrep, qml.MottonenStatePreparation, qml.MultiplexerStatePreparation)
+# Their decompositions are numerical, or hold only for a part of the parameters' range.
+_NUMERICAL = (
+    *(qml.QubitUnitary, qml.ControlledQubitUnitary, qml.SpecialUnitary, qml.BasisRotation, Evolve),
+    *(qml.MPSPrep, qml.QROMStatePreparation, qml.Superposition, qml.SumOfSlatersPrep, qml.ops.Exp),
+)
+# All but the first come from functions that a framework lacks or cannot differentiate.
+_UNTRACEABLE = (
+    DecompositionUndefinedError,
+    AttributeError,
+    ImportError,
+    TypeError,
+    NotImplementedError,
+)
+
+
+class NoDerivative(qml.operation.Operation):
+    """Does nothing. It depends on the parameters of the gate `of`, which has no derivative."""
+
+    num_params = 1
+    grad_method = None
+
+    def __init__(self, total: TensorLike, wires: Wires, of: str) -> None:
+        self.hyperparameters["of"] = of
+        super().__init__(total, wires=wires)
+
+    @staticmethod
+    def compute_decomposition(*_: object, **__: object) -> list[Operator]:
+        return []
+
+
+_WHOLE = (Channel, NoDerivative)
+
+
+def gate_name(op: Operator) -> str:
+    """Return the name under which the user knows a gate that has no derivative."""
+    return op.hyperparameters["of"] if isinstance(op, NoDerivative) else op.name
+
+
+def may_train(value: TensorLike) -> bool:
+    if qml.math.get_interface(value) == "jax":  # A transform is applied to untraced arrays too.
+        return value.dtype.kind in "fc"
+    return qml.math.requires_grad(value)
+
+
+def is_rotation(op: Operator) -> bool:
+    """Whether `op` is exp(i t G), with t its only trainable parameter."""
+    if op.name in PAULI_ROTATIONS:
+        return True
+    if isinstance(op, qml.ops.Evolution):
+        return not any(map(may_train, op.base.data))
+    if isinstance(op, qml.ops.Pow) and op.z < 0:  # Devices may lack its matrix.
+        return False
+    # Exp reports a generator too, but its parameter is i t.
+    return len(op.data) == 1 and not isinstance(_core(op), qml.ops.Exp) and op.has_generator
+
+
+def generator_terms(op: Operator) -> list[tuple[dict[object, str], float]]:
+    """Return the Pauli words of the generator, less the identity, which is a global phase."""
+    if op.name in PAULI_ROTATIONS:
+        return [(dict(zip(op.wires, PAULI_ROTATIONS[op.name], strict=True)), -0.5)]
+    generator = op.generator()
+    sentence = generator.pauli_rep
+    if sentence is None:
+        matrix = qml.matrix(generator, wire_order=generator.wires)
+        sentence = qml.pauli_decompose(matrix, wire_order=generator.wires, pauli=True)
+    return [(dict(word), float(np.real(c))) for word, c in sentence.items() if word and c != 0]
+
+
+def _turn(angle: TensorLike, word: dict[object, str]) -> Operator:
+    letters = {wire: letter for wire, letter in word.items() if letter != "I"}
+    return qml.PauliRot(angle, "".join(letters.values()), list(letters))
+
+
+def _multiplexed(angles: TensorLike, axis: str, wires: Wires) -> Iterator[Operator]:
+    """Turn the last wire by angles[i] when the others hold i. The words Z..Z P commute."""
+    n = len(wires) - 1
+    walsh = hadamard(2**n) / 2**n
+    mixed = qml.math.dot(qml.math.cast_like(qml.math.convert_like(walsh, angles), angles), angles)
+    for k, bits in enumerate(np.ndindex(*[2] * n)):
+        yield _turn(mixed[k], dict(zip(wires, [*("IZ"[b] for b in bits), axis], strict=True)))
+
+
+def _state(state: TensorLike, wires: Wires) -> Iterator[Operator]:
+    """Prepare a state close to |+...+>, where no amplitude vanishes, and reflect it into place."""
+    state = qml.math.cast(state, "complex128")
+    here, size = detached(state), 2 ** len(wires)
+    phase = qml.math.exp(1j * qml.math.angle(qml.math.sum(here)))
+    axis = here + phase / np.sqrt(size)
+    outer = qml.math.outer(axis, qml.math.conj(axis)) / qml.math.sum(qml.math.abs(axis) ** 2)
+    mirror = qml.math.convert_like(np.eye(size), outer) - 2 * outer
+    near = -qml.math.dot(mirror, state) / phase
+    weights, phases = qml.math.abs(near) ** 2, qml.math.angle(near)
+    for axis, values in ("Y", weights), ("Z", phases):
+        for level in range(len(wires)):
+            halves = qml.math.sum(qml.math.reshape(values, (2**level, 2, -1)), axis=2)
+            zero, one = halves[:, 0], halves[:, 1]
+            if axis == "Y":
+                angles = 2 * qml.math.arctan(qml.math.sqrt(one / zero))
+            else:
+                angles = (one - zero) / 2 ** (len(wires) - level - 1)
+            yield from _multiplexed(angles, axis, wires[: level + 1])
+    yield qml.QubitUnitary(mirror, wires)
+
+
+def _tangent(op: Operator) -> list[Operator] | None:
+    """Return the gate as it is here, after rotations by zero that have its first derivative."""
+    if is_rotation(op):
+        step = op.data[0] - detached(op.data[0])
+        turns = [_turn(-2 * c * step, word) for word, c in generator_terms(op)]
+        return [*turns, rebind(op, [detached(value) for value in op.data])]
+    if not _has_smooth_matrix(op):
+        return None
+    try:
+        matrix = qml.math.cast(op.matrix(), "complex128")
+    except _UNTRACEABLE:
+        return None
+    here = detached(matrix)
+    _, *terms = pauli_terms(qml.math.conj(qml.math.T(here)) @ matrix, op.wires)
+    turns = [_turn(-2 * qml.math.imag(c), dict(zip(op.wires, w, strict=True))) for w, c in terms]
+    return [*turns, qml.QubitUnitary(here, op.wires)]
+
+
+def _core(op: Operator) -> Operator:
+    symbolic = isinstance(op, qml.ops.SymbolicOp) and not isinstance(op, qml.ops.Exp)
+    return _core(op.base) if symbolic else op
+
+
+def _regular(state: TensorLike) -> bool:
+    values = detached(state)
+    return not qml.math.is_abstract(values) and bool(qml.math.min(qml.math.abs(values)) > 1e-6)
+
+
+def _decomposition(op: Operator) -> list[Operator] | None:
+    """Return gates whose parameters are smooth in those of `op`, or None."""
+    core = _core(op)
+    if isinstance(core, _NUMERICAL) or (isinstance(core, _STATES) and not _regular(core.data[0])):
+        return None
+    if op.batch_size and isinstance(op, qml.SelectPauliRot | qml.GlobalPhase):
+        return None  # Each row comes back alone.
+    if isinstance(op, qml.SelectPauliRot):
+        return list(_multiplexed(op.data[0], op.hyperparameters["rot_axis"], op.wires))
+    if isinstance(op, qml.FABLE):  # It leaves out the rotations that are within `tol` of zero.
+        return op.compute_decomposition(op.data[0], op.wires, op.hyperparameters["tol"] or -1)
+    if type(op) is qml.ops.ControlledOp:  # PennyLane would go by the matrix of its base.
+        if is_rotation(op) and _commute(terms := generator_terms(op)):
+            return [_turn(-2 * c * op.data[0], word) for word, c in terms]
+        parts = _decomposition(op.base)
+        return parts and [qml.ctrl(part, op.control_wires, op.control_values) for part in parts]
+    if isinstance(op, qml.ops.Pow) and isinstance(op.z, int):
+        return [op.base if op.z > 0 else qml.adjoint(op.base)] * abs(op.z)
+    try:
+        return op.decomposition()
+    except _UNTRACEABLE:
+        return None
+
+
+def _commute(terms: list[tuple[dict[object, str], float]]) -> bool:
+    words = [qml.pauli.PauliWord(word) for word, _ in terms]
+    return all(a.commutes_with(b) for a, b in combinations(words, 2))
+
+
+def _rewrite(op: Operator, keep: Keep, first_order: bool, used: set[object]) -> Iterator[Operator]:
+    if (inner := evolution(op)) is None:
+        fresh_state = isinstance(op, _STATES) and used.isdisjoint(op.wires)
+        if not any(map(may_train, parameters(op))) or isinstance(op, _WHOLE) or keep(op):
+            parts = list(open_batches([op]))
+        elif fresh_state:
+            parts = [op] if op.batch_size else list(_state(op.data[0], op.wires))
+        elif (inner := _decomposition(op)) is not None:
+            pass
+        elif op.batch_size:
+            parts = [op]
+        else:
+            parts = (_tangent(op) if first_order else None) or _without_derivative(op)
+    if inner is not None:
+        for part in inner:
+            yield from _rewrite(part, keep, first_order, used)
+        return
+    used.update(op.wires)
+    yield from (gate for part in parts for gate in _small(part, keep))
+
+
+def _without_derivative(op: Operator) -> list[Operator]:
+    """Return gates that give the right value, and an error if the derivative is ever wanted."""
+    total = sum(qml.math.sum(qml.math.real(v)) for v in parameters(op) if may_train(v))
+    fixed = without_tensors(rebind(op, [detached(value) for value in op.data]))
+    if isinstance(op, qml.BlockEncode | qml.ops.Exp):  # These hide tensors outside their data.
+        fixed = qml.QubitUnitary(fixed.matrix(), op.wires)
+    return [*open_batches([fixed]), NoDerivative(total, op.wires, op.name)]
+
+
+def _has_smooth_matrix(op: Operator) -> bool:
+    # Autograd cannot differentiate a matrix exponential, and BlockEncode takes a square root.
+    exponential = isinstance(_core(op), qml.SpecialUnitary | qml.ops.Exp)
+    untraceable = exponential and qml.math.get_interface(*parameters(op)) == "autograd"
+    return op.has_matrix and not untraceable and not isinstance(_core(op), qml.BlockEncode)
+
+
+def _small(op: Operator, keep: Keep) -> list[Operator]:
+    if not isinstance(op, qml.PauliRot | qml.MultiRZ) or keep(op):
+        return [op]
+    return [gate for part in op.decomposition() for gate in _small(part, keep)]
+
+
+def trainable_operations(tape: QuantumScript) -> list[Operator]:
+    positions = {tape.par_info[index]["op_idx"] for index in tape.trainable_params}
+    return [op for position, op in enumerate(tape.operations) if position in positions]
+
+
+def remade(tape: QuantumScript, **changes: object) -> QuantumScript:
+    """Return a changed copy, with its trainable parameters found anew."""
+    new = tape.copy(**changes)
+    new.trainable_params = qml.math.get_trainable_indices(new.get_parameters(trainable_only=False))
+    return new
+
+
+def as_rotations(
+    tape: QuantumScript, keep: Keep, *, first_order: bool = False, batches: bool = False
+) -> list[QuantumScript] | QuantumScript:
+    """Rewrite the trainable gates that are not to `keep`. A split batch comes back as a list.
+
+    Args:
+        first_order: Whether the result need only be right in its value and first derivative.
+        batches: Whether a gate to `keep` may have a trainable batch. PennyLane contracts a
+            transform's Jacobian as if each parameter were one number.
+    """
+    marked = set(map(id, trainable_operations(tape)))
+    used: set[object] = set()
+    ops: list[Operator] = []
+    for op in tape.operations:
+        if id(op) in marked or isinstance(op, qml.ops.Evolution | qml.IQP):
+            ops += _rewrite(op, keep, first_order, used)
+        else:
+            ops += open_batches([op])
+            used.update(op.wires)
+    if list(map(id, ops)) != list(map(id, tape.operations)):
+        tape = remade(tape, operations=ops)
+    # default.qubit drops the axis of a batch of one when it measures a sum.
+    lone = tape.batch_size == 1 and not batches
+    split = (op.batch_size and not (batches and keep(op)) for op in trainable_operations(tape))
+    if not lone and not (tape.batch_size and any(split)):
+        return tape
+    return [as_rotations(row, keep, first_order=first_order) for row in split_rows(tape)]
