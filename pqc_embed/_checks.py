@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 import psutil
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 Array = NDArray[Any]
 Seed = int | np.random.Generator | np.random.SeedSequence | None
@@ -23,19 +23,19 @@ _GROUP_FILES = {
 }
 
 
-def choice(name: str, value: Any, options: Collection[str]) -> str:
+def choice(name: str, value: object, options: Collection[str]) -> str:
     if not isinstance(value, str) or value not in options:
         listed = ", ".join(map(repr, options))
         raise ValueError(f"`{name}` must be a known option, got {value!r}. Use one of {listed}.")
     return value
 
 
-def instance(name: str, value: Any, kind: Any, remedy: str) -> None:
+def instance(name: str, value: object, kind: Any, remedy: str) -> None:
     if not isinstance(value, kind):
         raise TypeError(f"`{name}` cannot be a {type(value).__name__}. {remedy}")
 
 
-def integer(name: str, value: Any, minimum: int = 1) -> int:
+def integer(name: str, value: object, minimum: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
         raise ValueError(
             f"`{name}` must be an integer of at least {minimum}, got {value!r}. "
@@ -45,7 +45,7 @@ def integer(name: str, value: Any, minimum: int = 1) -> int:
 
 
 def number(
-    name: str, value: Any, low: float = -np.inf, high: float = np.inf, *, closed: bool = True
+    name: str, value: object, low: float = -np.inf, high: float = np.inf, *, closed: bool = True
 ) -> float:
     """Return a finite float between `low` and `high`, which count only if `closed`."""
     if isinstance(value, np.ndarray) and value.ndim == 0:
@@ -79,7 +79,7 @@ def _first(name: str, array: Array, bad: Array) -> str:
     return f"{name}[{', '.join(map(str, index))}] = {array[index]:.6g}"
 
 
-def finite_array(name: str, value: Any) -> Array:
+def finite_array(name: str, value: object) -> Array:
     try:
         array = np.asarray(value)
         if array.dtype.kind in "cmM":
@@ -104,7 +104,7 @@ def within(name: str, array: Array, high: float, interval: str, remedy: str) -> 
         raise ValueError(f"`{name}` must lie in {interval}, got {bad}. {remedy}")
 
 
-def row_weights(sample_weight: Any, n_rows: int) -> Array:
+def row_weights(sample_weight: ArrayLike | None, n_rows: int) -> Array:
     """Return one non-negative weight per row, not all zero."""
     if sample_weight is None:
         return np.ones(n_rows)

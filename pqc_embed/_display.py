@@ -1,11 +1,10 @@
 """Tables and progress bars for terminals and notebooks."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from html import escape
-from typing import Any
 
-from tqdm import TqdmWarning
+from tqdm import TqdmWarning, tqdm
 
 
 class Tabular:
@@ -33,15 +32,15 @@ def text_table(rows: Sequence[Sequence[str]]) -> str:
     return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
 
 
-def plot_text(text: Any) -> str:
+def plot_text(text: Hashable) -> str:
     """Keep Matplotlib from reading a user's text as mathematics or as a hidden label."""
     plain = str(text).replace("$", r"\$")
     return " " + plain if plain.startswith("_") else plain
 
 
-def progress_bar(total: int | None, done: int, show: bool, unit: str = "step") -> Any:
+def progress_bar(total: int | None, done: int, show: bool, unit: str = "step") -> tqdm:
     with warnings.catch_warnings():
         # Without ipywidgets, a notebook gets the text bar, which serves as well.
         warnings.simplefilter("ignore", TqdmWarning)
-        from tqdm.auto import tqdm
-    return tqdm(total=total, initial=done, disable=not show, unit=unit, desc="training")
+        from tqdm import auto
+    return auto.tqdm(total=total, initial=done, disable=not show, unit=unit, desc="training")

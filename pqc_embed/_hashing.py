@@ -1,12 +1,12 @@
 """Hashes of arrays."""
 
 import hashlib
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 
-def digest(*arrays: Any) -> str:
+def digest(*arrays: ArrayLike) -> str:
     """Hash arrays in full. PennyLane hashes their printed form, which skips the middle."""
     state = hashlib.sha256()
     for array in map(np.ascontiguousarray, arrays):

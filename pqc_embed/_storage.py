@@ -17,7 +17,7 @@ from pqc_embed import _checks
 VERSION = 1
 
 
-def encode(value: Any) -> Any:
+def encode(value: object) -> Any:
     """Return a copy in JSON's types. Every JSON object in it has one key, which names a type."""
     if isinstance(value, np.generic) or (isinstance(value, np.ndarray) and value.ndim == 0):
         value = value.item()
@@ -33,12 +33,10 @@ def encode(value: Any) -> Any:
         return {"items": [value.dtype.kind, encode(value.tolist())]}
     if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
         array = np.ascontiguousarray(value, value.dtype.newbyteorder("<"))
-        return {
-            "array": [array.dtype.str, list(array.shape), base64.b64encode(array.data).decode()]
-        }
-    raise TypeError(
-        f"a value of type {getattr(value, 'dtype', type(value).__name__)} cannot be stored"
-    )
+        text = base64.b64encode(array.data).decode()
+        return {"array": [array.dtype.str, list(array.shape), text]}
+    kind = getattr(value, "dtype", type(value).__name__)
+    raise TypeError(f"a value of type {kind} cannot be stored")
 
 
 def decode(value: Any) -> Any:
@@ -58,12 +56,12 @@ def decode(value: Any) -> Any:
     return np.frombuffer(base64.b64decode(body[2]), body[0]).reshape(body[1]).copy()
 
 
-def checksum(content: Any) -> str:
+def checksum(content: dict | list) -> str:
     text = json.dumps(content, sort_keys=True, separators=(",", ":"))
     return hashlib.sha256(text.encode()).hexdigest()
 
 
-def as_path(name: str, path: Any) -> Path:
+def as_path(name: str, path: str | os.PathLike[str]) -> Path:
     _checks.instance(name, path, str | os.PathLike, "Pass the name of a file.")
     return Path(path).expanduser()
 
@@ -131,14 +129,12 @@ def read(path: Path, kind: str, max_bytes: float = np.inf) -> dict[str, Any]:
         document = json.loads(path.read_bytes())
         if document["format"] != f"pqc_embed.{kind}":
             raise ValueError(f"its format is {document['format']!r}")
-        newer = document["version"] > VERSION
-        if not newer:
-            if document["version"] != VERSION or document["sha256"] != checksum(
-                document["content"]
-            ):
+        version = document["version"]
+        if not version > VERSION:
+            if version != VERSION or document["sha256"] != checksum(document["content"]):
                 raise ValueError("its version or checksum does not match")
             return {key: decode(value) for key, value in document["content"].items()}
     raise ValueError(
-        f"{str(path)!r} has format version {document['version']}, and this pqc_embed reads up to "
+        f"{str(path)!r} has format version {version}, and this pqc_embed reads up to "
         f"{VERSION}. Upgrade pqc_embed."
     )

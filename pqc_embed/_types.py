@@ -1,23 +1,30 @@
 """Names for the few ideas that the package passes around."""
 
 from collections.abc import Callable, Hashable
-from typing import Protocol, TypeAlias
+from typing import TYPE_CHECKING, Protocol, TypeAlias
 
 import pennylane as qml
 from pennylane.devices import Device
 from pennylane.tape import QuantumScript
 from pennylane.transforms.core import Transform
-from pennylane.typing import PostprocessingFn, TensorLike
+from pennylane.typing import PostprocessingFn
 
-Tensor: TypeAlias = TensorLike  # An array of NumPy, autograd, JAX or PyTorch, traced or not.
-Weights: TypeAlias = TensorLike
+if TYPE_CHECKING:
+    import jax
+    import numpy as np
+    import torch
+    from autograd.numpy.numpy_boxes import ArrayBox
+
+    Tensor: TypeAlias = np.ndarray | ArrayBox | jax.Array | torch.Tensor
+else:
+    Tensor = qml.typing.TensorLike  # The same, without importing the optional frameworks.
+Weights: TypeAlias = Tensor
 Wire: TypeAlias = Hashable
 DeviceLike: TypeAlias = str | Device | qml.devices.LegacyDevice
 GradientMethod: TypeAlias = str | Transform | None
 CostFunction: TypeAlias = Callable[[Weights], Tensor]
-Batch: TypeAlias = tuple[
-    list[QuantumScript], PostprocessingFn
-]  # Tapes, and what joins their results.
+# Tapes, and what joins their results.
+Batch: TypeAlias = tuple[list[QuantumScript], PostprocessingFn]
 
 
 class OptimizerObject(Protocol):

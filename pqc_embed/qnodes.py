@@ -1,18 +1,22 @@
 """The two QNode builders."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from numbers import Integral
 from typing import Any
 
 import pennylane as qml
-from pennylane.typing import Result, TensorLike
+from pennylane.typing import Result
+from pennylane.wires import Wires
 
 from pqc_embed import _checks
 from pqc_embed._checks import Seed
 from pqc_embed._threads import locked
+from pqc_embed._types import DeviceLike, GradientMethod, Tensor, Weights
 from pqc_embed.circuits.ansatz import Ansatz, check_ansatz
 from pqc_embed.circuits.dataset import Dataset
-from pqc_embed.circuits.noise import Depolarizing, check_noise
+from pqc_embed.circuits.noise import Depolarizing, Noise, check_noise
 from pqc_embed.circuits.programs import CostProgram, ModelProgram, cost_width
 from pqc_embed.execution.lookup import connect
 from pqc_embed.execution.qnode import GuardedQNode
@@ -23,14 +27,14 @@ from pqc_embed.gradients.hadamard import hadamard_test
 _BUILT_IN_WITH_ANCILLA = ("hadamard", "reversed-hadamard")
 
 
-def gradient_method(diff_method: Any) -> Any:
+def gradient_method(diff_method: GradientMethod) -> GradientMethod:
     """Return `diff_method` as a QNode takes it."""
     if diff_method is qml.gradients.hadamard_grad:
         return "hadamard"  # A QNode rejects the transform itself.
     return hadamard_test if diff_method == "hadamard-test" else diff_method
 
 
-def needs_ancilla(diff_method: Any) -> bool:
+def needs_ancilla(diff_method: GradientMethod) -> bool:
     return gradient_method(diff_method) in (hadamard_test, *_BUILT_IN_WITH_ANCILLA)
 
 
@@ -41,7 +45,7 @@ def _as_batch(result: Result) -> Result:
 
 
 class _ModelQNode(GuardedQNode):
-    def __call__(self, weights: TensorLike, angles: TensorLike, **kwargs: TensorLike) -> Result:
+    def __call__(self, weights: Weights, angles: Tensor, **kwargs: Tensor) -> Result:
         result = super().__call__(weights, angles, **kwargs)
         return _as_batch(result) if qml.math.shape(angles)[:-1] == (1,) else result
 
@@ -49,12 +53,12 @@ class _ModelQNode(GuardedQNode):
 @locked
 def _build(
     kind: type[GuardedQNode],
-    program: Any,
+    program: Callable[[Wires], CostProgram | ModelProgram],
     n_wires: int,
-    device: Any,
-    diff_method: Any,
+    device: DeviceLike,
+    diff_method: GradientMethod,
     shots: int | None,
-    noise: Any,
+    noise: Noise,
     seed: Seed,
     gradient_kwargs: dict[str, Any] | None,
     max_diff: int,
@@ -77,7 +81,7 @@ def _build(
     if isinstance(noise, Depolarizing) and noise.scope == "gate":
         check_channels(setup)
     target = Runner(bare.target, setup, bare.stream, ours=True)
-    options: dict[str, Any] = {}
+    options: dict[str, object] = {}
     if diff_method is hadamard_test and target.wires is not None:
         options["device_wires"] = target.wires
     elif diff_method in _BUILT_IN_WITH_ANCILLA:
@@ -106,10 +110,10 @@ def cost_qnode(
     data: Dataset,
     cost: str = "cnot",
     encoding: str = "mixed",
-    device: Any = "default.qubit",
-    diff_method: Any = hadamard_test,
+    device: DeviceLike = "default.qubit",
+    diff_method: GradientMethod = hadamard_test,
     shots: int | None = None,
-    noise: Any = None,
+    noise: Noise = None,
     seed: Seed = None,
     *,
     gradient_kwargs: dict[str, Any] | None = None,
@@ -139,22 +143,19 @@ def cost_qnode(
     >>> print(f"{cost(0.1 * np.arange(1, 10)):.6f}")
     0.769941
     """
-    return _build(
-        GuardedQNode,
-        lambda wires: CostProgram(ansatz, data, cost, encoding, wires),
-        cost_width(ansatz, data, cost, encoding),
-        *(device, diff_method, shots, noise, seed, gradient_kwargs, max_diff),
-    )
+    program = partial(CostProgram, ansatz, data, cost, encoding)
+    settings = device, diff_method, shots, noise, seed, gradient_kwargs, max_diff
+    return _build(GuardedQNode, program, cost_width(ansatz, data, cost, encoding), *settings)
 
 
 def model_qnode(
     ansatz: Ansatz,
-    device: Any = "default.qubit",
+    device: DeviceLike = "default.qubit",
     shots: int | None = None,
-    noise: Any = None,
+    noise: Noise = None,
     seed: Seed = None,
     *,
-    diff_method: Any = "best",
+    diff_method: GradientMethod = "best",
     max_diff: int = 1,
 ) -> qml.QNode:
     """Return a QNode from (weights, angles) to each row's probability of label 1.
@@ -167,21 +168,13 @@ def model_qnode(
     array([0.    , 0.2298])
     """
     check_ansatz(ansatz)
-    return _build(
-        _ModelQNode,
-        lambda wires: ModelProgram(ansatz, wires),
-        ansatz.n_qubits,
-        *(device, diff_method, shots, noise, seed, None, max_diff),
-    )
+    settings = device, diff_method, shots, noise, seed, None, max_diff
+    return _build(_ModelQNode, partial(ModelProgram, ansatz), ansatz.n_qubits, *settings)
 
 
 def observable_qnode(
-    ansatz: Ansatz, pauli: str, device: Any, shots: int | None, noise: Any, seed: Seed
+    ansatz: Ansatz, pauli: str, device: DeviceLike, shots: int | None, noise: Noise, seed: Seed
 ) -> qml.QNode:
     """As `model_qnode`, for the output qubit's expectation of "X", "Y" or "Z"."""
-    return _build(
-        _ModelQNode,
-        lambda wires: ModelProgram(ansatz, wires, pauli),
-        ansatz.n_qubits,
-        *(device, None, shots, noise, seed, None, 1),
-    )
+    program = partial(ModelProgram, ansatz, pauli=pauli)
+    return _build(_ModelQNode, program, ansatz.n_qubits, device, None, shots, noise, seed, None, 1)

@@ -2,14 +2,15 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pennylane as qml
 from pennylane.operation import Operator
+from pennylane.wires import Wires, WiresLike
 
 from pqc_embed import _checks
-from pqc_embed._checks import Seed
+from pqc_embed._checks import Array, Seed
+from pqc_embed._types import Tensor, Weights
 from pqc_embed.circuits.blocks import BLOCKS, LAYOUTS, Gate, hierarchical_gates
 from pqc_embed.circuits.gates import apply_all, plain_gates
 from pqc_embed.circuits.template import Template
@@ -22,37 +23,33 @@ class Ansatz:
     n_weights: int
     output_wire: int
 
-    def initial_weights(self, seed: Seed = None) -> Any:
+    def initial_weights(self, seed: Seed = None) -> Weights:
         """Return a trainable vector of starting weights."""
         return qml.numpy.array(self._draw(_checks.generator(seed)), requires_grad=True)
 
-    def __call__(self, weights: Any, wires: Any = None) -> None:
+    def __call__(self, weights: Weights, wires: WiresLike | None = None) -> None:
         """Apply the circuit inside a QNode, on wires 0, 1, ... by default."""
-        wires = qml.wires.Wires(range(self.n_qubits) if wires is None else wires)
+        wires = Wires(range(self.n_qubits) if wires is None else wires)
         if len(wires) != self.n_qubits:
             raise ValueError(
                 f"`wires` must hold {self.n_qubits} wires, got {len(wires)}. Pass one per qubit."
             )
         self.apply_copies(check_weights(self, weights), wires)
 
-    def _draw(self, rng: np.random.Generator) -> Any:
+    def _draw(self, rng: np.random.Generator) -> Array:
         return rng.uniform(-np.pi, np.pi, self.n_weights)
 
-    def apply_copies(self, weights: Any, wires: qml.wires.Wires) -> None:
+    def apply_copies(self, weights: Weights, wires: Wires) -> None:
         """Apply one copy of the circuit to each run of `n_qubits` wires."""
         raise NotImplementedError
 
 
-def check_ansatz(ansatz: Any) -> None:
-    _checks.instance(
-        "ansatz",
-        ansatz,
-        Ansatz,
-        "Pass pe.Hierarchical(n_qubits), or wrap your own circuit in pe.CustomAnsatz.",
-    )
+def check_ansatz(ansatz: Ansatz) -> None:
+    remedy = "Pass pe.Hierarchical(n_qubits), or wrap your own circuit in pe.CustomAnsatz."
+    _checks.instance("ansatz", ansatz, Ansatz, remedy)
 
 
-def concrete(value: Any) -> Any:
+def concrete(value: Tensor) -> Array | None:
     """Return the numbers in a tensor of any framework, or None while JAX traces it."""
     if qml.math.get_interface(value) == "jax":
         import jax
@@ -62,7 +59,7 @@ def concrete(value: Any) -> Any:
     return value if isinstance(value, np.ndarray) else qml.math.to_numpy(value)
 
 
-def check_weights(ansatz: Ansatz, weights: Any) -> Any:
+def check_weights(ansatz: Ansatz, weights: Weights) -> Weights:
     if isinstance(weights, list | tuple) and qml.math.get_interface(*weights) != "numpy":
         weights = qml.math.stack(weights)
     if qml.math.get_interface(weights) in ("numpy", "builtins", "pandas"):
@@ -110,7 +107,7 @@ class Hierarchical(Ansatz):
     def gates(self) -> tuple[Gate, ...]:
         return hierarchical_gates(self.n_qubits, self.layout, self.block)
 
-    def _draw(self, rng: np.random.Generator) -> Any:
+    def _draw(self, rng: np.random.Generator) -> Array:
         if self.block == "euler":
             return super()._draw(rng)
         # Half a swap passes on the mean of two Bloch vectors, so every qubit reaches the output.
@@ -119,19 +116,21 @@ class Hierarchical(Ansatz):
         weights[np.array([gate.weight for gate in self.gates if gate.joins], int)] = np.pi / 4
         return weights
 
-    def apply_copies(self, weights: Any, wires: qml.wires.Wires) -> None:
+    def apply_copies(self, weights: Weights, wires: Wires) -> None:
         HierarchicalCircuit(weights, wires, self)
 
 
 class HierarchicalCircuit(Template):
     """Copies of a `Hierarchical` ansatz side by side, sharing their weights."""
 
-    def __init__(self, weights: Any, wires: Any, ansatz: Hierarchical) -> None:
+    def __init__(self, weights: Weights, wires: WiresLike, ansatz: Hierarchical) -> None:
         self.hyperparameters["ansatz"] = ansatz
         super().__init__(weights, wires=wires)
 
     @staticmethod
-    def compute_decomposition(weights: Any, wires: Any, ansatz: Hierarchical) -> list[Operator]:
+    def compute_decomposition(
+        weights: Weights, wires: Wires, ansatz: Hierarchical
+    ) -> list[Operator]:
         batched = qml.math.ndim(weights) > 1
         angles = [weights[:, k] if batched else weights[k] for k in range(ansatz.n_weights)]
         ops = []
@@ -168,7 +167,7 @@ class CustomAnsatz(Ansatz):
     (6,)
     """
 
-    circuit: Callable[[Any, Any], Any]
+    circuit: Callable[[Weights, Wires], object]
     n_qubits: int
     n_weights: int
     output_wire: int = 0
@@ -183,7 +182,7 @@ class CustomAnsatz(Ansatz):
                 "Give the output qubit's position among the wires."
             )
 
-    def apply_copies(self, weights: Any, wires: qml.wires.Wires) -> None:
+    def apply_copies(self, weights: Weights, wires: Wires) -> None:
         for start in range(0, len(wires), self.n_qubits):
             own = wires[start : start + self.n_qubits]
             with qml.QueuingManager.stop_recording():

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from functools import lru_cache
 from itertools import count
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import pennylane as qml
 
@@ -17,7 +17,7 @@ class Block(NamedTuple):
 
 
 class Gate(NamedTuple):
-    kind: Any
+    kind: type[qml.operation.Operation]
     qubits: tuple[int, ...]
     weight: int | None = None
     joins: bool = False  # Whether it entangles in a block that drops a qubit.

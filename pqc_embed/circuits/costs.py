@@ -1,28 +1,30 @@
 """The embedded costs. Each leaves its value as the probability of 1 on one qubit."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import pennylane as qml
 from pennylane.operation import Operator
+
+from pqc_embed._types import Wire
 
 
 class Cost(NamedTuple):
     copies: int  # Of the model. It is also the cost's degree in each rotation.
     fresh_qubit: bool  # Whether it is read on a qubit of its own, or on the output.
     binary: bool  # Whether labels must be 0 or 1.
-    gates: Callable[[Sequence[Any], Any, Any], list[Operator]]  # Of outputs, label, readout.
+    gates: Callable[[Sequence[Wire], Wire, Wire], list[Operator]]  # Of outputs, label, readout.
 
 
-def _cnot(outputs: Sequence[Any], label: Any, readout: Any) -> list[Operator]:
+def _cnot(outputs: Sequence[Wire], label: Wire, readout: Wire) -> list[Operator]:
     return [qml.CNOT([label, output]) for output in outputs]
 
 
-def _fredkin(outputs: Sequence[Any], label: Any, readout: Any) -> list[Operator]:
+def _fredkin(outputs: Sequence[Wire], label: Wire, readout: Wire) -> list[Operator]:
     return [qml.H(readout), qml.CSWAP([readout, *outputs, label]), qml.H(readout)]
 
 
-def _squared(outputs: Sequence[Any], label: Any, readout: Any) -> list[Operator]:
+def _squared(outputs: Sequence[Wire], label: Wire, readout: Wire) -> list[Operator]:
     # Given the row, the copies are independent, so both are wrong with probability e^2.
     return [*_cnot(outputs, label, readout), qml.Toffoli([*outputs, readout])]
 

@@ -1,28 +1,24 @@
 """Training rows as rotation angles."""
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 
 from pqc_embed import _checks
 from pqc_embed._checks import Array
 
 
-def check_angles(value: Any) -> Array:
+def check_angles(value: ArrayLike) -> Array:
     angles = _checks.finite_array("angles", value)
     if angles.size == 0:
         raise ValueError(
             f"`angles` must not be empty, got shape {angles.shape}. "
             "Pass at least one row with at least one feature."
         )
-    _checks.within(
-        "angles",
-        angles,
-        np.pi / 2,
-        "[0, pi/2]",
+    remedy = (
         "Scale the features with MinMaxScaler((0, np.pi / 2), clip=True), fitted on the "
-        "training rows.",
+        "training rows."
     )
+    _checks.within("angles", angles, np.pi / 2, "[0, pi/2]", remedy)
     return angles
 
 
@@ -39,7 +35,9 @@ class Dataset:
     array([0.25, 0.75])
     """
 
-    def __init__(self, angles: Any, labels: Any, sample_weight: Any = None) -> None:
+    def __init__(
+        self, angles: ArrayLike, labels: ArrayLike, sample_weight: ArrayLike | None = None
+    ) -> None:
         angles = check_angles(angles)
         if angles.ndim != 2:
             raise ValueError(
@@ -52,9 +50,8 @@ class Dataset:
                 f"`labels` must have shape ({len(angles)},), got {labels.shape}. "
                 "Pass a flat array with one label per row of `angles`."
             )
-        _checks.within(
-            "labels", labels, 1, "[0, 1]", "Map two classes to 0 and 1, or scale the target."
-        )
+        remedy = "Map two classes to 0 and 1, or scale the target."
+        _checks.within("labels", labels, 1, "[0, 1]", remedy)
         weights = _checks.row_weights(sample_weight, len(angles))
         weights = weights / weights.max()  # The sum of very large weights would overflow.
         self._angles = np.ascontiguousarray(angles.clip(0, np.pi / 2))
@@ -86,7 +83,7 @@ class Dataset:
         return f"<Dataset: {len(self)} rows, {self.n_features} features>"
 
 
-def check_dataset(data: Any) -> None:
+def check_dataset(data: Dataset) -> None:
     _checks.instance("data", data, Dataset, "Pass pe.Dataset(angles, labels).")
 
 

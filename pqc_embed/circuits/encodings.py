@@ -1,20 +1,15 @@
 """The three ways to put a whole dataset into one circuit."""
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pennylane as qml
 from pennylane.operation import Operator
-from pennylane.wires import WiresLike
+from pennylane.wires import Wires, WiresLike
 
 from pqc_embed import _checks
 from pqc_embed._checks import Array
 from pqc_embed.circuits.rows import MixedDataset, Preparation, WeightedRows
-
-
-def index_qubits(n_rows: int) -> int:
-    return (n_rows - 1).bit_length()
 
 
 def product_states(turns: Array) -> Array:
@@ -33,9 +28,6 @@ class MultiplexedRY(Preparation, qml.operation.Operation):
     ndim_params = (1,)
     grad_method = None
 
-    def __init__(self, turns: Array, wires: Any) -> None:
-        super().__init__(turns, wires=wires)
-
     @property
     def has_matrix(self) -> bool:
         # Up to here, a state-vector simulator applies one matrix faster than 2^wires gates.
@@ -49,7 +41,7 @@ class MultiplexedRY(Preparation, qml.operation.Operation):
         return matrix.reshape(2 * len(turns), -1)
 
     @staticmethod
-    def compute_decomposition(turns: Array, wires: Any) -> list[Operator]:
+    def compute_decomposition(turns: Array, wires: Wires) -> list[Operator]:
         if len(wires) == 1:
             return [qml.RY(turns[0], wires)]
         return [qml.SelectPauliRot(turns, wires[:-1], wires[-1], rot_axis="Y")]
@@ -57,7 +49,9 @@ class MultiplexedRY(Preparation, qml.operation.Operation):
     def adjoint(self) -> "MultiplexedRY":
         return MultiplexedRY(-self.data[0], self.wires)
 
-    def label(self, decimals: Any = None, base_label: str | None = None, cache: Any = None) -> str:
+    def label(
+        self, decimals: int | None = None, base_label: str | None = None, cache: dict | None = None
+    ) -> str:
         return base_label or "RY[index]"
 
 

@@ -1,22 +1,15 @@
 """Plain gates: what a circuit comes down to, and what noise counts."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import pennylane as qml
 from pennylane.operation import Operator
 
-PAULI_ROTATIONS = {
-    "RX": "X",
-    "RY": "Y",
-    "RZ": "Z",
-    "IsingXX": "XX",
-    "IsingYY": "YY",
-    "IsingZZ": "ZZ",
-}
+# From a gate's name to its Pauli word: "RX" to "X", "IsingXX" to "XX".
+PAULI_ROTATIONS = {f"R{p}": p for p in "XYZ"} | {f"Ising{p}{p}": p + p for p in "XYZ"}
 
 
-def apply_all(ops: list[Any]) -> list[Any]:
+def apply_all(ops: list[Operator]) -> list[Operator]:
     """Queue operations that exist already. Some optimizers call a circuit with no queue open."""
     return [qml.apply(op) for op in ops] if qml.QueuingManager.recording() else ops
 

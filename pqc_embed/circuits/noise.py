@@ -4,13 +4,15 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache, reduce
 from itertools import product
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import pennylane as qml
 from pennylane.operation import Channel, Operator
+from pennylane.wires import Wires
 
 from pqc_embed import _checks
+from pqc_embed._types import Weights, Wire
 from pqc_embed.circuits.ansatz import Hierarchical, HierarchicalCircuit
 from pqc_embed.circuits.gates import apply_all, plain_gates
 from pqc_embed.circuits.template import Template
@@ -46,13 +48,12 @@ Noise: TypeAlias = Depolarizing | qml.NoiseModel | None
 
 
 def check_noise(noise: Noise) -> None:
-    if noise is not None:
-        remedy = "Pass pe.Depolarizing(lam), a qml.NoiseModel or None."
-        _checks.instance("noise", noise, Depolarizing | qml.NoiseModel, remedy)
+    remedy = "Pass pe.Depolarizing(lam), a qml.NoiseModel or None."
+    _checks.instance("noise", noise, Noise, remedy)
 
 
 @lru_cache(maxsize=8)
-def _kraus(lam: float, n_wires: int) -> list[Any]:
+def _kraus(lam: float, n_wires: int) -> list[_checks.Array]:
     """The mean of P rho P over all Pauli words P is I / 2^k."""
     paulis = [np.eye(2), *(kind.compute_matrix() for kind in (qml.X, qml.Y, qml.Z))]
     words = [reduce(np.kron, word) + 0j for word in product(paulis, repeat=n_wires)]
@@ -62,7 +63,7 @@ def _kraus(lam: float, n_wires: int) -> list[Any]:
 
 @lru_cache(maxsize=1024)
 @qml.QueuingManager.stop_recording()
-def channel(lam: float, wires: tuple[Any, ...]) -> Channel:
+def channel(lam: float, wires: tuple[Wire, ...]) -> Channel:
     if len(wires) == 1:
         return qml.DepolarizingChannel(0.75 * (1 - lam), wires)
     _checks.fits_in_memory(
@@ -74,12 +75,14 @@ def channel(lam: float, wires: tuple[Any, ...]) -> Channel:
 class NoisyCircuit(Template):
     """A `HierarchicalCircuit` with a channel after each gate."""
 
-    def __init__(self, weights: Any, wires: Any, ansatz: Hierarchical, lam: float) -> None:
+    def __init__(self, weights: Weights, wires: Wires, ansatz: Hierarchical, lam: float) -> None:
         self.hyperparameters.update(ansatz=ansatz, lam=lam)
         super().__init__(weights, wires=wires)
 
     @staticmethod
-    def compute_decomposition(weights: Any, wires: Any, ansatz: Hierarchical, lam: float) -> Any:
+    def compute_decomposition(
+        weights: Weights, wires: Wires, ansatz: Hierarchical, lam: float
+    ) -> list[Operator]:
         with qml.QueuingManager.stop_recording():
             gates = HierarchicalCircuit.compute_decomposition(weights, wires, ansatz)
             ops = list(with_channels(gates, lam))

@@ -1,17 +1,16 @@
 """The two quantum functions: the cost over a dataset, and the model's prediction."""
 
-from typing import Any
-
 import numpy as np
 import pennylane as qml
 from pennylane.wires import Wires
 
 from pqc_embed import _checks
 from pqc_embed._threads import locked
+from pqc_embed._types import Tensor, Weights
 from pqc_embed.circuits.ansatz import Ansatz, check_ansatz, check_weights, concrete
 from pqc_embed.circuits.costs import COSTS
 from pqc_embed.circuits.dataset import Dataset, check_angles, check_binary, check_dataset
-from pqc_embed.circuits.encodings import ENCODINGS, index_qubits
+from pqc_embed.circuits.encodings import ENCODINGS
 from pqc_embed.circuits.gates import apply_all
 from pqc_embed.circuits.rows import ProductState
 
@@ -29,8 +28,8 @@ def cost_width(ansatz: Ansatz, data: Dataset, cost: str, encoding: str) -> int:
         )
     if kind.binary:
         check_binary(data, f"cost={cost!r}")
-    index = index_qubits(len(data)) if encoding == "indexed" else 0
-    return kind.copies * ansatz.n_qubits + 1 + kind.fresh_qubit + index
+    index_qubits = (len(data) - 1).bit_length() if encoding == "indexed" else 0
+    return kind.copies * ansatz.n_qubits + 1 + kind.fresh_qubit + index_qubits
 
 
 class CostProgram:
@@ -57,7 +56,7 @@ class CostProgram:
         self.cost_gates = kind.gates(outputs, label, readout)
         self.observable = qml.Projector([1], readout)
 
-    def __call__(self, weights: Any) -> Any:
+    def __call__(self, weights: Weights) -> qml.measurements.ExpectationMP:
         weights = check_weights(self.ansatz, weights)
         apply_all([self.preparation])
         self.ansatz.apply_copies(weights, self.data_wires)
@@ -71,11 +70,10 @@ class ModelProgram:
     @locked
     def __init__(self, ansatz: Ansatz, wires: Wires, pauli: str | None = None):
         self.ansatz, self.wires = ansatz, wires
-        self.columns = tuple(range(ansatz.n_qubits))
         output = wires[ansatz.output_wire]
         self.observable = getattr(qml, pauli)(output) if pauli else qml.Projector([1], output)
 
-    def __call__(self, weights: Any, angles: Any) -> Any:
+    def __call__(self, weights: Weights, angles: Tensor) -> qml.measurements.ExpectationMP:
         weights = check_weights(self.ansatz, weights)
         if qml.math.get_interface(angles) not in ("autograd", "jax", "torch"):
             angles = check_angles(angles)
@@ -88,6 +86,7 @@ class ModelProgram:
                 "Pass one feature per qubit."
             )
         # OpenQASM has no batches. The QNode gives a lone row its axis back.
-        ProductState(2 * (angles[0] if shape == (1, n) else angles), self.wires, self.columns)
+        turns = 2 * (angles[0] if shape == (1, n) else angles)
+        ProductState(turns, self.wires, tuple(range(n)))
         self.ansatz.apply_copies(weights, self.wires)
         return qml.expval(self.observable)

@@ -1,12 +1,14 @@
 """The operations that prepare rows: one, a batch, or their mixture."""
 
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import pennylane as qml
 from pennylane import exceptions
+from pennylane.wires import Wires, WiresLike
 
 from pqc_embed._checks import Array
 from pqc_embed._hashing import digest
+from pqc_embed._types import Tensor
 from pqc_embed.circuits.template import Template
 
 USE_INDEXED = "Build the cost with encoding='indexed', which gives a pure state."
@@ -23,12 +25,12 @@ class RY(Preparation, qml.RY):
 class ProductState(Preparation, Template):
     """RY(turns[columns[k]]) on the k-th wire. A matrix of turns is a batch of rows."""
 
-    def __init__(self, turns: Any, wires: Any, columns: tuple[int, ...]) -> None:
+    def __init__(self, turns: Tensor, wires: WiresLike, columns: tuple[int, ...]) -> None:
         self.hyperparameters["columns"] = columns
         super().__init__(turns, wires=wires)
 
     @staticmethod
-    def compute_decomposition(turns: Any, wires: Any, columns: tuple[int, ...]) -> list[Any]:
+    def compute_decomposition(turns: Tensor, wires: Wires, columns: tuple[int, ...]) -> list[RY]:
         return [RY(turns[..., column], wire) for column, wire in zip(columns, wires, strict=True)]
 
 
@@ -38,17 +40,16 @@ class WeightedRows(Preparation, qml.operation.Operation):
     num_params = 0
 
     def __init__(
-        self, turns: Array, probabilities: Array, columns: tuple[int, ...], wires: Any
+        self, turns: Array, probabilities: Array, columns: tuple[int, ...], wires: WiresLike
     ) -> None:
         self.turns, self.probabilities, self.columns = turns, probabilities, columns
         super().__init__(wires=wires)
 
-    def rows(self, selection: Any = slice(None)) -> ProductState:
+    def rows(self, selection: int | slice | Array = slice(None)) -> ProductState:
         """Return the chosen rows as a batch, or one row for an integer."""
+        wires = self.wires[: len(self.columns)]
         with qml.QueuingManager.stop_recording():
-            return ProductState(
-                self.turns[selection], self.wires[: len(self.columns)], self.columns
-            )
+            return ProductState(self.turns[selection], wires, self.columns)
 
     @property
     def digest(self) -> str:
@@ -67,13 +68,13 @@ class MixedDataset(WeightedRows):
     def decomposition(self) -> NoReturn:
         raise exceptions.DecompositionUndefinedError(f"A mixture has no gates. {USE_INDEXED}")
 
-    def matrix(self, wire_order: object = None) -> NoReturn:
+    def matrix(self, wire_order: WiresLike | None = None) -> NoReturn:
         raise exceptions.MatrixUndefinedError(f"A mixture has no matrix. {USE_INDEXED}")
 
     # The last form that `qml.matrix` asks for, before an error of its own that names no remedy.
     has_sparse_matrix = True
 
-    def sparse_matrix(self, wire_order: object = None, format: str = "csr") -> NoReturn:
+    def sparse_matrix(self, wire_order: WiresLike | None = None, format: str = "csr") -> NoReturn:
         self.matrix()
 
     def __repr__(self) -> str:

@@ -1,7 +1,5 @@
 """The base of the operations that a device may take whole."""
 
-from typing import Any
-
 import numpy as np
 import pennylane as qml
 
@@ -27,5 +25,7 @@ class Template(qml.operation.Operation):
         structure = type(self), self.wires, *self.hyperparameters.values()
         return hash((*structure, digest(vector) if plain else id(vector)))
 
-    def label(self, decimals: Any = None, base_label: str | None = None, cache: Any = None) -> str:
+    def label(
+        self, decimals: int | None = None, base_label: str | None = None, cache: dict | None = None
+    ) -> str:
         return base_label or self.name

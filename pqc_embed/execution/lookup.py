@@ -72,9 +72,7 @@ def connect(
         )
     can = capabilities(target)
     can.check_memory(n_wires)
-    if isinstance(device, str):
-        stream = rng if can.seeding == "qiskit" else None
-    else:
-        stream = stream_of(target, can)
+    own = rng if can.seeding == "qiskit" else None
+    stream = own if isinstance(device, str) else stream_of(target, can)
     wires = Wires(range(n_wires) if target.wires is None else target.wires[:n_wires])
     return Runner(target, Setup(can, rng), stream), wires

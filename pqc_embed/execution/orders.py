@@ -3,19 +3,21 @@
 from collections.abc import Callable
 
 from autograd.extend import Box, defvjp, primitive
-from pennylane.typing import Result, TensorLike
+from pennylane.typing import Result
+
+from pqc_embed._types import Tensor
 
 Check = Callable[[int], None]  # Is told the order of each derivative that is taken.
 
 
-def watch_argument(value: TensorLike, check: Check, order: int = 1) -> TensorLike:
+def watch_argument(value: Tensor, check: Check, order: int = 1) -> Tensor:
     """Return `value`. JAX runs one rule per order, each on the primal that the last one left."""
     import jax
 
     if not isinstance(value, jax.core.Tracer):
         return value
 
-    def rule(primals: tuple[TensorLike], tangents: tuple[TensorLike]) -> tuple[TensorLike, ...]:
+    def rule(primals: tuple[Tensor], tangents: tuple[Tensor]) -> tuple[Tensor, ...]:
         check(order)
         return watch_argument(primals[0], check, order + 1), tangents[0]
 
@@ -24,20 +26,18 @@ def watch_argument(value: TensorLike, check: Check, order: int = 1) -> TensorLik
     return identity(value)
 
 
-def _traces(value: TensorLike) -> set[int]:
+def _traces(value: Tensor) -> set[int]:
     """Return the autograd derivatives that are tracing `value`."""
     return {value._trace, *_traces(value._value)} if isinstance(value, Box) else set()
 
 
 @primitive
-def _watched(value: TensorLike, check: Check, order: int) -> TensorLike:
+def _watched(value: Tensor, check: Check, order: int) -> Tensor:
     return value
 
 
-def _backward(
-    answer: TensorLike, value: TensorLike, check: Check, order: int
-) -> Callable[[TensorLike], TensorLike]:
-    def vjp(cotangent: TensorLike) -> TensorLike:
+def _backward(_: Tensor, value: Tensor, check: Check, order: int) -> Callable[[Tensor], Tensor]:
+    def vjp(cotangent: Tensor) -> Tensor:
         check(max(order, 1 + len(_traces(cotangent))))
         return cotangent
 

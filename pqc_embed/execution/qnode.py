@@ -53,9 +53,8 @@ class GuardedQNode(LockedQNode):
         if _is_jax((*args, *kwargs.values())):
             from jax.tree_util import tree_map
 
-            args, kwargs = tree_map(
-                partial(watch_argument, check=self._check_order), (args, kwargs)
-            )
+            watch = partial(watch_argument, check=self._check_order)
+            args, kwargs = tree_map(watch, (args, kwargs))
         return watch_result(super().__call__(*args, **kwargs), self._check_order)
 
     def _check_order(self, order: int) -> None:

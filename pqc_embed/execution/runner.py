@@ -20,6 +20,7 @@ from pqc_embed.execution.setup import Setup
 from pqc_embed.execution.steps import BARE, STEPS, run_steps
 
 Config: TypeAlias = ExecutionConfig | None
+Circuit: TypeAlias = QuantumScript | None
 
 
 def _forward(name: str) -> Callable[..., object]:
@@ -29,7 +30,7 @@ def _forward(name: str) -> Callable[..., object]:
     return locked(method)
 
 
-def _preview(circuit: QuantumScript | None) -> QuantumScript | None:
+def _preview(circuit: Circuit) -> Circuit:
     """Return a circuit by which the target can judge how to differentiate `circuit`."""
     if circuit is None:
         return None
@@ -105,7 +106,7 @@ class Runner(Device):
 
     @locked
     def setup_execution_config(
-        self, config: Config = None, circuit: QuantumScript | None = None
+        self, config: Config = None, circuit: Circuit = None
     ) -> ExecutionConfig:
         found = self.target.setup_execution_config(as_chosen(config), _preview(circuit))
         if not isinstance(found.gradient_method, Transform):
@@ -115,7 +116,7 @@ class Runner(Device):
 
     @locked
     def supports_derivatives(
-        self, execution_config: Config = None, circuit: QuantumScript | None = None
+        self, execution_config: Config = None, circuit: Circuit = None
     ) -> bool:
         config = execution_config
         if config and config.derivative_order > 1:
@@ -126,13 +127,9 @@ class Runner(Device):
         return self.target.supports_derivatives(config, _preview(circuit))
 
     @locked
-    def supports_jvp(
-        self, execution_config: Config = None, circuit: QuantumScript | None = None
-    ) -> bool:
+    def supports_jvp(self, execution_config: Config = None, circuit: Circuit = None) -> bool:
         return self.target.supports_jvp(execution_config, _preview(circuit))
 
     @locked
-    def supports_vjp(
-        self, execution_config: Config = None, circuit: QuantumScript | None = None
-    ) -> bool:
+    def supports_vjp(self, execution_config: Config = None, circuit: Circuit = None) -> bool:
         return self.target.supports_vjp(execution_config, _preview(circuit))

@@ -1,10 +1,13 @@
-"""What a step is told, besides its tape."""
+"""What a step is told, besides its tape, and the answer of a step that makes one tape."""
 
 from dataclasses import dataclass, field
+from operator import itemgetter
 
 import numpy as np
+from pennylane.tape import QuantumScript
 
 from pqc_embed._pickling import Packed
+from pqc_embed._types import Batch
 from pqc_embed.circuits.noise import Noise
 from pqc_embed.execution.capabilities import Capabilities
 
@@ -23,3 +26,7 @@ class Setup:
     def __setstate__(self, state: dict[str, object]) -> None:
         noise = state["noise"]  # `copy.copy` hands the state over without pickling it.
         vars(self).update(state, noise=noise.value if isinstance(noise, Packed) else noise)
+
+
+def alone(tape: QuantumScript) -> Batch:
+    return [tape], itemgetter(0)

@@ -5,7 +5,8 @@ from typing import NoReturn
 import pennylane as qml
 from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
-from pennylane.typing import PostprocessingFn
+
+from pqc_embed._types import Batch
 
 
 class _Shiftable(qml.ops.Conditional):
@@ -42,21 +43,14 @@ def _refuse(tape: QuantumScript, argnum: set[int] | None = None) -> NoReturn:
     )
 
 
-def _shift_branches(
-    tape: QuantumScript, options: dict[str, object]
-) -> tuple[list[QuantumScript], PostprocessingFn]:
-    ops = map(_shiftable, tape.operations)
-    marked = QuantumScript(ops, tape.measurements, tape.shots, tape.trainable_params)
-    shifted, join = qml.gradients.param_shift.tape_transform(marked, **options)
-    return [each.copy(operations=list(map(_plain, each.operations))) for each in shifted], join
-
-
-def param_shift(
-    tape: QuantumScript, first_order: bool, **options: object
-) -> tuple[list[QuantumScript], PostprocessingFn]:
+def param_shift(tape: QuantumScript, first_order: bool, **options: object) -> Batch:
     """As PennyLane's. Only an exact first derivative may use finite differences unasked."""
     if tape.shots or not first_order:
         options.setdefault("fallback_fn", _refuse)
-    if any(issubclass(kind, qml.ops.MidMeasure) for kind in set(map(type, tape.operations))):
-        return _shift_branches(tape, options)
-    return qml.gradients.param_shift.tape_transform(tape, **options)
+    shift = qml.gradients.param_shift.tape_transform
+    if not any(issubclass(kind, qml.ops.MidMeasure) for kind in set(map(type, tape.operations))):
+        return shift(tape, **options)
+    ops = map(_shiftable, tape.operations)
+    marked = QuantumScript(ops, tape.measurements, tape.shots, tape.trainable_params)
+    shifted, join = shift(marked, **options)
+    return [each.copy(operations=list(map(_plain, each.operations))) for each in shifted], join

@@ -2,15 +2,15 @@
 
 import inspect
 from operator import itemgetter
-from typing import Any
 
 import pennylane as qml
 from pennylane.measurements import MeasurementProcess, ProbabilityMP
 from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
-from pennylane.wires import Wires
+from pennylane.wires import Wires, WiresLike
 
 from pqc_embed._threads import locked
+from pqc_embed._types import Batch, Wire
 from pqc_embed.rewriting.batches import split_shots, stack_rows, with_wires
 from pqc_embed.rewriting.observables import as_sentence
 from pqc_embed.rewriting.rotations import as_rotations, is_rotation, may_train, remade
@@ -60,7 +60,9 @@ def _in_pauli_words(measurement: MeasurementProcess) -> MeasurementProcess:
 
 
 @locked
-def expand(tape: QuantumScript, aux_wire: Any = None, device_wires: Any = None) -> tuple[Any, Any]:
+def expand(
+    tape: QuantumScript, aux_wire: Wire = None, device_wires: WiresLike | None = None
+) -> Batch:
     """Leave only rotations and coefficients trainable, none of them with a batch."""
     if copies := split_shots(tape):
         return qml.transform(expand)(copies, aux_wire, device_wires)

@@ -8,7 +8,6 @@ so d<O>/dt = 2 sum_k c_k <Z>_k.
 
 import warnings
 from itertools import count
-from typing import Any
 
 import numpy as np
 import pennylane as qml
@@ -16,11 +15,14 @@ from pennylane.measurements import MeasurementProcess, ProbabilityMP, VarianceMP
 from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 from pennylane.transforms.core import Transform
+from pennylane.typing import Result, ResultBatch
+from pennylane.wires import Wires, WiresLike
 
 from pqc_embed import _checks
 from pqc_embed._threads import locked
+from pqc_embed._types import Batch, Tensor, Wire
 from pqc_embed.gradients.expansion import DeviceWires, expand, is_linear
-from pqc_embed.gradients.readout import check_measurements, controlled, plan_readout
+from pqc_embed.gradients.readout import check_tape, controlled, plan_readout
 from pqc_embed.rewriting.batches import rebind
 from pqc_embed.rewriting.observables import symmetric_product
 from pqc_embed.rewriting.rotations import gate_name, generator_terms, is_rotation
@@ -48,20 +50,11 @@ def _coefficient_derivative(measurement: MeasurementProcess, parameter: int) -> 
     return qml.simplify(on - off)
 
 
-def _array(value: Any) -> Any:
+def _array(value: Tensor | float) -> Tensor:
     return np.asarray(value) if isinstance(value, float) else value
 
 
-def _check_operations(tape: QuantumScript) -> None:
-    for op in tape.operations:
-        if isinstance(op, qml.ops.MidMeasure | qml.Projector):
-            raise ValueError(
-                f"hadamard_test cannot differentiate through {op.name}, a measurement in "
-                "mid-circuit. Apply qml.defer_measurements first, without postselection."
-            )
-
-
-def _choose_ancilla(tape: QuantumScript, aux_wire: Any, device_wires: Any) -> Any:
+def _choose_ancilla(tape: QuantumScript, aux_wire: Wire, device_wires: WiresLike | None) -> Wire:
     for op in tape.operations:
         if isinstance(op, DeviceWires) and device_wires is None:
             device_wires = op.available
@@ -69,14 +62,12 @@ def _choose_ancilla(tape: QuantumScript, aux_wire: Any, device_wires: Any) -> An
     # Probabilities may cover all the device's wires, and so the idle one that becomes the ancilla.
     everything = set(() if device_wires is None else device_wires)
     for each in tape.measurements:
-        if not (
-            isinstance(each, ProbabilityMP) and each.obs is None and set(each.wires) == everything
-        ):
+        plain = isinstance(each, ProbabilityMP) and each.obs is None
+        if not (plain and set(each.wires) == everything):
             used.update(each.wires)
     if aux_wire is None and device_wires is None:
-        candidates: Any = count()
-    else:
-        candidates = qml.wires.Wires(device_wires if aux_wire is None else aux_wire)
+        return next(wire for wire in count() if wire not in used)
+    candidates = Wires(device_wires if aux_wire is None else aux_wire)
     for wire in candidates:
         if wire not in used:
             return wire
@@ -89,8 +80,8 @@ def _choose_ancilla(tape: QuantumScript, aux_wire: Any, device_wires: Any) -> An
 
 @locked
 def _transform(
-    tape: QuantumScript, aux_wire: Any = None, device_wires: Any = None
-) -> tuple[Any, Any]:
+    tape: QuantumScript, aux_wire: Wire = None, device_wires: WiresLike | None = None
+) -> Batch:
     """Differentiate a QNode or tape with one ancilla and one circuit per Pauli rotation.
 
     Use it as `diff_method=hadamard_test`, or apply it: `hadamard_test(qnode)(*args)` is the
@@ -111,8 +102,7 @@ def _transform(
     >>> print(f"{qml.grad(circuit)(qml.numpy.array(0.5)):.6f}")  # -sin 0.5
     -0.479426
     """
-    check_measurements(tape)
-    _check_operations(tape)
+    check_tape(tape)
     ops = tape.operations
     _checks.fits_in_memory(
         f"The Hadamard test of {len(tape.trainable_params)} parameters",
@@ -135,7 +125,7 @@ def _transform(
     ] + means
     readout = plan_readout(linear, ancilla)
     opening = qml.H(ancilla)
-    probes: dict[Any, list[Operator]] = {}
+    probes: dict[tuple[tuple[Wire, str], ...], list[Operator]] = {}
     circuits = [QuantumScript(ops, [mean], tape.shots) for mean in means]
     # sums[m][p] lists the terms (circuit, factor) of the derivative of measurement m by
     # parameter p. A factor of None marks a circuit that measures the derivative itself.
@@ -164,7 +154,7 @@ def _transform(
             gates = ops[: position + 1] + probes[key] + ops[position + 1 :] + readout.gates
             circuits.append(QuantumScript(gates, readout.measurements, tape.shots))
 
-    def derivative(results: Any, m: int, terms: list[tuple[int, float | None]]) -> Any:
+    def derivative(results: ResultBatch, m: int, terms: list[tuple[int, float | None]]) -> Tensor:
         if not terms:
             shape = linear[m].shape()
             return np.zeros((tape.batch_size, *shape) if tape.batch_size else shape)
@@ -176,7 +166,7 @@ def _transform(
         ]
         return _array(sum(parts[1:], parts[0]))
 
-    def jacobian(results: Any) -> Any:
+    def jacobian(results: ResultBatch) -> Result:
         rows = [tuple(derivative(results, m, terms) for terms in row) for m, row in enumerate(sums)]
         for k, m in enumerate(variances):
             slopes = zip(rows[m], rows.pop(len(tape.measurements)), strict=True)
@@ -184,7 +174,7 @@ def _transform(
         squeezed = [(row if len(row) > 1 else row[0]) if row else np.zeros(0) for row in rows]
         return tuple(squeezed) if len(rows) > 1 else squeezed[0]
 
-    def process(results: Any) -> Any:
+    def process(results: ResultBatch) -> Result:
         if not tape.shots.has_partitioned_shots:
             return jacobian(results)
         return tuple(jacobian([r[copy] for r in results]) for copy in range(tape.shots.num_copies))

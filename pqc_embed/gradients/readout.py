@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pennylane as qml
@@ -10,7 +10,9 @@ from pennylane.measurements import ExpectationMP, MeasurementProcess, Probabilit
 from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
-Word = dict[Any, str]
+from pqc_embed._types import Tensor, Wire
+
+Word = dict[Wire, str]
 
 _CONTROLLED = {"X": qml.CNOT, "Y": qml.CY, "Z": qml.CZ}
 
@@ -20,14 +22,14 @@ class Readout(NamedTuple):
 
     gates: list[Operator]
     measurements: list[MeasurementProcess]
-    decoders: list[Callable[[Any], Any]]
+    decoders: list[Callable[[Tensor], Tensor]]
 
 
-def controlled(word: Word, ancilla: Any) -> list[Operator]:
+def controlled(word: Word, ancilla: Wire) -> list[Operator]:
     return [_CONTROLLED[letter]([ancilla, wire]) for wire, letter in word.items()]
 
 
-def check_measurements(tape: QuantumScript) -> None:
+def check_tape(tape: QuantumScript) -> None:
     for measurement in tape.measurements:
         if not isinstance(measurement, ExpectationMP | ProbabilityMP | VarianceMP):
             raise ValueError(
@@ -39,16 +41,21 @@ def check_measurements(tape: QuantumScript) -> None:
                 "hadamard_test cannot tell which wires qml.probs() covers on this device. "
                 "Name them, as in qml.probs(wires=[0, 1]), or pass `device_wires`."
             )
-        if not isinstance(measurement, ProbabilityMP) and (
-            measurement.obs is None or isinstance(measurement.obs, qml.SparseHamiltonian)
-        ):
+        unusable = measurement.obs is None or isinstance(measurement.obs, qml.SparseHamiltonian)
+        if unusable and not isinstance(measurement, ProbabilityMP):
             raise ValueError(
                 f"hadamard_test needs a dense or Pauli observable, got {measurement}. "
                 "Use qml.Hermitian or a sum of Pauli words."
             )
+    for op in tape.operations:
+        if isinstance(op, qml.ops.MidMeasure | qml.Projector):
+            raise ValueError(
+                f"hadamard_test cannot differentiate through {op.name}, a measurement in "
+                "mid-circuit. Apply qml.defer_measurements first, without postselection."
+            )
 
 
-def _single_word(observable: Operator) -> tuple[Word, Any] | None:
+def _single_word(observable: Operator) -> tuple[Word, float] | None:
     """Return (Q, c) if the observable is c Q plus a constant, for a Pauli word Q."""
     if any(qml.math.requires_grad(c) or qml.math.is_abstract(c) for c in observable.data):
         return None  # The coefficients may be traced, and must then stay in the measurement.
@@ -60,13 +67,13 @@ def _single_word(observable: Operator) -> tuple[Word, Any] | None:
     return dict(terms[0][0]), complex(terms[0][1]).real
 
 
-def _with_ancilla(observable: Operator, ancilla: Any) -> Operator:
+def _with_ancilla(observable: Operator, ancilla: Wire) -> Operator:
     if isinstance(observable, qml.ops.Sum):  # Keep it a sum, which devices measure term by term.
         return qml.sum(*(_with_ancilla(term, ancilla) for term in observable.operands))
     return qml.prod(observable, qml.Z(ancilla))
 
 
-def _signed_marginal(probabilities: Any, position: int, n_wires: int, keep: bool) -> Any:
+def _signed_marginal(probabilities: Tensor, position: int, n_wires: int, keep: bool) -> Tensor:
     """Subtract ancilla = 1 from ancilla = 0. With `keep`, the idle ancilla stays, in |0>."""
     batch = tuple(qml.math.shape(probabilities)[:-1])
     split = qml.math.reshape(probabilities, (*batch, 2**position, 2, 2 ** (n_wires - position - 1)))
@@ -76,7 +83,7 @@ def _signed_marginal(probabilities: Any, position: int, n_wires: int, keep: bool
     return qml.math.reshape(signed, (*batch, -1))
 
 
-def plan_readout(measurements: list[MeasurementProcess], ancilla: Any) -> Readout:
+def plan_readout(measurements: list[MeasurementProcess], ancilla: Wire) -> Readout:
     """Measure the ancilla alone where that is enough, and otherwise beside the user's wires."""
     closing = [qml.H(ancilla), qml.RX(np.pi / 2, ancilla)]
     first, *others = measurements
@@ -94,11 +101,8 @@ def plan_readout(measurements: list[MeasurementProcess], ancilla: Any) -> Readou
         wires = list(measurement.wires)
         keep = ancilla in wires
         wires = wires if keep else [*wires, ancilla]
-        readout.measurements.append(
-            qml.probs(wires=wires)
-            if measurement.obs is None
-            else qml.probs(op=qml.prod(measurement.obs, qml.Z(ancilla)))
-        )
+        joint = None if measurement.obs is None else qml.prod(measurement.obs, qml.Z(ancilla))
+        readout.measurements.append(qml.probs(wires) if joint is None else qml.probs(op=joint))
         readout.decoders.append(
             partial(_signed_marginal, position=wires.index(ancilla), n_wires=len(wires), keep=keep)
         )

@@ -3,8 +3,7 @@
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from functools import cached_property
-from typing import Any
+from typing import TypeVar
 
 import numba
 import numpy as np
@@ -13,12 +12,15 @@ from pqc_embed import _checks
 from pqc_embed._checks import Array
 from pqc_embed.circuits.rows import MixedDataset
 from pqc_embed.devices.tree import kernels
+from pqc_embed.devices.tree.kernels import Tables
 from pqc_embed.devices.tree.plan import Layout, Plan
 
 _TILE = 32
 _TILE_BYTES = 2**28  # Past this workspace, rows go one at a time.
 _CHUNK_WORK = 2**23  # Multiplications that are worth a thread.
 _MAX_CHUNKS = 16
+
+T = TypeVar("T")
 
 
 def _aligned(n_vectors: int, width: int) -> Array:
@@ -39,25 +41,21 @@ class Run:
         rows = per_row[0] if len(per_row) == 1 else np.hstack(per_row or [np.zeros((1, 0))])
         self.rows = np.ascontiguousarray(rows, float).view()
         self.rows.flags.writeable = False  # Numba would compile once more for the other case.
-
-    @cached_property
-    def _trig(self) -> Array:
-        return np.stack([np.ones_like(self.angles), np.cos(self.angles), np.sin(self.angles)], 1)
+        self._trig = np.stack([f(self.angles) for f in (np.ones_like, np.cos, np.sin)], 1)
 
     def _block_matrices(self, matrices: Array, d_angles: Array) -> Array:
         plan, work = self.plan, np.empty(4 * self.plan.strip_size)
         tables = plan.strips, plan.steps, plan.entries, plan.coefficients
-        kernels.block_matrices(*tables, self._trig, work, matrices, d_angles)
+        kernels.block_matrices(tables, self._trig, work, matrices, d_angles)
         return matrices
 
-    def _map(self, job: Callable[..., Any], layout: Layout, copies: int) -> list[Any]:
+    def _map(self, job: Callable[..., T], layout: Layout, copies: int) -> list[T]:
         """Call `job` on chunks of tiles. The chunks, and so the sums, ignore the thread count."""
         n_rows, n_bytes = len(self.rows), 8 * copies * layout.size
         width = _TILE if n_bytes * _TILE <= (_TILE_BYTES if n_rows > 2 else 2**20) else 1
         starts = range(0, n_rows, width)
-        n_chunks = min(
-            _MAX_CHUNKS, len(starts) // 4, n_rows * self.plan.work_per_row // _CHUNK_WORK
-        )
+        worthwhile = n_rows * self.plan.work_per_row // _CHUNK_WORK
+        n_chunks = min(_MAX_CHUNKS, len(starts) // 4, worthwhile)
         n_threads = min(n_chunks, numba.config.NUMBA_NUM_THREADS)
         _checks.fits_in_memory(
             "This circuit on pqc_embed.tree",
@@ -71,12 +69,12 @@ class Run:
             work[[0, 1, 4]] = 1
             for start in chunk:
                 tile = slice(start, min(start + width, n_rows))
-                kernels.forward(*graph, self.rows[tile], work.ravel(), (0,) * width)
+                kernels.forward(graph, self.rows[tile], work.ravel(), (0,) * width)
                 yield tile
 
         own = threading.local()
 
-        def run(chunk: range) -> Any:
+        def run(chunk: range) -> T:
             if not hasattr(own, "spaces"):
                 # The allocator keeps one large block for the next call, but returns two halves.
                 own.spaces = _aligned(copies * layout.size, width).reshape(copies, -1, width)
@@ -95,7 +93,7 @@ class Run:
         _checks.fits_in_memory("The result", 32 * shape[0] * shape[1], "Use a smaller batch.")
         values = np.empty(shape)
 
-        def job(tiles: Iterator[slice], graph: Any, work: Array) -> Any:
+        def job(tiles: Iterator[slice], graph: Tables, work: Array) -> Array | float:
             mean = 0.0
             for tile in tiles:
                 found = work[layout.outputs, : tile.stop - tile.start]
@@ -106,7 +104,7 @@ class Run:
             return mean
 
         means = self._map(job, layout, 1)
-        return values if mixture is None else np.sum(means, axis=0)[None]
+        return values if mixture is None else np.array(means).sum(axis=0)[None]
 
     def gradients(self, cotangents: Array, by_rows: bool) -> tuple[Array, Array, float]:
         """Return the gradients of sum(cotangents * values) by the angles and, if asked, the rows.
@@ -116,19 +114,15 @@ class Run:
         layout, mixture = self.plan.keeping, self.mixture
         d_rows = np.zeros(self.rows.shape if by_rows else (0, 0))
 
-        def job(tiles: Iterator[slice], graph: Any, work: Array, d_work: Array) -> Any:
+        def job(tiles: Iterator[slice], graph: Tables, work: Array, d_work: Array) -> tuple:
             value, d_matrices, lanes = 0.0, np.zeros_like(graph[-1]), (0,) * work.shape[1]
             for tile in tiles:
-                seeds = (
-                    cotangents[tile].T
-                    if mixture is None
-                    else cotangents.T * mixture.probabilities[tile]
-                )
+                shares = None if mixture is None else mixture.probabilities[tile]
+                seeds = cotangents[tile].T if shares is None else cotangents.T * shares
                 value += np.vdot(seeds, work[layout.outputs, : seeds.shape[1]])
                 np.add.at(d_work[:, : seeds.shape[1]], layout.outputs, seeds)
-                kernels.backward(
-                    *graph, work.ravel(), d_work.ravel(), d_matrices, d_rows[tile], lanes
-                )
+                spaces = work.ravel(), d_work.ravel()
+                kernels.backward(graph, *spaces, d_matrices, d_rows[tile], lanes)
             return value, d_matrices
 
         values, (first, *others) = zip(*self._map(job, layout, 2), strict=True)

@@ -3,12 +3,12 @@
 from collections.abc import Iterator, Sequence
 from contextvars import ContextVar
 from itertools import groupby
-from typing import Any
 
 import numpy as np
 from autograd.tracer import isbox
 from pennylane.exceptions import DeviceError
 from pennylane.tape import QuantumScript
+from pennylane.typing import Result, ResultBatch
 
 from pqc_embed._checks import Array
 from pqc_embed._threads import locked
@@ -33,15 +33,13 @@ def _mixture(tape: QuantumScript) -> MixedDataset | None:
 
 def _needs_loop(tape: QuantumScript) -> bool:
     """Whether the batch is one that the kernels cannot take as rows."""
-    return bool(tape.batch_size) and (
-        _mixture(tape) is not None or not all(map(takes_batch, tape.operations))
-    )
+    if not tape.batch_size:
+        return False
+    return _mixture(tape) is not None or not all(map(takes_batch, tape.operations))
 
 
-def _requests(
-    structure: Structure, numbers: tuple[int, ...], readings: list[Reading]
-) -> list[Request]:
-    return [(numbers + structure.share(r.gates), ends) for r in readings for ends in r.ends]
+def _requests(structure: Structure, ops: tuple[int, ...], readings: list[Reading]) -> list[Request]:
+    return [(ops + structure.share(r.gates), ends) for r in readings for ends in r.ends]
 
 
 def _run(structure: Structure, requests: list[Request], tape: QuantumScript) -> Run:
@@ -75,7 +73,9 @@ def _pull_back(run: Run, seeds: Array, by_rows: bool) -> tuple[Array, Array]:
     return run.gradients(np.atleast_2d(seeds), by_rows)[:2]
 
 
-def _together(tapes: list[QuantumScript], rng: np.random.Generator, for_vjp: bool) -> Iterator[Any]:
+def _together(
+    tapes: list[QuantumScript], rng: np.random.Generator, for_vjp: bool
+) -> Iterator[Result]:
     structure = Structure()
     requests: list[Request] = []
     readings = [
@@ -100,12 +100,11 @@ def _together(tapes: list[QuantumScript], rng: np.random.Generator, for_vjp: boo
 @locked
 def execute(
     tapes: Sequence[QuantumScript], rng: np.random.Generator, for_vjp: bool = False
-) -> tuple[Any, ...]:
+) -> ResultBatch:
     """Run neighbouring tapes over the same rows as one plan, so that they share their work."""
-    results: list[Any] = []
-    for (loop, *_), group in groupby(
-        tapes, lambda t: (_needs_loop(t), t.batch_size, id(_mixture(t)))
-    ):
+    results: list[Result] = []
+    groups = groupby(tapes, lambda t: (_needs_loop(t), t.batch_size, id(_mixture(t))))
+    for (loop, *_), group in groups:
         alike = list(group)
         if loop:
             results += [stack_rows(execute(split_rows(tape), rng)) for tape in alike]
@@ -151,15 +150,13 @@ def _gradients(tape: QuantumScript, cotangents: list[Array]) -> list[Array]:
 
 
 @locked
-def vjp(tape: QuantumScript, cotangent: Any) -> tuple[Array, ...]:
+def vjp(tape: QuantumScript, cotangent: Result) -> tuple[Array, ...]:
     if not tape.trainable_params:
         return ()
     if others := [m for m in tape.measurements if not isinstance(m, measurements.LINEAR)]:
         raise refuse(f"of {others[0]}", "Use diff_method='finite-diff', or default.mixed.")
-    cotangents = [
-        np.asarray(c, float) for c in (cotangent if len(tape.measurements) > 1 else [cotangent])
-    ]
-    gradients = _gradients(tape, cotangents)
+    parts = cotangent if len(tape.measurements) > 1 else [cotangent]
+    gradients = _gradients(tape, [np.asarray(part, float) for part in parts])
     return tuple(
         np.asarray(gradient, np.result_type(np.asarray(parameter).dtype, np.float32))
         for gradient, parameter in zip(gradients, tape.get_parameters(), strict=True)

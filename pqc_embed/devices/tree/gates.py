@@ -1,7 +1,7 @@
 """From PennyLane operations to a structure that a plan is cached by, and the numbers in it."""
 
-from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pennylane as qml
@@ -10,6 +10,7 @@ from pennylane.exceptions import DeviceError
 from pennylane.operation import Channel, Operator, StatePrepBase
 
 from pqc_embed._checks import Array
+from pqc_embed._types import Wire
 from pqc_embed.circuits.gates import PAULI_ROTATIONS
 from pqc_embed.circuits.rows import MixedDataset
 from pqc_embed.circuits.template import Template
@@ -19,35 +20,25 @@ from pqc_embed.rewriting.evolution import Evolve, evolution
 
 _IDLE = {"Barrier", "GlobalPhase", "Identity", "Snapshot", "WireCut"}
 _BY_ROW = (StatePrepBase, Evolve, qml.SpecialUnitary)
+_FIXED = (qml.H, qml.X, qml.Y, qml.Z, qml.S, qml.CNOT, qml.CY, qml.CZ, qml.CSWAP, qml.Toffoli)
 _COMMON = {
     kind: pauli.fixed(kind.compute_matrix().astype(complex).tobytes(), kind.num_wires)
-    for kind in (
-        qml.H,
-        qml.X,
-        qml.Y,
-        qml.Z,
-        qml.S,
-        qml.CNOT,
-        qml.CY,
-        qml.CZ,
-        qml.CSWAP,
-        qml.Toffoli,
-    )
+    for kind in _FIXED
 }
 
 
 class Piece(NamedTuple):
     """An operation without its angles."""
 
-    what: Any  # A `pauli.Kind`, or a template's class and hyperparameters.
-    wires: tuple[Any, ...]
+    what: pauli.Kind | tuple[Callable[..., Template], tuple]  # Or a template and hyperparameters.
+    wires: tuple[Wire, ...]
     n_angles: int = 0
     per_row: bool = False
 
 
 class Gate(NamedTuple):
     kind: pauli.Kind
-    wires: tuple[Any, ...]
+    wires: tuple[Wire, ...]
     slot: int = -1  # Its angle's place among the shared angles, or its column among the rows.
     per_row: bool = False
 
@@ -140,11 +131,10 @@ def gates(piece: Piece, offset: int) -> list[Gate]:
     template, hyperparameters = piece.what
     probe = template(np.arange(float(piece.n_angles)), piece.wires, *hyperparameters)
     return [
-        Gate(part.what, part.wires)
-        if angles is None
-        else Gate(part.what, part.wires, offset + int(angles[0]), piece.per_row)
+        gate._replace(per_row=piece.per_row) if part.n_angles else gate
         for op in probe.decomposition()
         for part, angles in pieces(op)
+        for gate in gates(part, -1 if angles is None else offset + int(angles[0]))
     ]
 
 

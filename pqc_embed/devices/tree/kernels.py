@@ -8,6 +8,8 @@ from pqc_embed._checks import Array
 from pqc_embed.devices.tree.compiling import compiled
 from pqc_embed.devices.tree.lanes import fma, load, mul, splat, store, total
 
+Tables = tuple[Array, Array, Array, Array]
+
 _FOUR = (0, 0, 0, 0)
 # Taylor coefficients in x^2, highest first. On [-pi/2, pi/2] the remainder is below 1e-18.
 _SINE = tuple((-1) ** k / factorial(2 * k + 1) for k in range(11, -1, -1))
@@ -18,20 +20,14 @@ _TAU_REMAINDER = 2.4492935982947064e-16  # 2 pi, less its nearest float.
 
 @compiled
 def block_matrices(
-    strips: Array,
-    steps: Array,
-    entries: Array,
-    coefficients: Array,
-    trig: Array,
-    work: Array,
-    matrices: Array,
-    d_angles: Array,
+    plan: Tables, trig: Array, work: Array, matrices: Array, d_angles: Array
 ) -> None:
     """Fill `matrices`. Or, if `d_angles` has entries, carry the gradient in `matrices` to it.
 
     A strip is four rows of a block's matrix: four Pauli words, carried back through its gates.
     `trig` holds (1, cos, sin) of each angle.
     """
+    strips, steps, entries, coefficients = plan
     zero = splat(0.0, _FOUR)
     for strip in range(len(strips)):
         first, count, size = strips[strip, 0], strips[strip, 1], strips[strip, 2]
@@ -69,16 +65,9 @@ def block_matrices(
 
 
 @compiled
-def forward(
-    program: Array,
-    tables: Array,
-    address: Array,
-    matrices: Array,
-    rows: Array,
-    work: Array,
-    lanes: tuple[int, ...],
-) -> None:
+def forward(graph: Tables, rows: Array, work: Array, lanes: tuple[int, ...]) -> None:
     """Compute every node for one tile of rows."""
+    program, tables, address, matrices = graph
     zero, one, width = splat(0.0, lanes), splat(1.0, lanes), len(lanes)
     for node in range(2, len(program)):
         out, a, n_out = address[node], program[node, 0], program[node, 3]
@@ -129,17 +118,10 @@ def forward(
 
 @compiled
 def backward(
-    program: Array,
-    tables: Array,
-    address: Array,
-    matrices: Array,
-    work: Array,
-    d_work: Array,
-    d_matrices: Array,
-    d_rows: Array,
-    lanes: tuple[int, ...],
+    graph: Tables, work: Array, d_work: Array, d_matrices: Array, d_rows: Array, lanes: tuple
 ) -> None:
     """Carry the gradient in `d_work` to the matrices and the rows, and leave `d_work` zero."""
+    program, tables, address, matrices = graph
     zero, one, width = splat(0.0, lanes), splat(1.0, lanes), len(lanes)
     for node in range(len(program) - 1, 1, -1):
         out, a, n_out = address[node], program[node, 0], program[node, 3]

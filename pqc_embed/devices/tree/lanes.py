@@ -4,11 +4,17 @@ Numba vectorises a loop only when it can rule out aliasing, which it cannot for 
 one workspace. A vector's width is the length of a tuple, so it is known at compile time.
 """
 
-from typing import Any
+from collections.abc import Callable, Sequence
 
 from llvmlite import ir
 from numba import types
+from numba.core.base import BaseContext
+from numba.core.datamodel import DataModelManager
+from numba.core.typing import Context, Signature
 from numba.extending import intrinsic, models, register_model
+
+Args = Sequence[ir.Value]
+Typed = tuple[Signature, Callable[..., ir.Value]]  # A signature, and what emits its code.
 
 
 class Lanes(types.Type):
@@ -19,43 +25,45 @@ class Lanes(types.Type):
 
 @register_model(Lanes)
 class _Model(models.PrimitiveModel):
-    def __init__(self, manager: Any, kind: Lanes) -> None:
+    def __init__(self, manager: DataModelManager, kind: Lanes) -> None:
         super().__init__(manager, kind, ir.VectorType(ir.DoubleType(), kind.width))
 
 
-def _pointer(context: Any, builder: Any, signature: Any, args: Any, width: int) -> Any:
-    data = context.make_array(signature.args[0])(context, builder, args[0]).data
+def _pointer(
+    context: BaseContext, builder: ir.IRBuilder, call: Signature, args: Args, width: int
+) -> ir.Value:
+    data = context.make_array(call.args[0])(context, builder, args[0]).data
     vectors = builder.bitcast(data, ir.VectorType(ir.DoubleType(), width).as_pointer())
     return builder.gep(vectors, [args[1]])
 
 
-def _shuffle(builder: Any, vector: Any, picks: list[int]) -> Any:
+def _shuffle(builder: ir.IRBuilder, vector: ir.Value, picks: list[int]) -> ir.Value:
     mask = ir.Constant(ir.VectorType(ir.IntType(32), len(picks)), picks)
     return builder.shuffle_vector(vector, vector, mask)
 
 
 @intrinsic
-def load(_: Any, array: Any, index: Any, lanes: Any) -> Any:
+def load(_: Context, array: types.Array, index: types.Integer, lanes: types.UniTuple) -> Typed:
     """Return vector number `index` of a contiguous array."""
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(_pointer(context, builder, signature, args, len(lanes)), align=8)
+    def emit(context: BaseContext, builder: ir.IRBuilder, call: Signature, args: Args) -> ir.Value:
+        return builder.load(_pointer(context, builder, call, args, len(lanes)), align=8)
 
     return Lanes(len(lanes))(array, types.intp, lanes), emit
 
 
 @intrinsic
-def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        builder.store(args[2], _pointer(context, builder, signature, args, vector.width), align=8)
+def store(_: Context, array: types.Array, index: types.Integer, vector: Lanes) -> Typed:
+    def emit(context: BaseContext, builder: ir.IRBuilder, call: Signature, args: Args) -> ir.Value:
+        builder.store(args[2], _pointer(context, builder, call, args, vector.width), align=8)
         return context.get_dummy_value()
 
     return types.void(array, types.intp, vector), emit
 
 
 @intrinsic
-def splat(_: Any, number: Any, lanes: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+def splat(_: Context, number: types.Float, lanes: types.UniTuple) -> Typed:
+    def emit(context: BaseContext, builder: ir.IRBuilder, call: Signature, args: Args) -> ir.Value:
         empty = ir.Constant(ir.VectorType(ir.DoubleType(), len(lanes)), None)
         first = builder.insert_element(empty, args[0], ir.IntType(32)(0))
         return _shuffle(builder, first, [0] * len(lanes))
@@ -64,15 +72,15 @@ def splat(_: Any, number: Any, lanes: Any) -> Any:
 
 
 @intrinsic
-def mul(_: Any, a: Any, b: Any) -> Any:
-    return a(a, b), lambda context, builder, signature, args: builder.fmul(*args)
+def mul(_: Context, a: Lanes, b: Lanes) -> Typed:
+    return a(a, b), lambda context, builder, call, args: builder.fmul(*args)
 
 
 @intrinsic
-def fma(_: Any, a: Any, b: Any, c: Any) -> Any:
+def fma(_: Context, a: Lanes, b: Lanes, c: Lanes) -> Typed:
     """Return a b + c."""
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def emit(context: BaseContext, builder: ir.IRBuilder, call: Signature, args: Args) -> ir.Value:
         product = builder.fmul(args[0], args[1], flags=["contract"])
         return builder.fadd(product, args[2], flags=["contract"])
 
@@ -80,8 +88,8 @@ def fma(_: Any, a: Any, b: Any, c: Any) -> Any:
 
 
 @intrinsic
-def total(_: Any, vector: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+def total(_: Context, vector: Lanes) -> Typed:
+    def emit(context: BaseContext, builder: ir.IRBuilder, call: Signature, args: Args) -> ir.Value:
         value, width = args[0], vector.width
         while width > 1:
             width //= 2

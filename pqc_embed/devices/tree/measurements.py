@@ -6,8 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from pennylane import measurements as mp
 from pennylane.exceptions import DeviceError
+from pennylane.measurements import MeasurementProcess
 from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
+from pennylane.typing import Result
 from pennylane.wires import Wires
 
 from pqc_embed import _checks
@@ -20,24 +22,25 @@ LINEAR = (mp.ExpectationMP, mp.ProbabilityMP)
 OF_STATE = (mp.DensityMatrixMP, mp.PurityMP, mp.VnEntropyMP, mp.MutualInfoMP)
 _COUNTED = (*LINEAR, mp.VarianceMP)  # Counts suffice for these, however many the shots.
 _SAMPLED = (*_COUNTED, mp.SampleMP, mp.CountsMP)
+Finish = Callable[[Array], Result]
 
 
 class Reading(NamedTuple):
     gates: Sequence[Operator]  # To apply before it.
     ends: Sequence[Ends]
     size: int  # How many numbers the ends give together.
-    finish: Callable[[Array], Any]
+    finish: Finish
     transpose: Any = None  # Of `finish`, if that is linear.
 
 
-def _refuse(measurement: Any, shots: bool) -> DeviceError:
+def _refuse(measurement: MeasurementProcess, shots: bool) -> DeviceError:
     rule = "accepted with finite shots, so not supported" if shots else "supported without shots"
     return DeviceError(
         f"The measurement {measurement} is not {rule} on pqc_embed.tree. Use default.qubit."
     )
 
 
-def _basis(measurement: Any, shots: bool) -> list[Operator]:
+def _basis(measurement: MeasurementProcess, shots: bool) -> list[Operator]:
     if measurement.obs is None:
         return []
     if not measurement.obs.has_diagonalizing_gates:
@@ -45,12 +48,14 @@ def _basis(measurement: Any, shots: bool) -> list[Operator]:
     return without_tensors(measurement.obs).diagonalizing_gates()
 
 
-def _eigenvalues(measurement: Any) -> Array:
+def _eigenvalues(measurement: MeasurementProcess) -> Array:
     observable = measurement.obs
     return np.real((measurement if observable is None else without_tensors(observable)).eigvals())
 
 
-def _diagonal(gates: list[Operator], wires: Wires, finish: Any, transpose: Any = None) -> Reading:
+def _diagonal(
+    gates: list[Operator], wires: Wires, finish: Finish, transpose: Any = None
+) -> Reading:
     """Read the probabilities of `wires`."""
     return Reading(
         gates,
@@ -61,13 +66,9 @@ def _diagonal(gates: list[Operator], wires: Wires, finish: Any, transpose: Any =
     )
 
 
-def exact(measurement: Any, tape: QuantumScript) -> Reading:
+def exact(measurement: MeasurementProcess, tape: QuantumScript) -> Reading:
     observable = measurement.obs
-    if (
-        isinstance(measurement, mp.ExpectationMP)
-        and observable is not None
-        and observable.pauli_rep
-    ):
+    if isinstance(measurement, mp.ExpectationMP) and getattr(observable, "pauli_rep", None):
         sentence = without_tensors(observable).pauli_rep
         factors = np.real(list(sentence.values()))
         ends = [tuple((w, (pauli.LETTERS.index(p),)) for w, p in word.items()) for word in sentence]
@@ -94,7 +95,9 @@ def exact(measurement: Any, tape: QuantumScript) -> Reading:
     return _diagonal(gates, wires, lambda p: p @ values, lambda c: c[..., None] * values)
 
 
-def _from_frequencies(measurement: Any, found: Array, wires: Wires, tape: QuantumScript) -> Array:
+def _from_frequencies(
+    measurement: MeasurementProcess, found: Array, wires: Wires, tape: QuantumScript
+) -> Array:
     if (own := measurement.wires or wire_order(tape)) != wires:
         axes = [1 + wires.index(wire) for wire in own]
         cube = np.moveaxis(found.reshape(-1, *[2] * len(wires)), axes, range(1, 1 + len(own)))
@@ -115,25 +118,22 @@ def sampled(tape: QuantumScript, rng: np.random.Generator) -> Reading:
             raise _refuse(measurement, shots=True)
         turned = {wire for gate in gates for wire in gate.wires}
         gates += [gate for gate in _basis(measurement, True) if turned.isdisjoint(gate.wires)]
-    first, *others = measurements
-    wires = first.wires
-    if others or not wires:
-        wires = Wires.all_wires([m.wires or wire_order(tape) for m in measurements])
+    wires = Wires.all_wires([m.wires or wire_order(tape) for m in measurements])
 
-    def draw(probabilities: Array, shots: int) -> Any:
+    def draw(probabilities: Array, shots: int) -> Result:
         if all(isinstance(m, _COUNTED) for m in measurements):
             found = rng.multinomial(shots, probabilities) / shots
             results = tuple(_from_frequencies(m, found, wires, tape) for m in measurements)
-            return results if others else results[0]
+            return results if len(results) > 1 else results[0]
         rows = probabilities.reshape(-1, probabilities.shape[-1])
         _checks.fits_in_memory("Sampling", 32 * len(rows) * shots * len(wires), "Use fewer shots.")
         outcomes = np.array([rng.choice(len(row), shots, p=row) for row in rows])
         bits = outcomes[..., None] >> np.arange(len(wires))[::-1] & 1
         bits = bits.reshape(*probabilities.shape[:-1], shots, len(wires))
         results = tuple(m.process_samples(bits, wires) for m in measurements)
-        return results if others else results[0]
+        return results if len(results) > 1 else results[0]
 
-    def finish(probabilities: Array) -> Any:
+    def finish(probabilities: Array) -> Result:
         probabilities = probabilities / probabilities.sum(axis=-1, keepdims=True)
         copies = tuple(draw(probabilities, shots) for shots in tape.shots)
         return copies if tape.shots.has_partitioned_shots else copies[0]

@@ -9,18 +9,20 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pqc_embed._checks import Array
+from pqc_embed._types import Wire
 from pqc_embed.devices.tree import pauli
 from pqc_embed.devices.tree.gates import Gate, Piece, gates
 from pqc_embed.devices.tree.schedule import Block, Ends, schedule
 
 # A circuit's operations, by their number in the batch, and what to read at its end.
 Request = tuple[tuple[int, ...], Ends]
+_Step = tuple[pauli.Kind, tuple[int, ...], int]  # A gate, its places in a block, and its slot.
 
 
 @dataclass(frozen=True, eq=False)
 class _Cluster:
     node: int
-    wires: tuple[Any, ...] = ()
+    wires: tuple[Wire, ...] = ()
     shape: tuple[int, ...] = ()
 
 
@@ -52,7 +54,7 @@ class Plan:
     """
 
     def __init__(self, operations: tuple[tuple[Piece, ...], ...], requests: tuple[Request, ...]):
-        self._known: dict[Any, Any] = {}
+        self._known: dict[tuple, Any] = {}
         self._nodes: list[tuple[int, ...]] = [(0,) * 10] * 2
         self._sizes = [1, 4]
         self._tables: list[int] = []
@@ -86,7 +88,7 @@ class Plan:
     def _circuit(self, circuit: list[Gate], ends: Ends) -> tuple[int, Array]:
         """Return the node that holds a circuit's result, and the order to read it in."""
         blocks, columns = schedule(circuit, ends)
-        clusters: dict[Any, _Cluster] = {}
+        clusters: dict[Wire, _Cluster] = {}
         loose: dict[_Cluster, None] = {}
         for block in blocks:
             parts = [
@@ -106,9 +108,8 @@ class Plan:
         for other in others:
             result = self._contract(Block(0, {}), result, other)
         axes = [result.wires.index(wire) for wire, keep in ends if len(keep) > 1]
-        return result.node, np.arange(prod(result.shape)).reshape(result.shape).transpose(
-            axes
-        ).ravel()
+        index = np.arange(prod(result.shape)).reshape(result.shape)
+        return result.node, index.transpose(axes).ravel()
 
     def _node(self, row: tuple[int, ...], size: int) -> int:
         if row not in self._known:
@@ -121,15 +122,14 @@ class Plan:
         return self._node((column,) + (0,) * 9, 4)
 
     def _contract(self, block: Block, a: _Cluster, b: _Cluster = _ONE) -> _Cluster:
-        touched: list[Any] = []
-        kept: dict[Any, int] = {}
+        touched: list[Wire] = []
+        kept: dict[Wire, int] = {}
         tables: list[int] = []
         for part in a, b:
             axes = tuple(part.wires.index(wire) for wire in block.keep if wire in part.wires)
             touched += [part.wires[axis] for axis in axes]
-            kept |= {
-                w: n for w, n in zip(part.wires, part.shape, strict=True) if w not in block.keep
-            }
+            sizes = zip(part.wires, part.shape, strict=True)
+            kept |= {wire: size for wire, size in sizes if wire not in block.keep}
             tables += self._table(part.shape, axes)
         keep = tuple(block.keep[wire] for wire in touched)
         kept |= {wire: len(k) for wire, k in zip(touched, keep, strict=True) if len(k) > 1}
@@ -149,7 +149,7 @@ class Plan:
             self._tables += index[:, 0].tolist() + index[0].tolist()
         return self._known[key]
 
-    def _matrix(self, steps: tuple[Any, ...], keep: tuple[tuple[int, ...], ...]) -> int:
+    def _matrix(self, steps: tuple[_Step, ...], keep: tuple[tuple[int, ...], ...]) -> int:
         key = "matrix", steps, keep
         if key not in self._known:
             self._known[key] = self.matrix_size

@@ -3,10 +3,10 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from math import ceil, log2, prod
-from typing import Any
 
 from pennylane.exceptions import DeviceError
 
+from pqc_embed._types import Wire
 from pqc_embed.devices.tree import pauli
 from pqc_embed.devices.tree.gates import Gate
 
@@ -14,7 +14,7 @@ MAX_WIDTH = 10
 ALL, TRACE = (0, 1, 2, 3), (0,)
 
 # The Pauli components to keep of each measured wire. Of any other wire, the identity's is kept.
-Ends = tuple[tuple[Any, tuple[int, ...]], ...]
+Ends = tuple[tuple[Wire, tuple[int, ...]], ...]
 
 
 @dataclass(eq=False)
@@ -22,7 +22,7 @@ class Block:
     """Gates on at most three wires, with the components of each wire that are needed later."""
 
     index: int
-    keep: dict[Any, tuple[int, ...]]
+    keep: dict[Wire, tuple[int, ...]]
     gates: list[Gate] = field(default_factory=list)
     parents: list["Block"] = field(default_factory=list)
 
@@ -36,9 +36,9 @@ def _light_cone(gates: Sequence[Gate], ends: Ends) -> list[Gate]:
     return kept[::-1]
 
 
-def _load_rows(gates: list[Gate], columns: dict[Any, int]) -> Iterator[Gate]:
+def _load_rows(gates: list[Gate], columns: dict[Wire, int]) -> Iterator[Gate]:
     """Leave only gates that all rows share. A row's angle becomes the state of a qubit."""
-    used: set[Any] = set()
+    used: set[Wire] = set()
     for gate in gates:
         if not gate.per_row:
             yield gate
@@ -52,10 +52,10 @@ def _load_rows(gates: list[Gate], columns: dict[Any, int]) -> Iterator[Gate]:
 
 def _fuse(gates: Iterator[Gate], ends: Ends) -> list[Block]:
     blocks: list[Block] = []
-    last: dict[Any, Block] = {}
-    waiting: dict[Any, list[Gate]] = {}
+    last: dict[Wire, Block] = {}
+    waiting: dict[Wire, list[Gate]] = {}
 
-    def block_for(wires: tuple[Any, ...]) -> Block:
+    def block_for(wires: tuple[Wire, ...]) -> Block:
         block = last.get(wires[0])
         if block is None or any(last.get(wire) is not block for wire in wires):
             block = Block(len(blocks), dict.fromkeys(wires, ALL))
@@ -95,10 +95,10 @@ def _depth_first(blocks: list[Block], backwards: bool) -> list[Block]:
 
 def _sizes(order: list[Block]) -> tuple[int, int]:
     """Return the largest cluster's number of entries, and the sum over all clusters."""
-    clusters: dict[Any, dict[Any, int]] = {}
+    clusters: dict[Wire, dict[Wire, int]] = {}
     sizes = [1]
     for block in order:
-        joined: dict[Any, int] = {}
+        joined: dict[Wire, int] = {}
         for wire in block.keep:
             joined |= clusters.get(wire, {})
         joined |= {wire: len(keep) for wire, keep in block.keep.items()}
@@ -108,9 +108,9 @@ def _sizes(order: list[Block]) -> tuple[int, int]:
     return max(sizes), sum(sizes)
 
 
-def schedule(gates: Sequence[Gate], ends: Ends) -> tuple[list[Block], dict[Any, int]]:
+def schedule(gates: Sequence[Gate], ends: Ends) -> tuple[list[Block], dict[Wire, int]]:
     """Return the blocks in order, and the column of the rows that each loaded wire starts as."""
-    columns: dict[Any, int] = {}
+    columns: dict[Wire, int] = {}
     order = _fuse(_load_rows(_light_cone(gates, ends), columns), ends)
     largest, _ = _sizes(order)
     if largest > 16:

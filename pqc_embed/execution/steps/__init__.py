@@ -5,14 +5,13 @@ Each is a transform of `(tape, setup)`. A step that has nothing to do returns th
 
 from collections.abc import Sequence
 from itertools import islice
-from operator import itemgetter
 
 from pennylane.tape import QuantumScript
 from pennylane.transforms.core import Transform
 from pennylane.typing import Result, ResultBatch
 
 from pqc_embed._types import Batch
-from pqc_embed.execution.setup import Setup
+from pqc_embed.execution.setup import Setup, alone
 from pqc_embed.execution.steps.checks import check
 from pqc_embed.execution.steps.count import count
 from pqc_embed.execution.steps.index import trace_index
@@ -29,7 +28,7 @@ STEPS = (*BARE, split, prepare_once, add_noise, trace_index, read_out, average_r
 def run_steps(steps: Sequence[Transform], tape: QuantumScript, setup: Setup) -> Batch:
     """As a `CompilePipeline`, whose bookkeeping would take longer than a small circuit."""
     if not steps:
-        return [tape], itemgetter(0)
+        return alone(tape)
     tapes, join = steps[0].tape_transform(tape, setup)
     if len(tapes) == 1:
         tapes, finish = run_steps(steps[1:], tapes[0], setup)

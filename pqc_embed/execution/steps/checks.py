@@ -1,7 +1,5 @@
 """Refuses a circuit that the device would get wrong, or could not hold."""
 
-from operator import itemgetter
-
 import pennylane as qml
 from pennylane.tape import QuantumScript
 
@@ -9,7 +7,7 @@ from pqc_embed._types import Batch
 from pqc_embed.circuits.gates import plain_gates
 from pqc_embed.circuits.rows import MixedDataset, Preparation
 from pqc_embed.execution.capabilities import USE_TREE
-from pqc_embed.execution.setup import Setup
+from pqc_embed.execution.setup import Setup, alone
 
 
 @qml.transform
@@ -23,10 +21,9 @@ def check(tape: QuantumScript, setup: Setup) -> Batch:
     if setup.backprop and can.state_base:  # It keeps every row's state after every gate.
         first, n_wires = tape.operations[0], len(tape.wires)
         n_rows = len(first.turns) if isinstance(first, MixedDataset) else tape.batch_size or 1
-        if n_rows * can.state_bytes(n_wires) > 2**20 and any(
-            map(qml.math.requires_grad, tape.data)
-        ):
+        large = n_rows * can.state_bytes(n_wires) > 2**20
+        if large and any(map(qml.math.requires_grad, tape.data)):
             gates = plain_gates([op for op in tape.operations if not isinstance(op, Preparation)])
             remedy = f"{USE_TREE}, or a diff_method other than backprop."
             can.check_memory(n_wires, 2 * n_rows * sum(1 for _ in gates), remedy)
-    return [tape], itemgetter(0)
+    return alone(tape)

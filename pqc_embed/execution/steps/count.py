@@ -4,13 +4,12 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
-from operator import itemgetter
 
 import pennylane as qml
 from pennylane.tape import QuantumScript
 
 from pqc_embed._types import Batch
-from pqc_embed.execution.setup import Setup
+from pqc_embed.execution.setup import Setup, alone
 
 
 @dataclass
@@ -44,4 +43,4 @@ def count(tape: QuantumScript, setup: Setup) -> Batch:
         ledger.shots += circuits * (tape.shots.total_shots or 0)
         if ledger.tapes is not None:
             ledger.tapes.append(tape)
-    return [tape], itemgetter(0)
+    return alone(tape)

@@ -1,13 +1,11 @@
 """Traces out an index register that nothing touches."""
 
-from operator import itemgetter
-
 import pennylane as qml
 from pennylane.tape import QuantumScript
 
 from pqc_embed._types import Batch
 from pqc_embed.circuits.encodings import IndexedDataset
-from pqc_embed.execution.setup import Setup
+from pqc_embed.execution.setup import Setup, alone
 
 # An index register joins all qubits in one cluster. If nothing later touches it, then past this
 # width the tree device gets the state with the index traced out, which gives the same results.
@@ -22,4 +20,4 @@ def trace_index(tape: QuantumScript, setup: Setup) -> Batch:
         idle = measurement.wires and all(index.isdisjoint(x.wires) for x in (*gates, measurement))
         if idle and len(first.wires) > _INDEXED_WIRES:
             tape = tape.copy(operations=[first.mixture, *gates])
-    return [tape], itemgetter(0)
+    return alone(tape)

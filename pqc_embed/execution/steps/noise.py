@@ -1,7 +1,6 @@
 """Adds the noise. It comes after the gradient transform, so that it reaches every circuit."""
 
 from collections.abc import Sequence
-from operator import itemgetter
 
 import pennylane as qml
 from pennylane.operation import Channel, Operator
@@ -13,7 +12,7 @@ from pqc_embed.circuits.gates import plain_gates
 from pqc_embed.circuits.noise import Depolarizing, with_channels
 from pqc_embed.circuits.rows import Preparation
 from pqc_embed.execution.capabilities import TREE
-from pqc_embed.execution.setup import Setup
+from pqc_embed.execution.setup import Setup, alone
 
 
 def _count_gates(ops: Sequence[Operator]) -> int:
@@ -59,7 +58,7 @@ def check_channels(setup: Setup, name: str = "DepolarizingChannel") -> None:
 def add_noise(tape: QuantumScript, setup: Setup) -> Batch:
     noise, ops = setup.noise, tape.operations
     if noise is None or (isinstance(noise, Depolarizing) and noise.lam == 1):
-        return [tape], itemgetter(0)
+        return alone(tape)
     preparation = [op for op in ops if isinstance(op, Preparation)]
     gates = [op for op in ops if not isinstance(op, Preparation)]
     if isinstance(noise, qml.NoiseModel):
@@ -71,4 +70,4 @@ def add_noise(tape: QuantumScript, setup: Setup) -> Batch:
         ops = [*preparation, *with_channels(gates, noise.lam)]
     else:
         ops = [*ops, RegisterNoise(noise.lam ** _count_gates(gates))]
-    return [QuantumScript(ops, tape.measurements, tape.shots)], itemgetter(0)
+    return alone(QuantumScript(ops, tape.measurements, tape.shots))

@@ -1,14 +1,12 @@
 """Leaves one preparation of the rows, at the start."""
 
-from operator import itemgetter
-
 import pennylane as qml
 from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
 from pqc_embed._types import Batch
 from pqc_embed.circuits.rows import USE_INDEXED, MixedDataset, Preparation
-from pqc_embed.execution.setup import Setup
+from pqc_embed.execution.setup import Setup, alone
 
 
 def _undoes_preparation(op: Operator) -> bool:
@@ -38,4 +36,4 @@ def prepare_once(tape: QuantumScript, setup: Setup) -> Batch:
     ops = _unfolded(tape.operations)
     if MixedDataset in map(type, ops[1:]):
         raise ValueError(f"A mixture of rows must come before every gate. {USE_INDEXED}")
-    return [tape if ops is tape.operations else tape.copy(operations=ops)], itemgetter(0)
+    return alone(tape if ops is tape.operations else tape.copy(operations=ops))

@@ -1,7 +1,6 @@
 """Asks the device only for what all devices measure well, and applies register noise to it."""
 
 from functools import lru_cache
-from operator import itemgetter
 
 import numpy as np
 import pennylane as qml
@@ -12,7 +11,7 @@ from pennylane.typing import ResultBatch
 
 from pqc_embed._checks import Array
 from pqc_embed._types import Batch, Wire
-from pqc_embed.execution.setup import Setup
+from pqc_embed.execution.setup import Setup, alone
 from pqc_embed.execution.steps.noise import RegisterNoise
 
 
@@ -28,7 +27,7 @@ def _exact(ops: list[Operator], asked: MeasurementProcess, survival: float, dens
         asked, offset = _expval_z(observable.wires[0], dense), 0.5
         factor *= -0.5 if observable.data[0][0] else 0.5
     elif survival == 1:
-        return [QuantumScript(ops, [asked])], itemgetter(0)
+        return alone(QuantumScript(ops, [asked]))
     elif isinstance(asked, ProbabilityMP):
         offset = (1 - survival) / 2 ** len(asked.wires)
     else:

@@ -1,7 +1,5 @@
 """Averages over the dataset, exact or by shots, for a device that runs only pure rows."""
 
-from operator import itemgetter
-
 import numpy as np
 import pennylane as qml
 from pennylane.tape import QuantumScript
@@ -10,7 +8,7 @@ from pennylane.typing import ResultBatch
 from pqc_embed._checks import Array
 from pqc_embed._types import Batch, Tensor
 from pqc_embed.circuits.rows import MixedDataset, ProductState
-from pqc_embed.execution.setup import Setup
+from pqc_embed.execution.setup import Setup, alone
 
 _BATCH_BYTES = 2**27
 
@@ -23,9 +21,8 @@ def _by_row(rows: ProductState, tape: QuantumScript, shots: int | None, setup: S
     for start in range(0, len(turns), size):
         part = turns[start : start + size]
         # A lone row goes unbatched: not every device handles a batch of one.
-        state = ProductState(
-            part[0] if len(part) == 1 else part, rows.wires, **rows.hyperparameters
-        )
+        part = part[0] if len(part) == 1 else part
+        state = ProductState(part, rows.wires, **rows.hyperparameters)
         tapes.append(QuantumScript([state, *gates], tape.measurements, shots))
 
     def join(results: ResultBatch) -> Tensor:
@@ -59,7 +56,7 @@ def average_rows(tape: QuantumScript, setup: Setup) -> Batch:
     if not whole and isinstance(first, ProductState) and first.batch_size:
         return _by_row(first, tape, tape.shots.total_shots, setup)
     if whole or not isinstance(first, MixedDataset):
-        return [tape], itemgetter(0)
+        return alone(tape)
     if tape.shots:
         return _drawn_rows(tape, setup)
     tapes, join = _by_row(first.rows(), tape, None, setup)

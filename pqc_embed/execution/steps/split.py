@@ -1,14 +1,12 @@
 """Leaves one measurement, one number of shots and one set of weights on each tape."""
 
-from operator import itemgetter
-
 import pennylane as qml
 from pennylane.measurements import ExpectationMP, ProbabilityMP
 from pennylane.tape import QuantumScript
 
 from pqc_embed._types import Batch
 from pqc_embed.circuits.rows import WeightedRows
-from pqc_embed.execution.setup import Setup
+from pqc_embed.execution.setup import Setup, alone
 
 
 @qml.transform
@@ -28,4 +26,4 @@ def split(tape: QuantumScript, setup: Setup) -> Batch:
     if tape.batch_size and isinstance(ops[0], WeightedRows):
         # `jax.vmap` makes a batch of weights, which must not be taken for the batch of rows.
         return qml.transforms.broadcast_expand(tape)
-    return [tape], itemgetter(0)
+    return alone(tape)
