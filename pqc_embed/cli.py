@@ -22,7 +22,9 @@ _EXPERIMENTS: dict[str, Callable[..., None]] = {
 }
 
 
-def _reproduce(experiment: str | None, steps: int | None, output: Path, **options: Any) -> None:
+def _reproduce(
+    experiment: str | None, steps: int | None, output: Path, **options: str | int
+) -> None:
     if steps is not None:
         options["steps"] = _checks.integer("steps", steps, minimum=0)
     output.mkdir(parents=True, exist_ok=True)
@@ -38,7 +40,7 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(required=True, metavar="command")
 
-    def command(name: str, run: Callable[..., None], summary: str) -> Any:
+    def command(name: str, run: Callable[..., None], summary: str) -> Callable[..., None]:
         sub = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         sub.set_defaults(run=run)
 
@@ -51,8 +53,8 @@ def _parser() -> argparse.ArgumentParser:
         add("--output", "the folder for figures and their numbers", type=Path, default="output")
         return add
 
-    def on_iris(name: str, run: Callable[..., None], summary: str) -> Any:
-        def with_noise(lam: float | None, scope: str | None, **options: Any) -> None:
+    def on_iris(name: str, run: Callable[..., None], summary: str) -> Callable[..., None]:
+        def with_noise(lam: float | None, scope: str | None, **options: str | float | Path) -> None:
             if scope and lam is None:
                 raise ValueError(f"--scope {scope} needs a strength of noise. Add --lam.")
             run(noise=None if lam is None else Depolarizing(lam, scope or "register"), **options)

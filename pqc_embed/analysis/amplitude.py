@@ -5,10 +5,10 @@ k = 2m + 1 calls to A or its inverse, it reads 1 with probability sin^2 kt.
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pennylane as qml
+from numpy.typing import ArrayLike
 from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 from pennylane.wires import Wires
@@ -19,6 +19,7 @@ from pqc_embed import _checks
 from pqc_embed._checks import Array, Seed
 from pqc_embed._display import Tabular
 from pqc_embed._threads import locked
+from pqc_embed._types import DeviceLike
 from pqc_embed.circuits.ansatz import Ansatz
 from pqc_embed.circuits.dataset import Dataset
 from pqc_embed.circuits.gates import plain_gates
@@ -109,7 +110,7 @@ def _fit(calls: Array, shots: Array, ones: Array) -> CostEstimate:
     return CostEstimate(value, (low, high), int(shots @ calls))
 
 
-def _has_noise(device: Any, circuit: QuantumScript) -> bool:
+def _has_noise(device: qml.devices.Device, circuit: QuantumScript) -> bool:
     """Whether the device adds channels or readout error, or has a Qiskit backend with errors."""
     backend = getattr(device, "backend", None)
     gates = getattr(backend, "target", None) or {}
@@ -126,12 +127,12 @@ def _has_noise(device: Any, circuit: QuantumScript) -> bool:
 def estimate_cost(
     ansatz: Ansatz,
     data: Dataset,
-    weights: Any,
+    weights: ArrayLike,
     queries: int = 1000,
     seed: Seed = None,
     *,
     cost: str = "cnot",
-    device: Any = "default.qubit",
+    device: DeviceLike = "default.qubit",
     noise: None = None,
 ) -> CostEstimate:
     """Estimate the mean cost by Grover circuits, with an error that falls as 1 / `queries`.

@@ -3,25 +3,33 @@
 import time
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pennylane as qml
+from numpy.typing import ArrayLike
 from pennylane.exceptions import DeviceError
+from pennylane.operation import Operator
+from pennylane.tape import QuantumScript
 
 from pqc_embed import _checks
 from pqc_embed._checks import Array, Seed
 from pqc_embed._display import Tabular, plot_text
 from pqc_embed._threads import locked
+from pqc_embed._types import DeviceLike, Weights
 from pqc_embed.analysis.methods import METHODS, Problem
 from pqc_embed.analysis.sweep import sweep
 from pqc_embed.circuits.ansatz import Ansatz, check_weights
 from pqc_embed.circuits.dataset import Dataset, check_binary
 from pqc_embed.circuits.gates import plain_gates
+from pqc_embed.circuits.noise import Noise
 from pqc_embed.circuits.rows import Preparation
 from pqc_embed.execution.capabilities import TREE
 from pqc_embed.qnodes import cost_qnode
 from pqc_embed.training.optimizers import trainable
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -55,34 +63,18 @@ class GradientReport(Tabular):
             ]
             for r in self.records
         ]
-        head = [
-            "method",
-            "bias",
-            "variance",
-            "circuits",
-            "shots",
-            "qubits",
-            "2q gates",
-            "depth",
-            "seconds",
-        ]
-        return f"Gradient methods; the exact norm is {np.linalg.norm(self.exact):.4f}", [
-            head,
-            *rows,
-        ]
+        head = ["method", "bias", "variance", "circuits", "shots", "qubits", "2q gates", "depth"]
+        title = f"Gradient methods; the exact norm is {np.linalg.norm(self.exact):.4f}"
+        return title, [[*head, "seconds"], *rows]
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Plot each method's variance and squared bias, and return the Matplotlib axes."""
         import matplotlib.pyplot as plt
 
         ax = ax or plt.subplots(layout="constrained")[1]
         names = [plot_text(record["method"]) for record in self.records]
-        variance, error, bias, chance = np.array(
-            [
-                [r[k] for k in ("variance", "variance_error", "bias", "bias_error")]
-                for r in self.records
-            ]
-        ).T
+        keys = ("variance", "variance_error", "bias", "bias_error")
+        variance, error, bias, chance = np.array([[r[k] for r in self.records] for k in keys])
         ax.barh(names, variance, xerr=error, label="variance")
         ax.barh(names, (bias**2 - chance**2).clip(0), left=variance, label="squared bias")
         ax.set(
@@ -93,7 +85,7 @@ class GradientReport(Tabular):
         return ax
 
 
-def _small_gates(ops: Sequence[Any]) -> Iterator[Any]:
+def _small_gates(ops: Sequence[Operator]) -> Iterator[Operator]:
     for gate in plain_gates(ops):
         if len(gate.wires) > 2 and gate.has_decomposition:
             yield from _small_gates(gate.decomposition())
@@ -102,7 +94,7 @@ def _small_gates(ops: Sequence[Any]) -> Iterator[Any]:
 
 
 @locked
-def _resources(tape: Any) -> tuple[int, int, int]:
+def _resources(tape: QuantumScript) -> tuple[int, int, int]:
     gates = list(_small_gates([op for op in tape.operations if not isinstance(op, Preparation)]))
     depth = dict.fromkeys(tape.wires, 0)
     for gate in gates:
@@ -111,8 +103,8 @@ def _resources(tape: Any) -> tuple[int, int, int]:
 
 
 def _measure(
-    problem: Problem, method: str, total: int, repeats: int, rng: Any, exact: Array
-) -> dict[str, Any]:
+    problem: Problem, method: str, total: int, repeats: int, rng: np.random.Generator, exact: Array
+) -> dict[str, str | float]:
     circuits = problem.circuits(method)
     draw = problem.sampler(method, max(1, total // len(circuits)), rng)
     gradients, seconds = [], []
@@ -139,7 +131,7 @@ def _measure(
     }
 
 
-def _exact_gradient(ansatz: Ansatz, data: Dataset, cost: str, weights: Any) -> Array:
+def _exact_gradient(ansatz: Ansatz, data: Dataset, cost: str, weights: Weights) -> Array:
     def on(device: str, method: str) -> Array:
         return np.array(qml.grad(cost_qnode(ansatz, data, cost, "mixed", device, method))(weights))
 
@@ -152,12 +144,12 @@ def _exact_gradient(ansatz: Ansatz, data: Dataset, cost: str, weights: Any) -> A
 def compare_gradients(
     ansatz: Ansatz,
     data: Dataset,
-    weights: Any,
+    weights: ArrayLike,
     shots: int = 1000,
     *,
     cost: str = "cnot",
-    device: Any = TREE,
-    noise: Any = None,
+    device: DeviceLike = TREE,
+    noise: Noise = None,
     methods: Sequence[str] | None = None,
     repeats: int = 50,
     seed: Seed = None,

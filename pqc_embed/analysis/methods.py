@@ -2,20 +2,23 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
 
 import autograd
 import numpy as np
+from pennylane.tape import QuantumScript
 
-from pqc_embed._checks import Array
+from pqc_embed._checks import Array, Seed
+from pqc_embed._types import DeviceLike
 from pqc_embed.circuits.ansatz import Ansatz
 from pqc_embed.circuits.dataset import Dataset
+from pqc_embed.circuits.noise import Noise
 from pqc_embed.execution.steps.count import Ledger, counting
 from pqc_embed.qnodes import cost_qnode, model_qnode
 from pqc_embed.training.optimizers import trainable
 
 # PennyLane's default steps are 1e-7 and 1e-5, at which shot noise would swamp any difference.
-OPTIONS: dict[str, dict[str, Any]] = {
+OPTIONS: dict[str, dict[str, float | str]] = {
     "finite-diff": {"h": 0.5, "approx_order": 2, "strategy": "center"},
     "spsa": {"h": 0.1},
 }
@@ -31,22 +34,12 @@ class Problem:
     data: Dataset
     weights: Array
     cost: str
-    device: Any = "null.qubit"
-    noise: Any = None
+    device: DeviceLike = "null.qubit"
+    noise: Noise = None
 
-    def _embedded(self, method: str, shots: int, rng: Any) -> Start:
-        qnode = cost_qnode(
-            self.ansatz,
-            self.data,
-            self.cost,
-            "mixed",
-            self.device,
-            method,
-            shots,
-            self.noise,
-            rng,
-            gradient_kwargs=OPTIONS.get(method),
-        )
+    def _embedded(self, method: str, shots: int, rng: Seed) -> Start:
+        build = partial(cost_qnode, self.ansatz, self.data, gradient_kwargs=OPTIONS.get(method))
+        qnode = build(self.cost, "mixed", self.device, method, shots, self.noise, rng)
 
         def start() -> Callable[[], Array]:
             backward, _ = autograd.make_vjp(qnode)(trainable(self.weights))
@@ -54,22 +47,17 @@ class Problem:
 
         return start
 
-    def _per_row(self, shots: int, rng: Any) -> Start:
+    def _per_row(self, shots: int, rng: Seed) -> Start:
         """The chain rule on each row's output, with parameter-shift. `shots` is for all rows."""
         data, n_rows = self.data, min(len(self.data), shots)
-        model = model_qnode(
-            self.ansatz,
-            self.device,
-            shots // n_rows,
-            self.noise,
-            rng,
-            diff_method="parameter-shift",
-        )
+        build = partial(model_qnode, self.ansatz, diff_method="parameter-shift")
+        model = build(self.device, shots // n_rows, self.noise, rng)
 
         def start() -> Callable[[], Array]:
             rows, share = np.arange(n_rows), data.sample_weight
             if n_rows < len(data):  # Too few shots for every row: draw a minibatch.
-                rows, share = rng.choice(len(data), n_rows, p=share), np.ones(n_rows) / n_rows
+                rows = np.random.default_rng(rng).choice(len(data), n_rows, p=share)
+                share = np.ones(n_rows) / n_rows
             angles, labels = data.angles[rows], data.labels[rows]
             backward, output = autograd.make_vjp(model)(trainable(self.weights), angles)
             slope = {
@@ -81,7 +69,7 @@ class Problem:
 
         return start
 
-    def sampler(self, method: str, shots: int, rng: Any) -> Callable[..., tuple[Array, Ledger]]:
+    def sampler(self, method: str, shots: int, rng: Seed) -> Callable[..., tuple[Array, Ledger]]:
         """Return a function that draws one gradient, and says what the gradient needed."""
         start = (
             self._per_row(shots, rng) if method == "per-row" else self._embedded(method, shots, rng)
@@ -95,7 +83,7 @@ class Problem:
 
         return draw
 
-    def circuits(self, method: str) -> list[Any]:
+    def circuits(self, method: str) -> list[QuantumScript]:
         """Return the circuits of one gradient, for one row, without running them."""
         one_row = Dataset(self.data.angles[:1], self.data.labels[:1])
         rehearsal = Problem(self.ansatz, one_row, self.weights, self.cost)

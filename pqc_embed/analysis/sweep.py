@@ -2,17 +2,22 @@
 
 import sys
 from collections.abc import Callable, Iterable
-from contextlib import nullcontext, suppress
-from typing import Any
+from contextlib import AbstractContextManager, nullcontext, suppress
+from typing import TypeVar, TypeVarTuple
 
 from joblib import Parallel, parallel_config
 
 from pqc_embed._pickling import Task
 
+Case = TypeVarTuple("Case")
+Result = TypeVar("Result")
 
-def sweep(function: Callable[..., Any], cases: Iterable[Any], n_jobs: int | None = -1) -> list[Any]:
+
+def sweep(
+    function: Callable[[*Case], Result], cases: Iterable[tuple[*Case]], n_jobs: int | None = -1
+) -> list[Result]:
     """Return `function(*case)` for each case: on the Dask cluster if there is one, or on cores."""
-    backend: Any = nullcontext()
+    backend: AbstractContextManager[None] = nullcontext()
     if n_jobs not in (None, 1) and (distributed := sys.modules.get("distributed")):
         with suppress(ValueError):  # Which says that there is no client.
             distributed.get_client()

@@ -1,17 +1,20 @@
 """The classifier: one circuit for each pair of classes."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 from itertools import combinations
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 from sklearn.base import ClassifierMixin
 from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.multiclass import check_classification_targets
 
 from pqc_embed import _checks
 from pqc_embed._checks import Array
-from pqc_embed.estimators.base import WIDE, EmbeddedEstimator
+from pqc_embed.estimators.base import EmbeddedEstimator
+from pqc_embed.estimators.choices import TOP_ANGLE, WIDE, WIDE_TOP_ANGLE
 from pqc_embed.estimators.fitting import Rows
 
 
@@ -53,34 +56,34 @@ class EmbeddedClassifier(ClassifierMixin, EmbeddedEstimator):
     """
 
     cost: str = "squared"
-    class_weight: Any = None
+    class_weight: str | dict[Hashable, float] | None = None
     n_jobs: int | None = None
 
     def _cost_name(self) -> str:
         return self.cost
 
     def _choose_top_angle(self, n_qubits: int) -> float:
-        # Smaller angles give a smoother boundary, and a wide tree can make up for the contrast.
-        return np.pi / 2 * (0.75 if n_qubits > WIDE else 1)
+        return WIDE_TOP_ANGLE if n_qubits > WIDE else TOP_ANGLE
 
     def _pairs(self) -> list[tuple[int, int]]:
         return list(combinations(range(len(self.classes_)), 2))
 
-    def _learn_targets(self, y: Array, weights: Array, fresh: bool, **options: Any) -> int:
+    def _learn_targets(
+        self, y: Array, weights: Array, fresh: bool, single_pass: bool, classes: ArrayLike | None
+    ) -> int:
         check_classification_targets(y)
-        given = options.get("classes")
-        if options["single_pass"] and self.class_weight == "balanced":
+        if single_pass and self.class_weight == "balanced":
             raise ValueError(
                 "`class_weight` cannot be 'balanced' in partial_fit, which sees one batch. "
                 "Pass a dictionary from sklearn's compute_class_weight."
             )
-        if fresh and options["single_pass"] and given is None:
+        if fresh and single_pass and classes is None:
             raise ValueError("`classes` must be given to the first partial_fit. Pass np.unique(y).")
         if fresh:
-            self.classes_ = np.unique(y[weights > 0] if given is None else given)
-        elif given is not None and not np.array_equal(np.unique(given), self.classes_):
+            self.classes_ = np.unique(y[weights > 0] if classes is None else classes)
+        elif classes is not None and not np.array_equal(np.unique(classes), self.classes_):
             raise ValueError(
-                f"`classes` must stay {self.classes_.tolist()}, got {given}. "
+                f"`classes` must stay {self.classes_.tolist()}, got {classes}. "
                 "Leave it out, or fit anew."
             )
         if len(self.classes_) < 2:
@@ -122,17 +125,23 @@ class EmbeddedClassifier(ClassifierMixin, EmbeddedEstimator):
         weights = rows.weights * self._class_weights[index]
         return Rows(rows.angles[chosen], index[chosen] == pair[1], weights[chosen])
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
         """Train until the cost levels off."""
         self._train(X, y, sample_weight, single_pass=False)
         return self
 
-    def partial_fit(self, X: Any, y: Any, classes: Any = None, sample_weight: Any = None) -> Self:
+    def partial_fit(
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        classes: ArrayLike | None = None,
+        sample_weight: ArrayLike | None = None,
+    ) -> Self:
         """Take one pass over these rows. The first call needs all the `classes`."""
         self._train(X, y, sample_weight, single_pass=True, classes=classes)
         return self
 
-    def predict_proba(self, X: Any) -> Array:
+    def predict_proba(self, X: ArrayLike) -> Array:
         """Return each class's probability. With two, it is the circuit's own output."""
         angles = self._features(X)
         second = self._evaluate(self.model_qnode(), angles).clip(1e-12, 1 - 1e-12)
@@ -143,7 +152,7 @@ class EmbeddedClassifier(ClassifierMixin, EmbeddedEstimator):
             inverse[j] += 1 / odds
         return (1 / inverse / np.sum(1 / inverse, axis=0)).T
 
-    def predict(self, X: Any) -> Array:
+    def predict(self, X: ArrayLike) -> Array:
         """Return the most probable class of each row."""
         best = self.predict_proba(X).argmax(axis=1)
         return self.classes_[best]

@@ -5,11 +5,11 @@ from numbers import Number
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from pqc_embed import _checks
 from pqc_embed._checks import Array
-
-_FENCE = 3  # Tukey's "far out": this many interquartile ranges beyond a quartile.
+from pqc_embed.estimators.choices import FENCE, WIDE
 
 
 def check_frame(table: Any) -> None:
@@ -39,7 +39,7 @@ def check_frame(table: Any) -> None:
         )
 
 
-def plain_labels(y: Any) -> Any:
+def plain_labels(y: Any) -> ArrayLike:
     """Keep the type of labels in a pandas column, which scikit-learn would turn into floats."""
     if not hasattr(y, "iloc"):
         return y
@@ -55,7 +55,7 @@ def usual_range(values: Array, weights: Array) -> Array:
     """Return each column's lowest and highest value, but for far outliers."""
     values, weights = values[weights > 0], weights[weights > 0]
     low, high = np.quantile(values, [0.25, 0.75], axis=0, weights=weights, method="inverted_cdf")
-    reach = np.where(high > low, _FENCE * (high - low), np.inf)
+    reach = np.where(high > low, FENCE * (high - low), np.inf)
     return np.array(
         [np.maximum(values.min(0), low - reach), np.minimum(values.max(0), high + reach)]
     )
@@ -63,6 +63,19 @@ def usual_range(values: Array, weights: Array) -> Array:
 
 def widest(*ranges: Array) -> Array:
     return np.array([np.min(ranges, axis=(0, 1)), np.max(ranges, axis=(0, 1))])
+
+
+def table_range(X: Array, weights: Array, classes: Array | None) -> Array:
+    if classes is None:
+        return widest(usual_range(X, weights))
+    # Class by class, or a rare class that lies apart would be taken for outliers.
+    groups = (classes == k for k in np.unique(classes[weights > 0]))
+    return widest(*(usual_range(X[group], weights[group]) for group in groups))
+
+
+def pixel_range(X: Array) -> Array:
+    """One range for all pixels keeps a faint one faint."""
+    return np.tile([[X.min()], [X.max()]], X.shape[1])
 
 
 def to_unit(values: Array, bounds: Array) -> Array:
@@ -84,7 +97,7 @@ def warn_if_squeezed(name: str, unit: Array) -> None:
         )
 
 
-def pixel_order(image_shape: Any, n_features: int) -> Array:
+def pixel_order(image_shape: tuple[int, ...], n_features: int) -> Array:
     """Return the pixels in Z order, in which each run of 4^k is a square of the image."""
     shape = tuple(image_shape) if np.ndim(image_shape) == 1 else ()
     if (
@@ -100,3 +113,14 @@ def pixel_order(image_shape: Any, n_features: int) -> Array:
         axis >> bit & 1 for bit in range(int(max(shape)).bit_length()) for axis in (column, row)
     ]
     return np.lexsort(bits)
+
+
+def columns(
+    n_features: int, n_qubits: int, image_shape: tuple[int, ...] | None, rng: np.random.Generator
+) -> Array:
+    """Return the feature that each qubit takes."""
+    repeats = n_qubits // n_features
+    if image_shape is not None:
+        return np.tile(pixel_order(image_shape, n_features), repeats)
+    order = rng.permutation if n_qubits > WIDE else np.arange
+    return np.concatenate([order(n_features) for _ in range(repeats)])

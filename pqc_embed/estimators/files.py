@@ -10,26 +10,15 @@ from pqc_embed import _storage
 from pqc_embed.circuits.ansatz import Hierarchical
 from pqc_embed.circuits.noise import Depolarizing
 from pqc_embed.estimators.fitting import State
+from pqc_embed.estimators.parameters import Parameters
 from pqc_embed.gradients.hadamard import hadamard_test
 
-_KIND = "model"
-_MAX_BYTES = 2**28
-# The keys of a file, and the attributes that they hold. An estimator has only some of them.
-_FITTED = {
-    "n_features": "n_features_in_",
-    "feature_names": "feature_names_in_",
-    "feature_bounds": "_bounds",
-    "top_angle": "_top_angle",
-    "columns": "_columns",
-    "seed": "_seed",
-    "rows_seen": "_rows_seen",
-    "classes": "classes_",
-    "class_weights": "_class_weights",
-    "target_bounds": "_target_bounds",
-}
+KIND = "model"
+MAX_BYTES = 2**28
+Content = dict[str, Any]  # Decoded JSON.
 
 
-def _parameters(model: Any, defaults: dict[str, Any]) -> dict[str, Any]:
+def _parameters(model: Parameters, defaults: Content) -> Content:
     """Return the parameters that are plain data."""
     kept = {}
     for name, value in model.get_params(deep=False).items():
@@ -49,57 +38,44 @@ def _parameters(model: Any, defaults: dict[str, Any]) -> dict[str, Any]:
     return kept
 
 
-def save(model: Any, kind: Any, path: Any) -> None:
+def save(
+    model: Parameters,
+    kind: type[Parameters],
+    ansatz: Hierarchical,
+    states: list[State],
+    fitted: Content,
+    path: str | PathLike[str],
+) -> None:
     """Write `model`, to be loaded as the class `kind`."""
-    ansatz = model.ansatz_
     content = {
         "estimator": kind.__name__,
         "parameters": _parameters(model, kind().get_params()),
         "ansatz": [ansatz.n_qubits, ansatz.layout, ansatz.block],
-        "circuits": [list(state) for state in model._states],
-        **{key: getattr(model, name) for key, name in _FITTED.items() if hasattr(model, name)},
+        "circuits": [list(state) for state in states],
+        **fitted,
     }
     try:
         encoded = {key: _storage.encode(value) for key, value in content.items()}
     except TypeError as error:
         raise TypeError(f"The model cannot be saved: {error}. Use pickle instead.") from None
-    _storage.write(_storage.as_path("path", path), _KIND, encoded, _MAX_BYTES)
+    _storage.write(_storage.as_path("path", path), KIND, encoded, MAX_BYTES)
 
 
-def _check(model: Any) -> None:
+def checked_circuits(content: Content) -> tuple[Hierarchical, list[State]]:
     """A file that was edited, checksum and all, must still not give a wrong number."""
-    n, states = model.n_features_in_, model._states
-    expected = [(model._bounds, (2, n)), *((s.weights, (model.ansatz_.n_weights,)) for s in states)]
-    if hasattr(model, "classes_"):
-        n_classes = len(model.classes_)
-        expected.append((model._class_weights, (n_classes,)))
-    else:
-        n_classes = 2
-        expected.append((model._target_bounds, (2,)))
+    if content["ansatz"][0] != len(content["columns"]):
+        raise ValueError("its width is wrong")
+    ansatz, states = Hierarchical(*content["ansatz"]), [State(*s) for s in content["circuits"]]
+    n, n_classes = content["n_features"], len(content.get("classes", range(2)))
+    targets = content["class_weights" if "classes" in content else "target_bounds"]
+    expected = [(content["feature_bounds"], (2, n)), (targets, (n_classes,))]
+    expected += [(state.weights, (ansatz.n_weights,)) for state in states]
     if (
         len(states) != max(1, n_classes * (n_classes - 1) // 2)
-        or not np.array_equal(np.unique(model._columns), np.arange(n))
-        or not 0 < model._top_angle <= np.pi / 2
-        or len(getattr(model, "feature_names_in_", range(n))) != n
+        or not np.array_equal(np.unique(content["columns"]), np.arange(n))
+        or not 0 < content["top_angle"] <= np.pi / 2
+        or len(content.get("feature_names", range(n))) != n
         or any(array.shape != shape or not np.isfinite(array).all() for array, shape in expected)
     ):
         raise ValueError("its parts do not fit together")
-
-
-def read(path: str | PathLike[str], kinds: list[Any]) -> Any:
-    """Return the model in a file, as one of the classes `kinds`."""
-    path = _storage.as_path("path", path)
-    content = _storage.read(path, _KIND, _MAX_BYTES)
-    with _storage.damage_reported(path, _KIND):
-        model = {kind.__name__: kind for kind in kinds}[content["estimator"]](
-            **content["parameters"]
-        )
-        if model.noise is not None:
-            model.noise = Depolarizing(*model.noise)
-        vars(model).update({name: content[key] for key, name in _FITTED.items() if key in content})
-        if content["ansatz"][0] != len(model._columns):
-            raise ValueError("its width is wrong")
-        model.ansatz_ = Hierarchical(*content["ansatz"])
-        model._states = [State(*state) for state in content["circuits"]]
-        _check(model)
-    return model
+    return ansatz, states

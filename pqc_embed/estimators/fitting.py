@@ -8,16 +8,23 @@ from math import ceil
 from typing import Any, NamedTuple
 
 import numpy as np
+from joblib import Parallel
+from pennylane import QNode
 
 from pqc_embed._checks import Array
+from pqc_embed._display import progress_bar
+from pqc_embed._pickling import Task
+from pqc_embed._types import CostFunction, Optimizer, Tensor, Weights
 from pqc_embed.circuits.dataset import Dataset
+from pqc_embed.estimators.choices import (
+    DECAY,
+    PLATEAUS,
+    PROBING_ROUND_STEPS,
+    ROUND_STEPS,
+    SMALL_COST,
+)
 from pqc_embed.training.loop import train_quietly
 from pqc_embed.training.optimizers import make_optimizer, takes_plain_gradient
-
-_ROUND = 20  # The fewest steps over which the cost is averaged.
-_PLATEAUS = 3
-_DECAY = 0.5
-_SMALL_COST = 0.02  # On separable classes, the cost would fall by the same fraction for ever.
 
 
 class State(NamedTuple):
@@ -34,14 +41,17 @@ class Rows(NamedTuple):
     weights: Array
 
 
-def _scaled(share: float, qnode: Any, weights: Any) -> Any:
+Job = tuple[State, Rows, list[int]]  # One circuit's state, rows and seed.
+
+
+def _scaled(share: float, qnode: QNode, weights: Weights) -> Tensor:
     return share * qnode(weights)
 
 
-def _in_turn(batches: Iterator[Any], steps: int) -> Callable[[Any], Any]:
+def _in_turn(batches: Iterator[CostFunction], steps: int) -> CostFunction:
     """Return a cost that takes the next batch at each call."""
 
-    def costs() -> Iterator[Any]:
+    def costs() -> Iterator[CostFunction]:
         for _ in range(steps):
             yield (last := next(batches))
         yield last  # `train` ends by measuring the last weights.
@@ -52,9 +62,9 @@ def _in_turn(batches: Iterator[Any], steps: int) -> Callable[[Any], Any]:
 
 @dataclass(frozen=True)
 class Fitter:
-    make_cost: Callable[..., Any]  # From a dataset and a seed to its QNode.
+    make_cost: Callable[..., QNode]  # From a dataset and a seed to its QNode.
     columns: Array  # The feature that each qubit takes.
-    optimizer: Any
+    optimizer: Optimizer
     learning_rate: float
     batch_size: int
     max_steps: int | None  # None is a single pass over the rows.
@@ -62,10 +72,10 @@ class Fitter:
 
     def _batches(
         self, rows: Rows, n_batches: int, by_gradient: bool, rng: np.random.Generator
-    ) -> Iterator[Any]:
+    ) -> Iterator[CostFunction]:
         """Yield cost functions without end. The mean of one pass is the cost of all rows."""
 
-        def cost_of(chosen: Any) -> Any:
+        def cost_of(chosen: Array | slice) -> QNode:
             data = Dataset(
                 rows.angles[chosen][:, self.columns], rows.labels[chosen], rows.weights[chosen]
             )
@@ -98,20 +108,39 @@ class Fitter:
         )
         weights, curve = state.weights, [state.costs]
         left, best, plateaus = self.max_steps or n_batches, np.inf, 0
-        while left and plateaus < _PLATEAUS:
-            steps = min(left, n_batches * ceil(_ROUND / n_batches) if by_gradient else 2)
+        while left and plateaus < PLATEAUS:
+            steps = min(
+                left,
+                n_batches * ceil(ROUND_STEPS / n_batches) if by_gradient else PROBING_ROUND_STEPS,
+            )
             cost = _in_turn(batches, steps) if by_gradient else next(batches)
             result = train_quietly(cost, weights, optimizer, steps=steps)
             weights, mean = result.weight_history[-1].copy(), result.costs[:-1].mean()
             curve.append(result.costs[:-1])
             left -= result.steps
-            if best - mean <= self.tol * (mean + _SMALL_COST):
+            if best - mean <= self.tol * (mean + SMALL_COST):
                 plateaus += 1
                 if by_gradient:
-                    optimizer.stepsize *= _DECAY
+                    optimizer.stepsize *= DECAY
             best = min(best, mean)
             if bar is not None:
                 bar.set_postfix_str(f"cost={mean:.6f}", refresh=False)
                 bar.update(result.steps)
         memory = {name: optimizer.accumulation} if hasattr(optimizer, "accumulation") else {}
-        return State(weights, memory, np.concatenate(curve)), plateaus == _PLATEAUS
+        return State(weights, memory, np.concatenate(curve)), plateaus == PLATEAUS
+
+    def fit_all(
+        self, jobs: Iterator[Job], n_circuits: int, n_jobs: int | None, verbose: bool
+    ) -> tuple[list[State], bool]:
+        """Return each circuit's new state, and whether all the costs have levelled off."""
+        if n_circuits == 1:
+            with progress_bar(None, 0, verbose) as bar:
+                results = [self(*job, bar) for job in jobs]
+        else:
+            parallel, fit = Parallel(n_jobs, return_as="generator"), Task(self).delayed(n_jobs)
+            results = []
+            with progress_bar(n_circuits, 0, verbose, "circuit") as bar:
+                for result in parallel(fit(*job) for job in jobs):
+                    results.append(result)
+                    bar.update()
+        return [state for state, _ in results], all(converged for _, converged in results)

@@ -1,14 +1,16 @@
 """The regressor: the Fredkin cost with continuous labels."""
 
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 from sklearn.base import RegressorMixin
 
 from pqc_embed import _checks
 from pqc_embed._checks import Array
 from pqc_embed.estimators.base import EmbeddedEstimator
+from pqc_embed.estimators.choices import may_widen
 from pqc_embed.estimators.features import to_unit, warn_if_squeezed
 from pqc_embed.estimators.fitting import Rows
 from pqc_embed.qnodes import observable_qnode
@@ -30,9 +32,11 @@ class EmbeddedRegressor(RegressorMixin, EmbeddedEstimator):
     def _cost_name(self) -> str:
         return "fredkin"
 
-    def _learn_targets(self, y: Array, weights: Array, fresh: bool, **options: Any) -> int:
+    def _learn_targets(
+        self, y: Array, weights: Array, fresh: bool, single_pass: bool, classes: ArrayLike | None
+    ) -> int:
         y = _checks.finite_array("y", y)[weights > 0]
-        if fresh or self._may_widen(len(weights)):
+        if fresh or may_widen(len(weights), self._rows_seen):
             known = y if fresh else np.append(y, self._target_bounds)
             self._target_bounds: Array = np.array([known.min(), known.max()])
         if fresh:
@@ -42,17 +46,19 @@ class EmbeddedRegressor(RegressorMixin, EmbeddedEstimator):
     def _rows(self, rows: Rows, circuit: int) -> Rows:
         return rows._replace(labels=to_unit(rows.labels.astype(float), self._target_bounds))
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
         """Train until the cost levels off."""
         self._train(X, y, sample_weight, single_pass=False)
         return self
 
-    def partial_fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def partial_fit(
+        self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None
+    ) -> Self:
         """Take one pass over these rows."""
         self._train(X, y, sample_weight, single_pass=True)
         return self
 
-    def predict(self, X: Any) -> Array:
+    def predict(self, X: ArrayLike) -> Array:
         """Return the target that each row's output qubit points to."""
         angles, rng = self._features(X), np.random.default_rng(self._seed)
         x, z = (

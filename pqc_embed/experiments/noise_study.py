@@ -23,7 +23,7 @@ def _train(
     cost = cost_qnode(
         ansatz, data, device=device, shots=shots, noise=Depolarizing(lam, scope), seed=seed
     )
-    result = train_quietly(cost, ansatz.initial_weights(seed), "adam", 1e-2, steps)
+    result = train_quietly(cost, ansatz.initial_weights(seed), "adam", steps, 1e-2)
     # Noise pulls every reading towards 1/2, so the weights are judged without it as well.
     clean, model = cost_qnode(ansatz, data, device=TREE), model_qnode(ansatz, TREE)
     return by_step(

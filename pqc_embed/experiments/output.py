@@ -1,7 +1,7 @@
 """Figures, each saved with the numbers behind it."""
 
 import csv
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -32,7 +32,7 @@ def print_table(records: Sequence[Record]) -> None:
     print(text_table([[key.replace("_", " ") for key in records[0]], *cells]))
 
 
-def by_step(settings: Record, **curves: Any) -> list[Record]:
+def by_step(settings: Record, **curves: Iterable[float]) -> list[Record]:
     """Return one record per step, holding the settings and each curve's value."""
     return [
         {**settings, "step": step, **dict(zip(curves, values, strict=True))}
@@ -40,5 +40,5 @@ def by_step(settings: Record, **curves: Any) -> list[Record]:
     ]
 
 
-def column(records: Sequence[Record], key: str) -> list[Any]:
+def column(records: Sequence[Record], key: str) -> list[float]:
     return [record[key] for record in records]

@@ -19,7 +19,7 @@ PAIRS = ((0, 1), (1, 2), (0, 2))
 def _xor_run(cost: str, encoding: str, device: str, steps: int, seed: int) -> list[Record]:
     data, ansatz = problems.xor(), Hierarchical(2)
     qnode = cost_qnode(ansatz, data, cost, encoding, device)
-    result = train_quietly(qnode, ansatz.initial_weights(seed), "adam", 1e-3, steps)
+    result = train_quietly(qnode, ansatz.initial_weights(seed), "adam", steps, 1e-3)
     model = model_qnode(ansatz, device)
     errors = np.array([model(w, data.angles) - data.labels for w in result.weight_history])
     return by_step(
@@ -49,7 +49,7 @@ def _iris_run(pair: tuple[int, int], cost: str, device: str, steps: int, seed: i
     training, held_out = problems.iris_split(pair, seed)
     ansatz = Hierarchical(4)
     qnode = cost_qnode(ansatz, training, cost, device=device)
-    result = train_quietly(qnode, ansatz.initial_weights(seed), "adam", 1e-2, steps)
+    result = train_quietly(qnode, ansatz.initial_weights(seed), "adam", steps, 1e-2)
     model = model_qnode(ansatz, device)
     return by_step(
         {"classes": f"{pair[0]}-{pair[1]}", "cost_function": cost},

@@ -1,13 +1,15 @@
 """The paper's two datasets."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
+from pennylane import QNode
 from sklearn.datasets import load_iris
 from sklearn.model_selection import train_test_split
 from sklearn.preprocessing import MinMaxScaler
 
+from pqc_embed._checks import Array
+from pqc_embed._types import Weights
 from pqc_embed.circuits.dataset import Dataset
 
 
@@ -15,7 +17,7 @@ def xor() -> Dataset:
     return Dataset(np.pi / 2 * np.array([[0, 0], [0, 1], [1, 0], [1, 1]]), [0, 1, 1, 0])
 
 
-def _iris_rows(classes: Sequence[int]) -> tuple[Any, Any]:
+def _iris_rows(classes: Sequence[int]) -> tuple[Array, Array]:
     if len(set(classes)) != 2 or not set(classes) <= {0, 1, 2}:
         raise ValueError(
             f"`classes` must be two different numbers from 0, 1 and 2, got {list(classes)}. "
@@ -46,5 +48,5 @@ def iris_split(classes: Sequence[int], seed: int) -> tuple[Dataset, Dataset]:
     return Dataset(scaler.transform(x_train), y_train), Dataset(scaler.transform(x_test), y_test)
 
 
-def accuracy(model: Any, weights: Any, data: Dataset) -> float:
+def accuracy(model: QNode, weights: Weights, data: Dataset) -> float:
     return float(np.mean((model(np.asarray(weights), data.angles) > 0.5) == data.labels))

@@ -2,10 +2,12 @@
 
 import copy
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from pqc_embed import _checks
 from pqc_embed._display import Tabular
+from pqc_embed._types import GradientMethod, Optimizer
 from pqc_embed.circuits.ansatz import Ansatz
 from pqc_embed.circuits.dataset import Dataset
 from pqc_embed.circuits.programs import cost_width
@@ -32,9 +34,9 @@ def budget(
     cost: str = "cnot",
     encoding: str = "mixed",
     *,
-    diff_method: Any = hadamard_test,
+    diff_method: GradientMethod = hadamard_test,
     shots: int | None = None,
-    optimizer: Any = "adam",
+    optimizer: Optimizer = "adam",
     steps: int = 300,
     gradient_kwargs: dict[str, Any] | None = None,
 ) -> Budget:
@@ -52,15 +54,7 @@ def budget(
     wires = cost_width(ansatz, data, cost, encoding) + needs_ancilla(diff_method)
     steps = _checks.integer("steps", steps, minimum=0)
     one_row = Dataset(data.angles[:1], data.labels[:1])
-    qnode = cost_qnode(
-        ansatz,
-        one_row,
-        cost,
-        "mixed",
-        "null.qubit",
-        diff_method,
-        shots,
-        gradient_kwargs=gradient_kwargs,
-    )
+    build = partial(cost_qnode, gradient_kwargs=gradient_kwargs)
+    qnode = build(ansatz, one_row, cost, "mixed", "null.qubit", diff_method, shots)
     step = train_quietly(qnode, ansatz.initial_weights(0), copy.deepcopy(optimizer), steps=1)
     return Budget(wires, int(step.circuits @ [1, steps]), int(step.shots @ [1, steps]))

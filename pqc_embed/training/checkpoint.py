@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from os import PathLike
 from typing import Any
 
 import numpy as np
@@ -15,12 +16,13 @@ from pqc_embed.training.result import Entry
 
 _KIND = "checkpoint"
 _PAUSE = 10  # A save waits for this many times as long as the last one took.
+Snapshot = dict[str, Any]  # The optimizer and the random state, as JSON.
 
 
 class Checkpoint:
     """The state is from just before the last cost was measured. Resuming measures it again."""
 
-    def __init__(self, path: Any, stepper: Stepper, weights: Array) -> None:
+    def __init__(self, path: str | PathLike[str], stepper: Stepper, weights: Array) -> None:
         self.path, self.stepper = _storage.as_path("checkpoint", path), stepper
         self.problem = fingerprint(stepper.cost, stepper.optimizer, weights)
         self.settings = {} if isinstance(stepper.optimizer, str) else vars(stepper.optimizer)
@@ -31,7 +33,7 @@ class Checkpoint:
         }
         if isinstance(device := getattr(stepper.cost, "device", None), Runner) and device.ours:
             self.generators["device"] = device.setup.rng.bit_generator
-        self._unsaved: tuple[list[Entry], int, dict[str, Any]] | None = None
+        self._unsaved: tuple[list[Entry], int, Snapshot] | None = None
         self._next_save = 0.0
 
     def resume(self) -> list[Entry]:
@@ -71,7 +73,7 @@ class Checkpoint:
             raise self._other_problem(["cost"])
         return move
 
-    def snapshot(self) -> dict[str, Any]:
+    def snapshot(self) -> Snapshot:
         plain = {
             k: v for k, v in self.settings.items() if not callable(v) and k not in self.generators
         }
@@ -85,7 +87,7 @@ class Checkpoint:
         random = {key: generator.state for key, generator in self.generators.items()}
         return {"optimizer": optimizer, "random": _storage.encode(random)}
 
-    def record(self, history: list[Entry], state: Any) -> None:
+    def record(self, history: list[Entry], state: Snapshot) -> None:
         self._unsaved = history, len(history), state
         if time.monotonic() >= self._next_save:
             self.flush()

@@ -1,14 +1,16 @@
 """What makes two runs the same problem. Stored checkpoints depend on it, so it must not change."""
 
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pennylane as qml
+from pennylane.operation import Operator
 
 from pqc_embed._checks import Array
 from pqc_embed._hashing import digest
 from pqc_embed._storage import checksum
 from pqc_embed._threads import locked
+from pqc_embed._types import CostFunction, Optimizer, Wire
 from pqc_embed.circuits.gates import plain_gates
 from pqc_embed.circuits.noise import Depolarizing
 from pqc_embed.circuits.rows import WeightedRows
@@ -16,8 +18,11 @@ from pqc_embed.execution.runner import Runner
 from pqc_embed.execution.setup import Setup
 from pqc_embed.execution.steps.noise import add_noise
 
+Fingerprint = dict[str, str | int | Sequence[float | str] | Mapping[str, float | str] | None]
+Description = list["str | Sequence[int | str | Description]"]
 
-def _describe(op: Any, wires: dict[Any, int]) -> list[Any]:
+
+def _describe(op: Operator, wires: dict[Wire, int]) -> Description:
     """Number the wires as they appear, so that a run can resume on another device."""
     positions = [wires.setdefault(wire, len(wires)) for wire in op.wires]
     if isinstance(op, WeightedRows):
@@ -35,14 +40,14 @@ def _describe(op: Any, wires: dict[Any, int]) -> list[Any]:
 
 
 @locked
-def _circuit(cost: qml.QNode, weights: Array) -> dict[str, Any]:
+def _circuit(cost: qml.QNode, weights: Array) -> Fingerprint:
     (tape, *_), _ = qml.workflow.construct_batch(cost, level="user")(weights)
     device = cost.device
     setup = device.setup if isinstance(device, Runner) else Setup()
     ops, noise, seed = tape.operations, setup.noise, setup.seed
     if isinstance(noise, qml.NoiseModel):
         ops, noise = add_noise(tape, setup)[0][0].operations, None
-    wires: dict[Any, int] = {}
+    wires: dict[Wire, int] = {}
     gates = [g for op in ops for g in ([op] if isinstance(op, WeightedRows) else plain_gates([op]))]
     described = [_describe(op, wires) for op in gates]
     described += [_describe(m.obs, wires) for m in tape.measurements if m.obs is not None]
@@ -61,7 +66,7 @@ def _circuit(cost: qml.QNode, weights: Array) -> dict[str, Any]:
     }
 
 
-def fingerprint(cost: Any, optimizer: Any, weights: Array) -> dict[str, Any]:
+def fingerprint(cost: CostFunction, optimizer: Optimizer, weights: Array) -> Fingerprint:
     settings = {} if isinstance(optimizer, str) else vars(optimizer)
     return {
         **(

@@ -4,16 +4,15 @@ import copy
 import warnings
 from collections.abc import Callable
 from os import PathLike
-from typing import Any
 
 import numpy as np
 import pennylane as qml
-from pennylane.typing import TensorLike
 
 from pqc_embed import _checks
 from pqc_embed._checks import Array
 from pqc_embed._display import progress_bar
 from pqc_embed._threads import locked
+from pqc_embed._types import CostFunction, Optimizer, Weights
 from pqc_embed.execution.qnode import LockedQNode
 from pqc_embed.execution.runner import Runner
 from pqc_embed.execution.setup import Setup
@@ -26,14 +25,16 @@ from pqc_embed.training.result import Entry, TrainingResult
 _STILL = 1e-10
 
 
-def _counted(cost: Any) -> Any:
-    if isinstance(cost, qml.QNode):
-        cost = copy.copy(cost)  # A QNode keeps its last tape, and a traced one cannot be pickled.
-        if type(cost) is qml.QNode:
-            cost.__class__ = LockedQNode
-        if not isinstance(cost.device, Runner):
-            cost.device = Runner(cost.device, Setup())
-    return cost
+def _counted(cost: CostFunction) -> CostFunction:
+    if not isinstance(cost, qml.QNode):
+        return cost
+    # A QNode keeps its last tape, and a traced one cannot be pickled.
+    qnode: qml.QNode = copy.copy(cost)
+    if type(qnode) is qml.QNode:
+        qnode.__class__ = LockedQNode
+    if not isinstance(qnode.device, Runner):
+        qnode.device = Runner(qnode.device, Setup())
+    return qnode
 
 
 def _stalled(history: list[Entry]) -> bool:
@@ -45,14 +46,14 @@ def _stalled(history: list[Entry]) -> bool:
 
 
 def train(
-    cost: Callable[[Any], Any],
-    weights: Any,
-    optimizer: Any = "adam",
+    cost: CostFunction,
+    weights: Weights,
+    optimizer: Optimizer = "adam",
     learning_rate: float = 0.01,
     steps: int = 300,
     *,
     target_cost: float | None = None,
-    callback: Callable[[int, Array, float], Any] | None = None,
+    callback: Callable[[int, Array, float], bool | None] | None = None,
     progress: bool = True,
     checkpoint: str | PathLike[str] | None = None,
 ) -> TrainingResult:
@@ -98,27 +99,23 @@ def train(
 
 
 def train_quietly(
-    cost: Callable[[TensorLike], TensorLike],
-    weights: TensorLike,
-    optimizer: object,
-    learning_rate: float = 0.01,
-    steps: int = 300,
+    cost: CostFunction, weights: Weights, optimizer: Optimizer, steps: int, rate: float = 0.01
 ) -> TrainingResult:
     """Train as one part of a larger job: with no bar or warning, and Ctrl-C ends the whole job."""
-    result = _run(cost, weights, optimizer, learning_rate, steps, None, None, False, None)
+    result = _run(cost, weights, optimizer, rate, steps, None, None, False, None)
     if result.stop_reason == "interrupted":
         raise KeyboardInterrupt
     return result
 
 
 def _run(
-    cost: Callable[[TensorLike], TensorLike],
-    weights: TensorLike,
-    optimizer: object,
+    cost: CostFunction,
+    weights: Weights,
+    optimizer: Optimizer,
     learning_rate: float,
     steps: int,
     target_cost: float | None,
-    callback: Callable[[int, Array, float], object] | None,
+    callback: Callable[[int, Array, float], bool | None] | None,
     progress: bool,
     checkpoint: str | PathLike[str] | None,
 ) -> TrainingResult:
@@ -163,7 +160,7 @@ def _run(
                             f"Step {step} made the weights NaN or infinite. Check the cost's "
                             "gradient, or lower `learning_rate`."
                         )
-                    state = file.snapshot() if file else None
+                    state = file.snapshot() if file else {}
                     value, move = stepper.begin(weights)
                 history.append(Entry(value, weights, spent.circuits, spent.shots))
                 if file:

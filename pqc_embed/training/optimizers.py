@@ -8,17 +8,17 @@ import autograd
 import numpy as np
 import pennylane as qml
 from autograd.extend import Box
-from pennylane.typing import TensorLike
 
 from pqc_embed import _checks
 from pqc_embed._checks import Array
 from pqc_embed._threads import locked
+from pqc_embed._types import Optimizer, Tensor, Weights
 from pqc_embed.training.rotosolve import harmonics, sweep
 
 OPTIMIZERS = ("adam", "gradient-descent", "rotosolve")
 
 
-def make_optimizer(optimizer: Any, learning_rate: float) -> Any:
+def make_optimizer(optimizer: Optimizer, learning_rate: float) -> Any:
     """Return "rotosolve" or a PennyLane optimizer object."""
     rate = _checks.number("learning_rate", learning_rate, low=0, closed=False)
     if not isinstance(optimizer, type) and hasattr(optimizer, "step_and_cost"):
@@ -29,11 +29,11 @@ def make_optimizer(optimizer: Any, learning_rate: float) -> Any:
     return qml.GradientDescentOptimizer(rate) if name == "gradient-descent" else name
 
 
-def trainable(weights: Any) -> Any:
+def trainable(weights: Weights) -> Weights:
     return qml.numpy.array(weights, requires_grad=True)
 
 
-def _one_number(value: Any) -> float:
+def _one_number(value: Tensor) -> float:
     if np.shape(value) != ():
         raise ValueError(
             f"`cost` must return one number, got shape {np.shape(value)}. "
@@ -47,7 +47,7 @@ def _one_number(value: Any) -> float:
     return float(value)
 
 
-def takes_plain_gradient(optimizer: Any) -> bool:
+def takes_plain_gradient(optimizer: Optimizer) -> bool:
     """Whether the optimizer's step is no more than `apply_grad` of the gradient here."""
     return all(
         getattr(type(optimizer), name, None) is getattr(qml.GradientDescentOptimizer, name)
@@ -56,8 +56,9 @@ def takes_plain_gradient(optimizer: Any) -> bool:
 
 
 class Stepper:
-    def __init__(self, cost: Any, optimizer: Any, weights: Array) -> None:
-        self.cost, self.optimizer = cost, optimizer
+    def __init__(self, cost: Any, optimizer: Optimizer, weights: Array) -> None:
+        self.cost = cost
+        self.optimizer: Any = optimizer  # Which methods it has is found out at each step.
         if optimizer == "rotosolve" or isinstance(optimizer, qml.RotosolveOptimizer):
             self.harmonics = harmonics(cost, trainable(weights))
 
@@ -80,7 +81,7 @@ class Stepper:
 
         return _one_number(value), move
 
-    def _traced(self, weights: TensorLike) -> TensorLike:
+    def _traced(self, weights: Weights) -> Tensor:
         """Tie a constant cost to the weights. Autograd would warn, and `train` says it better."""
         value = self.cost(weights)
         return value if isinstance(value, Box) else _one_number(value) + 0 * weights.sum()

@@ -1,14 +1,18 @@
 """What a training run leaves."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from pqc_embed import _checks
 from pqc_embed._checks import Array
 from pqc_embed._display import Tabular, plot_text
+from pqc_embed._types import Weights
 from pqc_embed.training.optimizers import trainable
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 class Entry(NamedTuple):
@@ -42,7 +46,7 @@ class TrainingResult(Tabular):
         return cls(costs, weights, circuits, shots, stop_reason)
 
     @property
-    def weights(self) -> Any:
+    def weights(self) -> Weights:
         """The last weights, as a trainable array."""
         return trainable(self.weight_history[-1])
 
@@ -61,8 +65,13 @@ class TrainingResult(Tabular):
         ]
 
     def plot(
-        self, ax: Any = None, *, x: str = "steps", label: Any = None, floor: float | None = None
-    ) -> Any:
+        self,
+        ax: "Axes | None" = None,
+        *,
+        x: str = "steps",
+        label: str | None = None,
+        floor: float | None = None,
+    ) -> "Axes":
         """Plot the cost, and return the Matplotlib axes.
 
         Args:

@@ -3,19 +3,19 @@
 from collections.abc import Callable
 from fractions import Fraction
 from math import gcd, lcm
-from typing import Any
 
 import numpy as np
 import pennylane as qml
 
 from pqc_embed._checks import Array
 from pqc_embed._threads import locked
+from pqc_embed._types import CostFunction
 from pqc_embed.circuits.ansatz import Hierarchical
 from pqc_embed.circuits.programs import CostProgram
 
 
 @locked
-def harmonics(cost: Any, weights: Any) -> list[tuple[float, int]]:
+def harmonics(cost: CostFunction, weights: Array) -> list[tuple[float, int]]:
     """Return per weight (f, R), such that the cost's frequencies are among f, 2f, ..., Rf."""
     if not isinstance(cost, qml.QNode):
         raise TypeError(
@@ -57,7 +57,7 @@ def _lowest_phase(values: Array) -> float:
     return float(phases[np.argmin((np.exp(1j * np.outer(phases, orders)) @ spectrum).real)])
 
 
-def sweep(cost: Callable[[Any], float], weights: Array, found: list[tuple[float, int]]) -> Array:
+def sweep(cost: Callable[[Array], float], weights: Array, found: list[tuple[float, int]]) -> Array:
     weights = np.array(weights)
     for index, (frequency, degree) in zip(np.ndindex(weights.shape), found, strict=True):
         values = []
