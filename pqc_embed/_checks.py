@@ -8,10 +8,9 @@ from typing import Any
 
 import numpy as np
 import psutil
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
-Array = NDArray[Any]
-Seed = int | np.random.Generator | np.random.SeedSequence | None
+from pqc_embed._types import Array, Seed
 
 # Scaling in single precision overshoots the end of a range by about 1e-7.
 _SLACK = 1e-6

@@ -1,9 +1,11 @@
 """Names for the few ideas that the package passes around."""
 
 from collections.abc import Callable, Hashable
-from typing import TYPE_CHECKING, Protocol, TypeAlias
+from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
 
+import numpy as np
 import pennylane as qml
+from numpy.typing import NDArray
 from pennylane.devices import Device
 from pennylane.tape import QuantumScript
 from pennylane.transforms.core import Transform
@@ -34,3 +36,7 @@ class OptimizerObject(Protocol):
 
 
 Optimizer: TypeAlias = str | OptimizerObject
+
+
+Array = NDArray[Any]
+Seed = int | np.random.Generator | np.random.SeedSequence | None

@@ -11,9 +11,8 @@ from pennylane.typing import Result
 from pennylane.wires import Wires
 
 from pqc_embed import _checks
-from pqc_embed._checks import Seed
 from pqc_embed._threads import locked
-from pqc_embed._types import DeviceLike, GradientMethod, Tensor, Weights
+from pqc_embed._types import DeviceLike, GradientMethod, Seed, Tensor, Weights
 from pqc_embed.circuits.ansatz import Ansatz, check_ansatz
 from pqc_embed.circuits.dataset import Dataset
 from pqc_embed.circuits.noise import Depolarizing, Noise, check_noise

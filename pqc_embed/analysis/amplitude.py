@@ -16,10 +16,9 @@ from scipy.special import xlogy
 from scipy.stats import chi2
 
 from pqc_embed import _checks
-from pqc_embed._checks import Array, Seed
 from pqc_embed._display import Tabular
 from pqc_embed._threads import locked
-from pqc_embed._types import DeviceLike
+from pqc_embed._types import Array, DeviceLike, Seed
 from pqc_embed.circuits.ansatz import Ansatz
 from pqc_embed.circuits.dataset import Dataset
 from pqc_embed.circuits.gates import plain_gates

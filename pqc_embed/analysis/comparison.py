@@ -13,10 +13,9 @@ from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
 from pqc_embed import _checks
-from pqc_embed._checks import Array, Seed
 from pqc_embed._display import Tabular, plot_text
 from pqc_embed._threads import locked
-from pqc_embed._types import DeviceLike, Weights
+from pqc_embed._types import Array, DeviceLike, Seed, Weights
 from pqc_embed.analysis.methods import METHODS, Problem
 from pqc_embed.analysis.sweep import sweep
 from pqc_embed.circuits.ansatz import Ansatz, check_weights

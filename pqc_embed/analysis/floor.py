@@ -3,7 +3,7 @@
 import numpy as np
 
 from pqc_embed import _checks
-from pqc_embed._checks import Array
+from pqc_embed._types import Array
 from pqc_embed.circuits.dataset import Dataset, check_binary, check_dataset
 from pqc_embed.circuits.encodings import product_states
 

@@ -8,8 +8,7 @@ import autograd
 import numpy as np
 from pennylane.tape import QuantumScript
 
-from pqc_embed._checks import Array, Seed
-from pqc_embed._types import DeviceLike
+from pqc_embed._types import Array, DeviceLike, Seed
 from pqc_embed.circuits.ansatz import Ansatz
 from pqc_embed.circuits.dataset import Dataset
 from pqc_embed.circuits.noise import Noise

@@ -9,8 +9,7 @@ from pennylane.operation import Operator
 from pennylane.wires import Wires, WiresLike
 
 from pqc_embed import _checks
-from pqc_embed._checks import Array, Seed
-from pqc_embed._types import Tensor, Weights
+from pqc_embed._types import Array, Seed, Tensor, Weights
 from pqc_embed.circuits.blocks import BLOCKS, LAYOUTS, Gate, hierarchical_gates
 from pqc_embed.circuits.gates import apply_all, plain_gates
 from pqc_embed.circuits.template import Template

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pqc_embed import _checks
-from pqc_embed._checks import Array
+from pqc_embed._types import Array
 
 
 def check_angles(value: ArrayLike) -> Array:

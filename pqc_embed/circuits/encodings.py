@@ -8,7 +8,7 @@ from pennylane.operation import Operator
 from pennylane.wires import Wires, WiresLike
 
 from pqc_embed import _checks
-from pqc_embed._checks import Array
+from pqc_embed._types import Array
 from pqc_embed.circuits.rows import MixedDataset, Preparation, WeightedRows
 
 

@@ -12,7 +12,7 @@ from pennylane.operation import Channel, Operator
 from pennylane.wires import Wires
 
 from pqc_embed import _checks
-from pqc_embed._types import Weights, Wire
+from pqc_embed._types import Array, Weights, Wire
 from pqc_embed.circuits.ansatz import Hierarchical, HierarchicalCircuit
 from pqc_embed.circuits.gates import apply_all, plain_gates
 from pqc_embed.circuits.template import Template
@@ -53,7 +53,7 @@ def check_noise(noise: Noise) -> None:
 
 
 @lru_cache(maxsize=8)
-def _kraus(lam: float, n_wires: int) -> list[_checks.Array]:
+def _kraus(lam: float, n_wires: int) -> list[Array]:
     """The mean of P rho P over all Pauli words P is I / 2^k."""
     paulis = [np.eye(2), *(kind.compute_matrix() for kind in (qml.X, qml.Y, qml.Z))]
     words = [reduce(np.kron, word) + 0j for word in product(paulis, repeat=n_wires)]

@@ -6,9 +6,8 @@ import pennylane as qml
 from pennylane import exceptions
 from pennylane.wires import Wires, WiresLike
 
-from pqc_embed._checks import Array
 from pqc_embed._hashing import digest
-from pqc_embed._types import Tensor
+from pqc_embed._types import Array, Tensor
 from pqc_embed.circuits.template import Template
 
 USE_INDEXED = "Build the cost with encoding='indexed', which gives a pure state."

@@ -12,7 +12,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from pqc_embed import _checks
-from pqc_embed._checks import Array
+from pqc_embed._types import Array
 from pqc_embed.circuits.ansatz import Hierarchical
 from pqc_embed.circuits.dataset import Dataset
 from pqc_embed.estimators import choices, features, files

@@ -12,7 +12,7 @@ from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.multiclass import check_classification_targets
 
 from pqc_embed import _checks
-from pqc_embed._checks import Array
+from pqc_embed._types import Array
 from pqc_embed.estimators.base import EmbeddedEstimator
 from pqc_embed.estimators.choices import TOP_ANGLE, WIDE, WIDE_TOP_ANGLE
 from pqc_embed.estimators.fitting import Rows

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pqc_embed import _checks
-from pqc_embed._checks import Array
+from pqc_embed._types import Array
 from pqc_embed.estimators.choices import FENCE, WIDE
 
 

@@ -11,10 +11,9 @@ import numpy as np
 from joblib import Parallel
 from pennylane import QNode
 
-from pqc_embed._checks import Array
 from pqc_embed._display import progress_bar
 from pqc_embed._pickling import Task
-from pqc_embed._types import CostFunction, Optimizer, Tensor, Weights
+from pqc_embed._types import Array, CostFunction, Optimizer, Tensor, Weights
 from pqc_embed.circuits.dataset import Dataset
 from pqc_embed.estimators.choices import (
     DECAY,

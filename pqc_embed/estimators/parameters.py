@@ -8,9 +8,8 @@ import numpy as np
 from sklearn.base import BaseEstimator
 
 from pqc_embed import _checks
-from pqc_embed._checks import Seed
 from pqc_embed._pickling import Packed, duplicate
-from pqc_embed._types import DeviceLike, GradientMethod, Optimizer
+from pqc_embed._types import DeviceLike, GradientMethod, Optimizer, Seed
 from pqc_embed.circuits.ansatz import Hierarchical
 from pqc_embed.circuits.noise import Noise
 from pqc_embed.estimators.choices import AUTO_QUBITS, MOST_REPEATS, NEEDED_FOR_WIDTH

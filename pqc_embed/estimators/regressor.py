@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from sklearn.base import RegressorMixin
 
 from pqc_embed import _checks
-from pqc_embed._checks import Array
+from pqc_embed._types import Array
 from pqc_embed.estimators.base import EmbeddedEstimator
 from pqc_embed.estimators.choices import may_widen
 from pqc_embed.estimators.features import to_unit, warn_if_squeezed

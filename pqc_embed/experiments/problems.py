@@ -8,8 +8,7 @@ from sklearn.datasets import load_iris
 from sklearn.model_selection import train_test_split
 from sklearn.preprocessing import MinMaxScaler
 
-from pqc_embed._checks import Array
-from pqc_embed._types import Weights
+from pqc_embed._types import Array, Weights
 from pqc_embed.circuits.dataset import Dataset
 
 

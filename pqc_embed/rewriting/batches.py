@@ -14,7 +14,7 @@ from pennylane.tape import QuantumScript
 from pennylane.typing import Result, TensorLike
 from pennylane.wires import Wires
 
-from pqc_embed._checks import Array
+from pqc_embed._types import Array
 from pqc_embed.circuits.template import Template
 from pqc_embed.rewriting.evolution import evolution
 
@@ -57,7 +57,9 @@ def detached(value: TensorLike) -> TensorLike:
 
 def _is_closed(op: Operator) -> bool:
     """Whether `op` is a template whose own account of its batch cannot be trusted."""
-    if not op.data or isinstance(op, Template | StatePrepBase) or op.has_matrix:
+    if not op.data or isinstance(op, Template | StatePrepBase):
+        return False
+    if op.has_matrix and not isinstance(op, qml.QSVT):
         return False
     return op.has_decomposition and any(map(qml.math.ndim, op.data))
 

@@ -6,6 +6,7 @@ vanishes, and leave out gates whose angle happens to be zero.
 
 from collections.abc import Callable, Iterator
 from itertools import combinations
+from typing import NoReturn
 
 import numpy as np
 import pennylane as qml
@@ -247,6 +248,29 @@ def remade(tape: QuantumScript, **changes: object) -> QuantumScript:
     return new
 
 
+def _check_traceable(tape: QuantumScript) -> None:
+    """Refuse now the derivatives that PennyLane would lose, or fail on, before it asks us."""
+    if qml.math.get_interface(*tape.data) == "numpy":
+        for op in tape.operations:
+            hidden = parameters(op)[len(op.data) :]
+            if any(may_train(v) and not isinstance(v, np.ndarray) for v in hidden):
+                raise ValueError(
+                    f"PennyLane sets up no gradient for the parameters of {op.name} alone. "
+                    "Apply its decomposition, or write it with rotations."
+                )
+    elif any(isinstance(m, qml.measurements.StateMP) for m in tape.measurements):
+        for value in filter(qml.math.is_abstract, tape.data):
+            import jax
+
+            identity = jax.custom_jvp(lambda x: x)
+            identity.defjvp(_refuse_states)
+            identity(value)
+
+
+def _refuse_states(*_: object) -> NoReturn:
+    raise ValueError("A state has no gradient here. Differentiate expval, var or probs.")
+
+
 def as_rotations(
     tape: QuantumScript, keep: Keep, *, first_order: bool = False, batches: bool = False
 ) -> list[QuantumScript] | QuantumScript:
@@ -257,6 +281,7 @@ def as_rotations(
         batches: Whether a gate to `keep` may have a trainable batch. PennyLane contracts a
             transform's Jacobian as if each parameter were one number.
     """
+    _check_traceable(tape)
     marked = set(map(id, trainable_operations(tape)))
     used: set[object] = set()
     ops: list[Operator] = []

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from pqc_embed import _storage
-from pqc_embed._checks import Array
+from pqc_embed._types import Array
 from pqc_embed.execution.runner import Runner
 from pqc_embed.training.fingerprint import fingerprint
 from pqc_embed.training.optimizers import Stepper

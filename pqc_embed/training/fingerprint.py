@@ -6,11 +6,10 @@ import numpy as np
 import pennylane as qml
 from pennylane.operation import Operator
 
-from pqc_embed._checks import Array
 from pqc_embed._hashing import digest
 from pqc_embed._storage import checksum
 from pqc_embed._threads import locked
-from pqc_embed._types import CostFunction, Optimizer, Wire
+from pqc_embed._types import Array, CostFunction, Optimizer, Wire
 from pqc_embed.circuits.gates import plain_gates
 from pqc_embed.circuits.noise import Depolarizing
 from pqc_embed.circuits.rows import WeightedRows

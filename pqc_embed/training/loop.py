@@ -9,10 +9,9 @@ import numpy as np
 import pennylane as qml
 
 from pqc_embed import _checks
-from pqc_embed._checks import Array
 from pqc_embed._display import progress_bar
 from pqc_embed._threads import locked
-from pqc_embed._types import CostFunction, Optimizer, Weights
+from pqc_embed._types import Array, CostFunction, Optimizer, Weights
 from pqc_embed.execution.qnode import LockedQNode
 from pqc_embed.execution.runner import Runner
 from pqc_embed.execution.setup import Setup

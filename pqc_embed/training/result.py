@@ -6,9 +6,8 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from pqc_embed import _checks
-from pqc_embed._checks import Array
 from pqc_embed._display import Tabular, plot_text
-from pqc_embed._types import Weights
+from pqc_embed._types import Array, Weights
 from pqc_embed.training.optimizers import trainable
 
 if TYPE_CHECKING:

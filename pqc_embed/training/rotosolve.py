@@ -7,9 +7,8 @@ from math import gcd, lcm
 import numpy as np
 import pennylane as qml
 
-from pqc_embed._checks import Array
 from pqc_embed._threads import locked
-from pqc_embed._types import CostFunction
+from pqc_embed._types import Array, CostFunction
 from pqc_embed.circuits.ansatz import Hierarchical
 from pqc_embed.circuits.programs import CostProgram
 

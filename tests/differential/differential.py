@@ -236,7 +236,8 @@ class Answer:
         if case.sampled:
             return
         if case.rows:  # A batch counts only where PennyLane gets it right itself.
-            for batch, loop in zip(leaves(self.run([tape])[0]), self.values, strict=True):
+            tape = qml.tape.make_qscript(case.circuit)(case.x + 0.3)  # Zeros would hide a mix-up.
+            for batch, loop in zip(leaves(self.run([tape])[0]), self.at(case.x + 0.3), strict=True):
                 np.testing.assert_allclose(batch, loop, 0, 1e-7, strict=False)
                 assert np.shape(batch) == loop.shape
         rng = np.random.default_rng(case.seed)

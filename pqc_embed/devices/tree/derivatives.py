@@ -14,6 +14,7 @@ from pennylane.typing import PostprocessingFn, Result, ResultBatch, TensorLike
 from pennylane.wires import Wires
 
 from pqc_embed._threads import locked
+from pqc_embed._types import Batch
 from pqc_embed.devices.tree.measurements import LINEAR, OF_STATE
 from pqc_embed.rewriting.batches import split_shots, stack_rows, with_wires
 from pqc_embed.rewriting.observables import as_sentence, symmetric_product
@@ -26,7 +27,6 @@ from pqc_embed.rewriting.rotations import (
     trainable_operations,
 )
 
-Batch = tuple[list[QuantumScript], PostprocessingFn]
 Parts = tuple[list[MeasurementProcess], Callable[[list[TensorLike]], TensorLike]]
 
 
@@ -133,6 +133,9 @@ def guarded(method: Transform, first_order: bool, wires: Wires | None) -> Transf
                 )
         if method is qml.gradients.finite_diff and tape.batch_size:
             options["validate_params"] = False  # Its shortcut for a zero forgets the batch.
-        return method.tape_transform(tape, **options)
+        tapes, join = method.tape_transform(tape, **options)
+        if tape.batch_size and not tapes:  # And so does this one.
+            return tapes, lambda results: stack_rows([join(results)] * tape.batch_size)
+        return tapes, join
 
     return qml.transform(checked, expand_transform=expand)

@@ -3,7 +3,6 @@
 from copy import copy
 from dataclasses import replace
 from operator import itemgetter
-from typing import Any
 
 import numpy as np
 import pennylane as qml
@@ -11,15 +10,17 @@ from pennylane.devices import Device, ExecutionConfig, preprocess
 from pennylane.devices.modifiers import simulator_tracking, single_tape_support
 from pennylane.exceptions import DeviceError
 from pennylane.math import Interface
-from pennylane.measurements import ExpectationMP
+from pennylane.measurements import ExpectationMP, MeasurementProcess
 from pennylane.operation import Channel, Operator
-from pennylane.tape import QuantumScript
+from pennylane.tape import QuantumScript, QuantumScriptBatch
+from pennylane.typing import ResultBatch
+from pennylane.wires import WiresLike
 
 from pqc_embed import _checks
-from pqc_embed._checks import Array, Seed
 from pqc_embed._threads import locked
+from pqc_embed._types import Array, Batch, Seed
 from pqc_embed.devices.tree import execution
-from pqc_embed.devices.tree.derivatives import differentiable, guarded, refuse
+from pqc_embed.devices.tree.derivatives import differentiable, guarded
 from pqc_embed.devices.tree.gates import is_native
 from pqc_embed.devices.tree.measurements import LINEAR, OF_STATE
 from pqc_embed.rewriting.batches import open_batches, parameters, with_wires, without_tensors
@@ -40,17 +41,17 @@ def _trainable(op: Operator) -> bool:
 
 
 @qml.transform
-def _for_device_gradient(tape: QuantumScript) -> tuple[Any, Any]:
+def _for_device_gradient(tape: QuantumScript) -> Batch:
     return differentiable(tape, is_native, first_order=True, batches=True)
 
 
 @qml.transform
-def _open_batches(tape: QuantumScript) -> tuple[Any, Any]:
+def _open_batches(tape: QuantumScript) -> Batch:
     return [tape.copy(operations=list(open_batches(tape.operations)))], itemgetter(0)
 
 
 @qml.transform
-def _by_basis(tape: QuantumScript) -> tuple[Any, Any]:
+def _by_basis(tape: QuantumScript) -> Batch:
     """Split a tape with shots until the measurements of each part share a basis."""
     found = [copy(m) for m in tape.measurements]
     for each in found:  # The parts are summed with the observables' coefficients.
@@ -68,7 +69,7 @@ def _by_basis(tape: QuantumScript) -> tuple[Any, Any]:
 
 
 @qml.transform
-def _through_jax(tape: QuantumScript, device: Device, config: ExecutionConfig) -> tuple[Any, Any]:
+def _through_jax(tape: QuantumScript, device: Device, config: ExecutionConfig) -> Batch:
     from pqc_embed.devices.tree import jax_boundary
 
     return [], lambda _: jax_boundary.execute(tape, device, config)
@@ -76,7 +77,7 @@ def _through_jax(tape: QuantumScript, device: Device, config: ExecutionConfig) -
 
 @qml.transform
 @locked
-def _prepare(tape: QuantumScript, device: Device, config: ExecutionConfig) -> tuple[Any, Any]:
+def _prepare(tape: QuantumScript, device: Device, config: ExecutionConfig) -> Batch:
     """Apply only the steps that a tape needs: each costs as much as a small simulation."""
     steps = []
     if qml.ops.MidMeasure in map(type, tape.operations):
@@ -94,8 +95,6 @@ def _prepare(tape: QuantumScript, device: Device, config: ExecutionConfig) -> tu
     ):
         steps.append(_by_basis)
     plain = all(is_native(op) or not parameters(op) for op in tape.operations)
-    if not plain and config.interface == Interface.NUMPY:
-        _check_hidden_parameters(tape)
     if config.use_device_gradient:
         if not plain or not all(map(_is_fixed_and_linear, tape.measurements)):
             steps.append(_for_device_gradient)
@@ -109,14 +108,7 @@ def _prepare(tape: QuantumScript, device: Device, config: ExecutionConfig) -> tu
     return tapes, lambda results: join(results)[0]
 
 
-def _check_hidden_parameters(tape: QuantumScript) -> None:
-    """PennyLane sets up no gradient if all that is trainable lies outside the gates' data."""
-    for op in tape.operations:
-        if any(map(qml.math.requires_grad, parameters(op)[len(op.data) :])):
-            raise refuse(f"by the parameters of {op.name} alone", "Decompose it first.")
-
-
-def _is_fixed_and_linear(measurement: Any) -> bool:
+def _is_fixed_and_linear(measurement: MeasurementProcess) -> bool:
     fixed = measurement.obs is None or not _trainable(measurement.obs)
     return isinstance(measurement, LINEAR) and fixed
 
@@ -124,7 +116,7 @@ def _is_fixed_and_linear(measurement: Any) -> bool:
 class _Ragged(tuple[Array, ...]):
     """PennyLane's Torch interface makes an array of the gradients, just to see if it is empty."""
 
-    def __array__(self, *args: Any, **kwargs: Any) -> Array:
+    def __array__(self, dtype: object = None, copy: bool | None = None) -> Array:
         return np.zeros(len(self))
 
 
@@ -150,7 +142,9 @@ class TreeDevice(Device):
 
     name = _NAME
 
-    def __init__(self, wires: Any = None, shots: Any = None, seed: Seed = None) -> None:
+    def __init__(
+        self, wires: WiresLike | None = None, shots: int | None = None, seed: Seed = None
+    ) -> None:
         super().__init__(wires=wires, shots=shots)
         self._rng = _checks.generator(seed)
 
@@ -192,17 +186,24 @@ class TreeDevice(Device):
         # PennyLane's conversion copies each gate of each circuit, which hides what they share.
         return replace(config, convert_to_numpy=config.interface == Interface.JAX_JIT)
 
-    def preprocess_transforms(self, execution_config: ExecutionConfig | None = None) -> Any:
+    def preprocess_transforms(
+        self, execution_config: ExecutionConfig | None = None
+    ) -> qml.CompilePipeline:
         config = execution_config or ExecutionConfig()
         return qml.CompilePipeline(_prepare(device=self, config=config))
 
-    def execute(self, circuits: Any, execution_config: ExecutionConfig | None = None) -> Any:
+    def execute(
+        self, circuits: QuantumScriptBatch, execution_config: ExecutionConfig | None = None
+    ) -> ResultBatch:
         for_vjp = bool(execution_config and execution_config.use_device_gradient)
         return execution.execute(circuits, self._rng, for_vjp)
 
     def compute_vjp(
-        self, circuits: Any, cotangents: Any, execution_config: ExecutionConfig | None = None
-    ) -> Any:
+        self,
+        circuits: QuantumScriptBatch,
+        cotangents: ResultBatch,
+        execution_config: ExecutionConfig | None = None,
+    ) -> ResultBatch:
         results = tuple(map(execution.vjp, circuits, cotangents))
         if execution_config and execution_config.interface == Interface.TORCH:
             return tuple(map(_Ragged, results))

@@ -9,7 +9,7 @@ import numba
 import numpy as np
 
 from pqc_embed import _checks
-from pqc_embed._checks import Array
+from pqc_embed._types import Array
 from pqc_embed.circuits.rows import MixedDataset
 from pqc_embed.devices.tree import kernels
 from pqc_embed.devices.tree.kernels import Tables

@@ -10,8 +10,8 @@ from pennylane.exceptions import DeviceError
 from pennylane.tape import QuantumScript
 from pennylane.typing import Result, ResultBatch
 
-from pqc_embed._checks import Array
 from pqc_embed._threads import locked
+from pqc_embed._types import Array
 from pqc_embed.circuits.rows import MixedDataset
 from pqc_embed.devices.tree import measurements
 from pqc_embed.devices.tree.derivatives import refuse

@@ -9,8 +9,7 @@ from autograd.tracer import getval
 from pennylane.exceptions import DeviceError
 from pennylane.operation import Channel, Operator, StatePrepBase
 
-from pqc_embed._checks import Array
-from pqc_embed._types import Wire
+from pqc_embed._types import Array, Wire
 from pqc_embed.circuits.gates import PAULI_ROTATIONS
 from pqc_embed.circuits.rows import MixedDataset
 from pqc_embed.circuits.template import Template
@@ -74,7 +73,8 @@ def takes_batch(op: Operator) -> bool:
     op = without_tensors(op)
     if parts := evolution(op):
         return all(map(takes_batch, parts))
-    whole = _is_fixed(op) or isinstance(op, _BY_ROW) or not op.has_decomposition
+    whole = _is_fixed(op) or isinstance(op, _BY_ROW) or type(op) is qml.ops.ControlledOp
+    whole = whole or not op.has_decomposition
     return not whole and all(map(takes_batch, op.decomposition()))
 
 

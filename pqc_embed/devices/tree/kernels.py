@@ -4,7 +4,7 @@ from math import factorial, pi
 
 import numpy as np
 
-from pqc_embed._checks import Array
+from pqc_embed._types import Array
 from pqc_embed.devices.tree.compiling import compiled
 from pqc_embed.devices.tree.lanes import fma, load, mul, splat, store, total
 

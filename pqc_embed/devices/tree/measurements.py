@@ -13,7 +13,7 @@ from pennylane.typing import Result
 from pennylane.wires import Wires
 
 from pqc_embed import _checks
-from pqc_embed._checks import Array
+from pqc_embed._types import Array
 from pqc_embed.devices.tree import pauli
 from pqc_embed.devices.tree.schedule import ALL, Ends
 from pqc_embed.rewriting.batches import wire_order, without_tensors

@@ -9,7 +9,7 @@ from itertools import product
 
 import numpy as np
 
-from pqc_embed._checks import Array
+from pqc_embed._types import Array
 
 PAULIS = np.array([[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
 LETTERS = "IXYZ"

@@ -8,8 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pqc_embed._checks import Array
-from pqc_embed._types import Wire
+from pqc_embed._types import Array, Wire
 from pqc_embed.devices.tree import pauli
 from pqc_embed.devices.tree.gates import Gate, Piece, gates
 from pqc_embed.devices.tree.schedule import Block, Ends, schedule

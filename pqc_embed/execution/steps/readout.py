@@ -9,8 +9,7 @@ from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 from pennylane.typing import ResultBatch
 
-from pqc_embed._checks import Array
-from pqc_embed._types import Batch, Wire
+from pqc_embed._types import Array, Batch, Wire
 from pqc_embed.execution.setup import Setup, alone
 from pqc_embed.execution.steps.noise import RegisterNoise
 

@@ -5,8 +5,7 @@ import pennylane as qml
 from pennylane.tape import QuantumScript
 from pennylane.typing import ResultBatch
 
-from pqc_embed._checks import Array
-from pqc_embed._types import Batch, Tensor
+from pqc_embed._types import Array, Batch, Tensor
 from pqc_embed.circuits.rows import MixedDataset, ProductState
 from pqc_embed.execution.setup import Setup, alone
 
