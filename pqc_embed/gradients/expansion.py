@@ -67,8 +67,11 @@ def expand(
     if copies := split_shots(tape):
         return qml.transform(expand)(copies, aux_wire, device_wires)
     n_gates = len(tape.operations)
-    if any(tape.par_info[index]["op_idx"] >= n_gates for index in tape.trainable_params):
-        measurements = list(map(_in_pauli_words, tape.measurements))
+    marked = {tape.par_info[index]["op_idx"] - n_gates for index in tape.trainable_params}
+    if max(marked, default=-1) >= 0:
+        # Under `jax.jit` this runs again, when even the fixed observables hold JAX arrays.
+        pairs = enumerate(tape.measurements)
+        measurements = [_in_pauli_words(each) if m in marked else each for m, each in pairs]
         if list(map(id, measurements)) != list(map(id, tape.measurements)):
             tape = remade(tape, measurements=measurements)
     told = device_wires is not None or DeviceWires in map(type, tape.operations[-1:])

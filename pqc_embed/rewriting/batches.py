@@ -124,13 +124,15 @@ def split_shots(tape: QuantumScript) -> list[QuantumScript]:
 
 def _with_matrices(ops: Sequence[Operator]) -> Iterator[Operator]:
     for op in map(without_tensors, ops):
-        whole = op.has_matrix or isinstance(op, StatePrepBase) or not op.has_decomposition
+        whole = op.has_matrix or isinstance(op, qml.StatePrep) or not op.has_decomposition
         yield from [op] if whole else _with_matrices(op.decomposition())
 
 
 def wire_order(tape: QuantumScript) -> Wires:
     """Return the wires that `qml.probs()` covers on PennyLane's simulators without fixed wires."""
-    tape = QuantumScript(_with_matrices(tape.operations), tape.measurements)
+    first = [op for op in tape.operations[:1] if isinstance(op, StatePrepBase)]
+    ops = [*first, *_with_matrices(tape.operations[len(first) :])]
+    tape = QuantumScript(ops, tape.measurements)
     position = dict(zip(tape.wires, tape.map_to_standard_wires().wires, strict=True))
     return Wires(sorted(position, key=position.__getitem__))
 

@@ -4,11 +4,12 @@
 
 A seed fixes a circuit, a framework and a contender. The answer is default.qubit's value for each
 row alone (default.mixed's with channels), and central differences of it, because backpropagation
-has faults of its own at singular points. Jacobians are compared along two random directions of
-the output.
+has faults of its own at singular points. Jacobians are compared between a random direction of
+the argument and one of the output, which a wrong entry passes with probability zero.
 """
 
 import argparse
+import gc
 import logging
 import re
 import sys
@@ -39,7 +40,7 @@ CONTENDERS = {
     "tree, hadamard_test, shot vector": (TREE, pe.hadamard_test, [SHOTS, 2 * SHOTS], 1),
     "hadamard_test": (None, pe.hadamard_test, None, 4),
 }
-FRAMEWORKS = {"autograd": 60, "torch": 35, "jax": 3, "jax.jit": 2}
+FRAMEWORKS = {"autograd": 61, "torch": 36, "jax": 2, "jax.jit": 1}
 # The table of refusals in the manual is the only list of them.
 MANUAL = Path(__file__).parents[2] / "docs" / "correctness.md"
 REFUSALS = re.findall(r"^\| `([^`]+)` \|", MANUAL.read_text(encoding="utf-8"), re.M)
@@ -220,7 +221,7 @@ def leaves(result):
 
 
 class Answer:
-    """PennyLane's values and Jacobians. It raises if PennyLane cannot run the circuit."""
+    """PennyLane's values and slope. It raises if PennyLane cannot run the circuit."""
 
     def __init__(self, case):
         self.case = case
@@ -230,24 +231,33 @@ class Answer:
         measured = qml.ops.MidMeasure in map(type, tape.operations)
         if measured and any(not each.wires for each in tape.measurements):
             raise ValueError("Which wires these are depends on how the device defers.")
+        for op in tape.operations:  # AmplitudeEmbedding skips normalising within 1e-5 of 1.
+            if isinstance(op, qml.StatePrep):
+                np.testing.assert_allclose(np.linalg.norm(op.data[0], axis=-1), 1, 1e-12)
         self.wires = ["free", *tape.wires] if case.fixed_wires and not measured else None
         self.simulator = qml.device(self.name, wires=self.wires, seed=0)
         self.values = self.at(case.x)
         if case.sampled:
             return
-        if case.rows:  # A batch counts only where PennyLane gets it right itself.
-            tape = qml.tape.make_qscript(case.circuit)(case.x + 0.3)  # Zeros would hide a mix-up.
-            for batch, loop in zip(leaves(self.run([tape])[0]), self.at(case.x + 0.3), strict=True):
-                np.testing.assert_allclose(batch, loop, 0, 1e-7, strict=False)
-                assert np.shape(batch) == loop.shape
         rng = np.random.default_rng(case.seed)
-        self.directions = [rng.normal(size=(2, value.size)) for value in self.values]
-        steps = 1e-4 * np.eye(N_ARGUMENTS)
-        ends = [[self.project(self.at(case.x + s * h)) for s in (1, -1)] for h in steps]
-        self.jacobian = np.array([(a - b) / 2e-4 for a, b in ends]).T
-        if np.abs(np.sum(ends, axis=1) - 2 * self.project(self.values)).max() > 1e-5:
+        self.weights = [rng.normal(size=value.size) for value in self.values]
+        # No entry is below 1, so that an error in one entry of the gradient is never shrunk.
+        self.direction = rng.choice([-1, 1], N_ARGUMENTS) * rng.uniform(1, 2, N_ARGUMENTS)
+        a, b = (self.project(self.at(case.x + h * self.direction)) for h in (5e-5, -5e-5))
+        self.slope = (a - b) / 1e-4
+        if abs(a + b - 2 * self.project(self.values)) > 5e-6:
             raise ValueError("The function has a kink here.")
-        assert np.isfinite(self.jacobian).all()
+        assert np.isfinite(self.slope)
+
+    def defines_batch(self):
+        """Whether PennyLane itself runs the batch as it runs the rows."""
+        x = self.case.x + 0.3  # Zeros would hide a mix-up.
+        try:
+            batch = leaves(self.run([qml.tape.make_qscript(self.case.circuit)(x)])[0])
+            pairs = list(zip(batch, self.at(x), strict=True))
+        except Exception:
+            return False
+        return all(np.shape(a) == b.shape and np.allclose(a, b, 0, 1e-7) for a, b in pairs)
 
     def run(self, tapes):
         shots = self.case.shots if self.case.sampled else None
@@ -261,16 +271,16 @@ class Answer:
 
     def project(self, values, copies=1):
         total = 0
-        for directions, value in zip(self.directions * copies, values, strict=True):
+        for weights, value in zip(self.weights * copies, values, strict=True):
             flat = m.reshape(m.real(value), (-1,))
             if m.get_interface(flat) == "torch":
-                directions = m.cast_like(m.convert_like(directions, flat), flat)
-            total = total + m.sum(directions * flat, axis=1)
+                weights = m.cast_like(m.convert_like(weights, flat), flat)
+            total = total + m.sum(weights * flat)
         return total / copies
 
 
 def evaluate(framework, function, project, x):
-    """Return the values of `function`, and the Jacobian of their projection."""
+    """Return the values of `function`, and the gradient of their projection."""
     if framework == "autograd":
         import autograd
 
@@ -281,20 +291,15 @@ def evaluate(framework, function, project, x):
             seen.extend(map(autograd.tracer.getval, values))
             return project(values)
 
-        return seen, qml.jacobian(traced)(qml.numpy.array(x))
+        return seen, qml.grad(traced)(qml.numpy.array(x))
     if framework == "torch":
         import torch
 
         x = torch.tensor(x, requires_grad=True)
         values = leaves(function(x))
-        ends = project(values)
-        rows = [
-            torch.autograd.grad(end, x, retain_graph=True, materialize_grads=True)[0]
-            if m.requires_grad(end)
-            else 0 * x.detach()
-            for end in ends
-        ]
-        return m.unwrap(values), np.array(rows)
+        if m.requires_grad(end := project(values)):
+            end.backward()
+        return m.unwrap(values), np.zeros(len(x)) if x.grad is None else x.grad.numpy()
     import jax
 
     jax.config.update("jax_enable_x64", True)
@@ -303,8 +308,8 @@ def evaluate(framework, function, project, x):
         values = leaves(function(x))
         return project(values), values
 
-    jacobian = jax.jacrev(both, has_aux=True)
-    return (jax.jit(jacobian) if framework == "jax.jit" else jacobian)(jax.numpy.array(x))[::-1]
+    gradient = jax.jacrev(both, has_aux=True)
+    return (jax.jit(gradient) if framework == "jax.jit" else gradient)(jax.numpy.array(x))[::-1]
 
 
 class Unbuildable(Exception):
@@ -342,12 +347,13 @@ def compare(case, answer):
             np.testing.assert_allclose(ours, theirs, 0, 6 * np.sqrt(2 / case.shots))
         return
     copies = len(case.shots) if isinstance(case.shots, list) else 1
-    values, jacobian = evaluate(case.framework, qnode, lambda v: answer.project(v, copies), case.x)
+    values, gradient = evaluate(case.framework, qnode, lambda v: answer.project(v, copies), case.x)
     for ours, theirs in zip(values, answer.values * copies, strict=True):
         assert np.shape(ours) == theirs.shape, f"Shape {np.shape(ours)}, not {theirs.shape}"
         np.testing.assert_allclose(ours, theirs, 0, 1e-4 if case.shots else 1e-7)
-    scale = 1 + np.abs(answer.jacobian).max()
-    np.testing.assert_allclose(jacobian, answer.jacobian, 0, scale * (5e-4 if case.shots else 1e-5))
+    scale = 1 + abs(answer.slope) / np.abs(answer.direction).sum()
+    slope = np.dot(gradient, answer.direction)
+    np.testing.assert_allclose(slope, answer.slope, 0, scale * (5e-4 if case.shots else 1e-5))
 
 
 def verdict(case, error):
@@ -373,6 +379,8 @@ def outcome(seed):
             except Unbuildable:
                 continue
             except Exception as error:
+                if case.rows and not case.sampled and not answer.defines_batch():
+                    continue
                 return case, verdict(case, error)
             return case, "right"
     raise AssertionError(f"PennyLane runs no circuit of seed {seed}.")
@@ -394,6 +402,9 @@ def main():
         refused[case.contender] += result in REFUSALS
         if seed % 500 == 0 and "jax" in sys.modules:
             sys.modules["jax"].clear_caches()
+        if seed == options.first + 200:  # Spare the collector the three frameworks loaded by now.
+            gc.collect()
+            gc.freeze()
     for result, count in outcomes.most_common():
         print(f"{count:6} {count / options.count:6.1%}  {result}")
     for name, count in sorted(drawn.items()):

@@ -71,6 +71,35 @@ def test_two_batched_operations():
     assert_allclose(qnode(circuit)(), np.cos([0.3, 0.9]) * [1, 0.8], strict=True)
 
 
+def test_phase_estimation_on_a_batch_of_one():
+    def circuit(x):
+        qml.QuantumPhaseEstimation(qml.RX(x, 0), estimation_wires=[1])
+        return qml.expval(qml.Z(1))
+
+    assert_allclose(qnode(circuit)(T[:1]), np.cos(T[:1] / 2), strict=True)
+
+
+@pytest.mark.parametrize("way", WAYS)
+def test_the_wire_order_of_a_late_basis_state(way):
+    def circuit(x):
+        qml.RY(x, "a")
+        qml.BasisState(np.array([0, 1]), ["b", "c"])  # PennyLane meets "c" first.
+        qml.Z("b")
+        return qml.probs()
+
+    assert_allclose(qnode(circuit, *way)(pnp.array(0.3))[2], np.cos(0.15) ** 2)
+
+
+def test_a_fixed_and_a_trainable_observable_under_jit(jax):
+    def circuit(x):
+        qml.RY(x, 0)
+        return qml.expval(qml.Projector(np.array([0.6, 0.8j]), 0)), qml.expval(x * qml.Z(0))
+
+    model = qnode(circuit, *WAYS[0])
+    found = jax.jit(jax.grad(lambda x: sum(model(x))))(0.3)
+    assert_allclose(found, np.cos(0.3) + (0.14 - 0.3) * np.sin(0.3))
+
+
 def test_a_variance_with_shots():
     assert_allclose(qml.grad(qnode(variance, shots=10**6))(pnp.array(0.4)), np.sin(0.8), 0, 0.01)
 

@@ -73,8 +73,10 @@ def takes_batch(op: Operator) -> bool:
     op = without_tensors(op)
     if parts := evolution(op):
         return all(map(takes_batch, parts))
-    whole = _is_fixed(op) or isinstance(op, _BY_ROW) or type(op) is qml.ops.ControlledOp
-    whole = whole or not op.has_decomposition
+    # PennyLane takes a batch of one for a matrix, and a controlled batch for a single gate.
+    if op.batch_size == 1 or isinstance(op, _BY_ROW) or type(op) is qml.ops.ControlledOp:
+        return False
+    whole = _is_fixed(op) or not op.has_decomposition
     return not whole and all(map(takes_batch, op.decomposition()))
 
 
