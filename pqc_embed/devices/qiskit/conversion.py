@@ -1,0 +1,109 @@
+"""Lowered operations as a Qiskit circuit, in which their angles are parameters."""
+
+from collections.abc import Hashable, Iterable, Sequence
+from itertools import pairwise
+
+import numpy as np
+import pennylane as qml
+from pennylane.operation import Operator
+from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister
+from qiskit.circuit import ParameterExpression
+
+from pqc_embed._hashing import digest
+from pqc_embed._types import Array, Wire
+from pqc_embed.circuits.gates import PAULI_ROTATIONS
+from pqc_embed.circuits.template import Template
+from pqc_embed.devices.qiskit.gates import IDLE, METHODS, WORDS, lowered
+from pqc_embed.rewriting.batches import numbers
+
+Angle = float | ParameterExpression
+REGISTER = "c"
+
+
+def _key(op: Operator) -> Hashable:
+    if op.name in METHODS:
+        return op.name, op.wires.labels
+    if isinstance(op, Template):
+        return type(op), op.wires.labels, n_angles(op), *op.hyperparameters.values()
+    if isinstance(op, qml.QubitUnitary):
+        return op.name, op.wires.labels, digest(op.data[0])
+    return op.name, op.wires.labels, op.hyperparameters.get("pauli_word")
+
+
+def structure(ops: Iterable[Operator]) -> Hashable:
+    """Return all that `convert` reads of the operations."""
+    return tuple(map(_key, ops))
+
+
+def n_angles(op: Operator) -> int:
+    if isinstance(op, Template):
+        return qml.math.shape(op.data[0])[-1]
+    return 0 if isinstance(op, qml.QubitUnitary) else len(op.data)
+
+
+def angles(ops: Iterable[Operator], rows: int) -> Array:
+    """Return the values of the circuit's parameters, for each row."""
+    blocks = [numbers(op.data[0]).real.reshape(-1, n) for op in ops if (n := n_angles(op))]
+    values, start = np.empty((rows, sum(block.shape[1] for block in blocks))), 0
+    for block in blocks:
+        values[:, start : (start := start + block.shape[1])] = block
+    return values
+
+
+def _turn(circuit: QuantumCircuit, angle: Angle, word: str, qubits: list[int]) -> None:
+    letters = {qubit: letter for qubit, letter in zip(qubits, word, strict=True) if letter != "I"}
+    if not letters:
+        return
+    change = QuantumCircuit(circuit.num_qubits)
+    for qubit, letter in letters.items():
+        if letter != "Z":
+            (change.h if letter == "X" else change.sx)(qubit)
+    for pair in pairwise(letters):
+        change.cx(*pair)
+    circuit.compose(change, inplace=True)
+    circuit.rz(angle, list(letters)[-1])
+    circuit.compose(change.inverse(), inplace=True)
+
+
+def _append(
+    circuit: QuantumCircuit, op: Operator, own: Sequence[Angle], position: dict[Wire, int]
+) -> None:
+    qubits = [position[wire] for wire in op.wires] if op.name not in IDLE else []
+    if op.name in METHODS:
+        getattr(circuit, METHODS[op.name])(*own, *qubits)
+    elif op.name in WORDS:
+        _turn(circuit, own[0], op.hyperparameters.get("pauli_word", "Z" * len(qubits)), qubits)
+    elif isinstance(op, qml.ops.MidMeasure):
+        circuit.reset(qubits)
+    elif isinstance(op, qml.QubitUnitary):
+        circuit.unitary(op.data[0], qubits[::-1])  # Qiskit's first qubit is the lowest bit.
+    elif isinstance(op, Template):
+        # Given its own indices for a vector, each rotation tells which entry it takes.
+        indices = np.arange(len(own), dtype=float)
+        for gate in op.compute_decomposition(indices, op.wires, **op.hyperparameters):
+            if gate.name in PAULI_ROTATIONS or gate.name in WORDS:
+                _append(circuit, gate, [own[int(gate.data[0])]], position)
+                continue
+            for part in lowered([gate]):
+                _append(circuit, part, angles([part], 1)[0].tolist(), position)
+
+
+def convert(
+    ops: Sequence[Operator], measured: Sequence[Wire], values: Sequence[Angle]
+) -> QuantumCircuit:
+    """Return the circuit with `values` in the order of `angles`. Bit k reads `measured[k]`.
+
+    Numbered wires keep their order, and others come in the order of their first use.
+    """
+    wires = list(dict.fromkeys([*(wire for op in ops for wire in op.wires), *measured]))
+    if len(numbered := [wire for wire in wires if isinstance(wire, int)]) == len(wires):
+        wires = [*sorted(numbered)]
+    position = {wire: k for k, wire in enumerate(wires)}
+    circuit = QuantumCircuit(
+        QuantumRegister(len(wires), "q"), ClassicalRegister(len(measured), REGISTER)
+    )
+    start = 0
+    for op in ops:
+        _append(circuit, op, values[start : (start := start + n_angles(op))], position)
+    circuit.measure([position[wire] for wire in measured], range(len(measured)))
+    return circuit

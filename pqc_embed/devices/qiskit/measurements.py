@@ -1,0 +1,139 @@
+"""The bases that a tape's measurements need, and their results from the bits that are read."""
+
+from collections.abc import Hashable, Iterator, Sequence
+from copy import copy
+from dataclasses import dataclass, field
+
+import numpy as np
+import pennylane as qml
+from pennylane import measurements as mp
+from pennylane.operation import Operator
+from pennylane.pauli import PauliWord
+from pennylane.tape import QuantumScript
+from pennylane.typing import Result
+from pennylane.wires import Wires
+
+from pqc_embed._types import Array, Wire
+from pqc_embed.devices.qiskit.gates import lowered, refuse
+from pqc_embed.rewriting.batches import numbers, wire_order, without_tensors
+
+_SAMPLED = (mp.ExpectationMP, mp.VarianceMP, mp.ProbabilityMP, mp.SampleMP, mp.CountsMP)
+Term = PauliWord | mp.MeasurementProcess
+
+
+def checked(tape: QuantumScript, device_wires: Wires | None) -> list[mp.MeasurementProcess]:
+    """Return the tape's measurements, each with its wires named and without tensors."""
+    found = []
+    for each in tape.measurements:
+        if each.mv is not None:
+            raise refuse(
+                "A statistic of a mid-circuit measurement",
+                "Apply qml.defer_measurements, or use default.qubit.",
+            )
+        if not isinstance(each, _SAMPLED):
+            raise refuse(f"The measurement {each}", "Use expval, var, probs, sample or counts.")
+        if each.obs is not None:
+            each = copy(each)
+            each.obs = without_tensors(each.obs)
+        elif not each.wires:
+            options = {"all_outcomes": each.all_outcomes} if isinstance(each, mp.CountsMP) else {}
+            each = type(each)(wires=device_wires or wire_order(tape), **options)
+        found.append(each)
+    return found
+
+
+def _summands(observable: Operator) -> Iterator[tuple[Array | float, Term]]:
+    if observable.pauli_rep is not None:
+        yield from ((numbers(c).real, word) for word, c in observable.pauli_rep.items())
+    elif isinstance(observable, qml.ops.Sum | qml.ops.SProd):
+        for factor, part in zip(*observable.terms(), strict=True):
+            yield from ((numbers(factor).real * c, term) for c, term in _summands(part))
+    else:
+        yield 1.0, qml.expval(observable)
+
+
+def _needs(term: Term) -> dict[Wire, Hashable]:
+    """Return a name for the basis in which each wire must be read."""
+    if isinstance(term, PauliWord):
+        return dict(term)
+    if term.obs is None:
+        return dict.fromkeys(term.wires, "Z")
+    pauli = isinstance(term.obs, qml.X | qml.Y | qml.Z)
+    return dict.fromkeys(term.wires, term.obs.name[-1] if pauli else id(term))
+
+
+@dataclass
+class Basis:
+    """One circuit's way to end: `gates`, then a reading of the wires in `names`."""
+
+    names: dict[Wire, Hashable] = field(default_factory=dict)
+    gates: list[Operator] = field(default_factory=list)
+
+    def take(self, term: Term) -> bool:
+        """Read `term` too, if that is possible."""
+        needs = _needs(term)
+        if any(self.names.get(wire, name) != name for wire, name in needs.items()):
+            return False
+        if not isinstance(term, PauliWord) and id(term) in needs.values():
+            self.gates += lowered(term.diagonalizing_gates())
+        for wire, name in needs.items():
+            if wire not in self.names and name in ("X", "Y"):
+                self.gates += getattr(qml, str(name))(wire).diagonalizing_gates()
+        self.names |= needs
+        return True
+
+    def estimate(self, term: Term, bits: Array) -> Array | list[Result]:
+        """From bits by row, shot and wire, return a result for each row."""
+        order = list(self.names)
+        own = bits[..., [order.index(wire) for wire in _needs(term)]].astype(int)
+        if isinstance(term, PauliWord):
+            return 1 - 2 * (own.sum(axis=-1) % 2).mean(axis=-1)
+        if isinstance(term, mp.ProbabilityMP):
+            rows, shots, n = own.shape
+            outcomes = own @ (1 << np.arange(n)[::-1]) + (np.arange(rows)[:, None] << n)
+            return np.bincount(outcomes.ravel(), minlength=rows << n).reshape(rows, -1) / shots
+        found = [term.process_samples(row, term.wires) for row in own]
+        return found if isinstance(term, mp.CountsMP) else np.array(found)
+
+
+class Readout:
+    """Shares out the terms of a tape's measurements among few bases."""
+
+    def __init__(self, tape: QuantumScript) -> None:
+        self.tape = tape
+        self.bases: list[Basis] = []
+        self._terms = [
+            [(c, term, self._place(term)) for c, term in _summands(each.obs)]
+            if isinstance(each, mp.ExpectationMP) and each.obs is not None
+            else [(1.0, each, self._place(each))]
+            for each in tape.measurements
+        ]
+
+    def _place(self, term: Term) -> int | None:
+        if isinstance(term, PauliWord) and not term:
+            return None
+        for index, basis in enumerate(self.bases):
+            if basis.take(term):
+                return index
+        self.bases.append(Basis())
+        return self._place(term)
+
+    def _results(self, bits: Sequence[Array]) -> Result:
+        results, rows = [], self.tape.batch_size
+        for each, terms in zip(self.tape.measurements, self._terms, strict=True):
+            parts = [
+                1.0 if k is None else self.bases[k].estimate(term, bits[k]) for _, term, k in terms
+            ]
+            if isinstance(each, mp.ExpectationMP):
+                weighted = (c * np.asarray(x) for (c, _, _), x in zip(terms, parts, strict=True))
+                found: Result = sum(weighted, np.zeros(rows or 1))
+            else:
+                (found,) = parts
+            results.append(found if rows else found[0])
+        return results[0] if len(results) == 1 else tuple(results)
+
+    def result(self, bits: Sequence[Array]) -> Result:
+        """Return the tape's result from the bits of each basis."""
+        shots = self.tape.shots
+        copies = tuple(self._results([each[:, a:b] for each in bits]) for a, b in shots.bins())
+        return copies if shots.has_partitioned_shots else copies[0]
