@@ -1,7 +1,7 @@
 """Names for the few ideas that the package passes around."""
 
 from collections.abc import Callable, Hashable
-from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
+from typing import TYPE_CHECKING, Any, Literal, Protocol, TypeAlias
 
 import numpy as np
 import pennylane as qml
@@ -26,6 +26,7 @@ DeviceLike: TypeAlias = str | Device | qml.devices.LegacyDevice
 GradientMethod: TypeAlias = str | Transform | None
 CostFunction: TypeAlias = Callable[[Weights], Tensor]
 # Tapes, and what joins their results.
+Reuse: TypeAlias = bool | Literal["auto"]
 Batch: TypeAlias = tuple[list[QuantumScript], PostprocessingFn]
 
 

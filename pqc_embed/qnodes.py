@@ -1,18 +1,19 @@
 """The two QNode builders."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from numbers import Integral
 from typing import Any
 
+import numpy as np
 import pennylane as qml
 from pennylane.typing import Result
 from pennylane.wires import Wires
 
 from pqc_embed import _checks
 from pqc_embed._threads import locked
-from pqc_embed._types import DeviceLike, GradientMethod, Seed, Tensor, Weights
+from pqc_embed._types import Array, DeviceLike, GradientMethod, Reuse, Seed, Tensor, Weights
 from pqc_embed.circuits.ansatz import Ansatz, check_ansatz
 from pqc_embed.circuits.dataset import Dataset
 from pqc_embed.circuits.noise import Depolarizing, Noise, check_noise
@@ -22,6 +23,7 @@ from pqc_embed.execution.qnode import GuardedQNode
 from pqc_embed.execution.runner import Runner
 from pqc_embed.execution.steps.noise import check_channels
 from pqc_embed.gradients.hadamard import hadamard_test
+from pqc_embed.rewriting.reuse import reused_width
 
 _BUILT_IN_WITH_ANCILLA = ("hadamard", "reversed-hadamard")
 
@@ -61,6 +63,7 @@ def _build(
     seed: Seed,
     gradient_kwargs: dict[str, Any] | None,
     max_diff: int,
+    reuse: Reuse,
 ) -> qml.QNode:
     """Make the QNode of `program(wires)`."""
     if shots is not None:
@@ -75,14 +78,18 @@ def _build(
             "Use pe.hadamard_test, 'parameter-shift' or 'best'."
         )
     ancillas = max_diff * needs_ancilla(diff_method)
-    bare, wires = connect(device, n_wires + ancillas, shots, rng)
+
+    def narrow() -> int:
+        return reused_width(program(Wires(range(n_wires))).sample()) + ancillas
+
+    bare, wires = connect(device, n_wires + ancillas, shots, rng, reuse, narrow)
     setup = replace(bare.setup, noise=noise, seed=int(seed) if isinstance(seed, Integral) else None)
     if isinstance(noise, Depolarizing) and noise.scope == "gate":
         check_channels(setup)
     target = Runner(bare.target, setup, bare.stream, ours=True)
     options: dict[str, object] = {}
     if diff_method is hadamard_test and target.wires is not None:
-        options["device_wires"] = target.wires
+        options["device_wires"] = wires if setup.reuse else target.wires
     elif diff_method in _BUILT_IN_WITH_ANCILLA:
         options["aux_wire"] = wires[-1]
     elif diff_method in ("spsa", qml.gradients.spsa_grad):
@@ -94,6 +101,7 @@ def _build(
             diff_method=diff_method,
             shots=shots or "unset",
             max_diff=max_diff,
+            mcm_method="one-shot" if setup.reuse and setup.can.reset == "shots" else None,
             cache=False,  # Higher orders would turn it on, and reuse one circuit's shot noise.
             gradient_kwargs=options | (gradient_kwargs or {}),
         )
@@ -117,6 +125,7 @@ def cost_qnode(
     *,
     gradient_kwargs: dict[str, Any] | None = None,
     max_diff: int = 1,
+    reuse: Reuse = "auto",
 ) -> qml.QNode:
     """Return a QNode from weights to the cost, averaged over the dataset inside the circuit.
 
@@ -135,6 +144,8 @@ def cost_qnode(
         gradient_kwargs: Options of the gradient method, as for a QNode.
         max_diff: The highest order of derivative that will be taken; a higher one is refused.
             The Hadamard test takes an ancilla per order. Backpropagation has no limit.
+        reuse: Whether to reset and reuse qubits, as `reuse_qubits` does. "auto" does so if the
+            circuit has more wires than the device or its memory allows.
 
     >>> import numpy as np, pqc_embed as pe
     >>> xor = pe.Dataset(np.pi / 2 * np.array([[0, 0], [0, 1], [1, 0], [1, 1]]), [0, 1, 1, 0])
@@ -143,7 +154,7 @@ def cost_qnode(
     0.769941
     """
     program = partial(CostProgram, ansatz, data, cost, encoding)
-    settings = device, diff_method, shots, noise, seed, gradient_kwargs, max_diff
+    settings = device, diff_method, shots, noise, seed, gradient_kwargs, max_diff, reuse
     return _build(GuardedQNode, program, cost_width(ansatz, data, cost, encoding), *settings)
 
 
@@ -156,6 +167,7 @@ def model_qnode(
     *,
     diff_method: GradientMethod = "best",
     max_diff: int = 1,
+    reuse: Reuse = "auto",
 ) -> qml.QNode:
     """Return a QNode from (weights, angles) to each row's probability of label 1.
 
@@ -167,13 +179,30 @@ def model_qnode(
     array([0.    , 0.2298])
     """
     check_ansatz(ansatz)
-    settings = device, diff_method, shots, noise, seed, None, max_diff
+    settings = device, diff_method, shots, noise, seed, None, max_diff, reuse
     return _build(_ModelQNode, partial(ModelProgram, ansatz), ansatz.n_qubits, *settings)
 
 
 def observable_qnode(
-    ansatz: Ansatz, pauli: str, device: DeviceLike, shots: int | None, noise: Noise, seed: Seed
+    ansatz: Ansatz,
+    pauli: str,
+    device: DeviceLike,
+    shots: int | None,
+    noise: Noise,
+    seed: Seed,
+    reuse: Reuse,
 ) -> qml.QNode:
     """As `model_qnode`, for the output qubit's expectation of "X", "Y" or "Z"."""
     program = partial(ModelProgram, ansatz, pauli=pauli)
-    return _build(_ModelQNode, program, ansatz.n_qubits, device, None, shots, noise, seed, None, 1)
+    return _build(
+        _ModelQNode, program, ansatz.n_qubits, device, None, shots, noise, seed, None, 1, reuse
+    )
+
+
+def call_all(calls: Sequence[tuple[qml.QNode, Weights, Array]]) -> list[Array]:
+    """Call models on one device with their weights and rows, in one job if jobs are paid for."""
+    device = calls[0][0].device
+    if not device.setup.can.jobs:
+        return [qnode(weights, rows) for qnode, weights, rows in calls]
+    tapes = [qnode.construct(args, {}) for qnode, *args in calls]
+    return [np.atleast_1d(each) for each in locked(qml.execute)(tapes, device, cache=False)]

@@ -178,7 +178,11 @@ GOOD = pe.Dataset([[0.1, 0.2]], [1])
             "at least 4 wires",
         ),
         (lambda: pe.model_qnode(pe.Hierarchical(2000)), MemoryError, "2000 qubits"),
-        (lambda: pe.model_qnode(pe.Hierarchical(22), "default.mixed"), MemoryError, "22 qubits"),
+        (
+            lambda: pe.model_qnode(pe.Hierarchical(22), "default.mixed", reuse=False),
+            MemoryError,
+            "22 qubits",
+        ),
         (
             lambda: pe.cost_qnode(
                 pe.Hierarchical(20), random_dataset(0, 5000, 20), diff_method="best"

@@ -1,7 +1,12 @@
 """The two quantum functions: the cost over a dataset, and the model's prediction."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
 import numpy as np
 import pennylane as qml
+from pennylane.tape import QuantumScript
 from pennylane.wires import Wires
 
 from pqc_embed import _checks
@@ -11,8 +16,8 @@ from pqc_embed.circuits.ansatz import Ansatz, check_ansatz, check_weights, concr
 from pqc_embed.circuits.costs import COSTS
 from pqc_embed.circuits.dataset import Dataset, check_angles, check_binary, check_dataset
 from pqc_embed.circuits.encodings import ENCODINGS
-from pqc_embed.circuits.gates import apply_all
-from pqc_embed.circuits.rows import ProductState
+from pqc_embed.circuits.gates import apply_all, plain_gates
+from pqc_embed.circuits.rows import MixedDataset, ProductState
 
 
 def cost_width(ansatz: Ansatz, data: Dataset, cost: str, encoding: str) -> int:
@@ -30,6 +35,28 @@ def cost_width(ansatz: Ansatz, data: Dataset, cost: str, encoding: str) -> int:
         check_binary(data, f"cost={cost!r}")
     index_qubits = (len(data) - 1).bit_length() if encoding == "indexed" else 0
     return kind.copies * ansatz.n_qubits + 1 + kind.fresh_qubit + index_qubits
+
+
+_WHOLE: ContextVar[bool] = ContextVar("whole templates", default=False)
+
+
+@contextmanager
+def whole_templates() -> Iterator[None]:
+    """Record the ansatz as one operation, for a device. A drawing gets its gates."""
+    token = _WHOLE.set(True)
+    try:
+        yield
+    finally:
+        _WHOLE.reset(token)
+
+
+def _apply_ansatz(ansatz: Ansatz, weights: Weights, wires: Wires) -> None:
+    if _WHOLE.get():
+        return ansatz.apply_copies(weights, wires)
+    with qml.QueuingManager.stop_recording():
+        tape = qml.tape.make_qscript(ansatz.apply_copies)(weights, wires)
+        gates = list(plain_gates(tape.operations))
+    apply_all(gates)
 
 
 class CostProgram:
@@ -59,9 +86,17 @@ class CostProgram:
     def __call__(self, weights: Weights) -> qml.measurements.ExpectationMP:
         weights = check_weights(self.ansatz, weights)
         apply_all([self.preparation])
-        self.ansatz.apply_copies(weights, self.data_wires)
+        _apply_ansatz(self.ansatz, weights, self.data_wires)
         apply_all(self.cost_gates)
         return qml.expval(self.observable)
+
+    def sample(self) -> QuantumScript:
+        """Return a circuit of the shape that a device gets."""
+        tape = qml.tape.make_qscript(self)(np.array(self.ansatz.initial_weights(0)))
+        first, *gates = tape.operations
+        return tape.copy(
+            operations=[first.rows(0) if isinstance(first, MixedDataset) else first, *gates]
+        )
 
 
 class ModelProgram:
@@ -88,5 +123,9 @@ class ModelProgram:
         # OpenQASM has no batches. The QNode gives a lone row its axis back.
         turns = 2 * (angles[0] if shape == (1, n) else angles)
         ProductState(turns, self.wires, tuple(range(n)))
-        self.ansatz.apply_copies(weights, self.wires)
+        _apply_ansatz(self.ansatz, weights, self.wires)
         return qml.expval(self.observable)
+
+    def sample(self) -> QuantumScript:
+        weights = np.array(self.ansatz.initial_weights(0))
+        return qml.tape.make_qscript(self)(weights, np.ones(self.ansatz.n_qubits))

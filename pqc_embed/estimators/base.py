@@ -18,7 +18,7 @@ from pqc_embed.circuits.dataset import Dataset
 from pqc_embed.estimators import choices, features, files
 from pqc_embed.estimators.fitting import Fitter, Rows, State
 from pqc_embed.estimators.parameters import Parameters, choose_ansatz
-from pqc_embed.qnodes import cost_qnode, model_qnode
+from pqc_embed.qnodes import call_all, cost_qnode, model_qnode
 
 # The keys of a file, and the attributes that they hold. An estimator has only some of them.
 _FITTED = {
@@ -100,7 +100,7 @@ class EmbeddedEstimator(Parameters):
         options = {name: getattr(self, name) for name in choices.CIRCUIT_OPTIONS}
         max_iter = _checks.integer("max_iter", self.max_iter)
         return Fitter(
-            partial(cost_qnode, self.ansatz_, cost=self._cost_name(), **options),
+            partial(cost_qnode, self.ansatz_, cost=self._cost_name(), reuse=self.reuse, **options),
             self._columns,
             self.optimizer,
             self.learning_rate,
@@ -162,13 +162,14 @@ class EmbeddedEstimator(Parameters):
         features.check_frame(X)
         return self._angles(validate_data(self, X, reset=False, dtype=np.float64))
 
-    def _evaluate(self, qnode: QNode, angles: Array) -> Array:
-        """Return the QNode's value for each circuit and row."""
+    def _evaluate(self, qnodes: list[QNode], angles: Array) -> Array:
+        """Return the value for each QNode and circuit, and each row."""
         size = max(1, choices.VALUES_PER_CALL // len(self._columns))
         parts = (
             angles[start : start + size, self._columns] for start in range(0, len(angles), size)
         )
-        return np.hstack([[qnode(state.weights, part) for state in self._states] for part in parts])
+        pairs = [(qnode, state.weights) for qnode in qnodes for state in self._states]
+        return np.hstack([call_all([(*pair, part) for pair in pairs]) for part in parts])
 
     @property
     def weights_(self) -> Array:
@@ -193,7 +194,9 @@ class EmbeddedEstimator(Parameters):
     def model_qnode(self) -> QNode:
         """Return the QNode that predicts. Call it with a row of `weights_` and `angles(X)`."""
         check_is_fitted(self)
-        return model_qnode(self.ansatz_, self.device, self.shots, self.noise, self._seed)
+        return model_qnode(
+            self.ansatz_, self.device, self.shots, self.noise, self._seed, reuse=self.reuse
+        )
 
     def cost_qnode(
         self,

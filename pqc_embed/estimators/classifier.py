@@ -29,7 +29,7 @@ class EmbeddedClassifier(ClassifierMixin, EmbeddedEstimator):
             in all. It is 1 if you change the layout, block, encoding, device, `diff_method`,
             shots, noise or optimizer.
         layout, block: As for `Hierarchical`.
-        cost, encoding, device, diff_method, shots, noise: As for `cost_qnode`.
+        cost, encoding, device, diff_method, shots, noise, reuse: As for `cost_qnode`.
         image_shape: (height, width) or (height, width, channels), if each row is an image.
             Neighbouring pixels then meet first, and all share one scale.
         optimizer, learning_rate: As for `train`.
@@ -144,7 +144,7 @@ class EmbeddedClassifier(ClassifierMixin, EmbeddedEstimator):
     def predict_proba(self, X: ArrayLike) -> Array:
         """Return each class's probability. With two, it is the circuit's own output."""
         angles = self._features(X)
-        second = self._evaluate(self.model_qnode(), angles).clip(1e-12, 1 - 1e-12)
+        second = self._evaluate([self.model_qnode()], angles).clip(1e-12, 1 - 1e-12)
         # If each circuit gives p_j / (p_i + p_j), then 1 / p_i is 1 plus the odds against i.
         inverse = np.ones((len(self.classes_), len(angles)))
         for (i, j), odds in zip(self._pairs(), second / (1 - second), strict=True):

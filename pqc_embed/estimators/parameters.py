@@ -9,7 +9,7 @@ from sklearn.base import BaseEstimator
 
 from pqc_embed import _checks
 from pqc_embed._pickling import Packed, duplicate
-from pqc_embed._types import DeviceLike, GradientMethod, Optimizer, Seed
+from pqc_embed._types import DeviceLike, GradientMethod, Optimizer, Reuse, Seed
 from pqc_embed.circuits.ansatz import Hierarchical
 from pqc_embed.circuits.noise import Noise
 from pqc_embed.estimators.choices import AUTO_QUBITS, MOST_REPEATS, NEEDED_FOR_WIDTH
@@ -30,6 +30,7 @@ class Parameters(BaseEstimator):
     diff_method: GradientMethod = "best"
     shots: int | None = None
     noise: Noise = None
+    reuse: Reuse = "auto"
     optimizer: Optimizer = "adam"
     learning_rate: float = 0.04
     batch_size: int = 256

@@ -5,12 +5,14 @@ from dataclasses import replace
 from functools import lru_cache
 
 import pennylane as qml
-from pennylane.devices import ExecutionConfig
+from pennylane.devices import Device, ExecutionConfig
 from pennylane.tape import QuantumScript
 from pennylane.transforms.core import Transform
 
 from pqc_embed._threads import lock_copies, locked
 from pqc_embed._types import Batch
+from pqc_embed.execution.jobs import with_gradient
+from pqc_embed.execution.setup import alone
 from pqc_embed.execution.shifts import param_shift
 
 
@@ -52,6 +54,19 @@ def locked_gradient(method: Transform, first_order: bool) -> Transform:
     )
     gradient.original = method
     return gradient
+
+
+def in_one_job(gradient: Transform, device: Device) -> Transform:
+    """Return `gradient`, which on request runs in the forward pass."""
+
+    def expand(tape: QuantumScript, **options: object) -> Batch:
+        first = gradient.expand_transform
+        batch = first(tape, **options) if first else alone(tape)
+        return with_gradient(batch, gradient, device, options)
+
+    eager = _LockedGradient(gradient.tape_transform, expand_transform=expand, final_transform=True)
+    eager.original = gradient.original
+    return eager
 
 
 def as_chosen(config: ExecutionConfig | None) -> ExecutionConfig | None:

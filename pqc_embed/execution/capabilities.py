@@ -11,6 +11,10 @@ from pqc_embed import _checks
 
 TREE = "pqc_embed.tree"
 USE_TREE = f"Use device={TREE!r}, which keeps no full state, or fewer qubits"
+RESETTING = (
+    f"Use device='default.mixed' or {TREE!r}, which reset exactly, or shots on 'pqc_embed.qiskit', "
+    "'default.qubit' or 'lightning.qubit'."
+)
 _WORKING_COPIES = 4
 
 
@@ -30,6 +34,8 @@ class Capabilities:
         roots: Whether it takes roots of probabilities, whose gradient at 0 is NaN.
         needs_backend: Whether its bare name is of no use.
         exact_backend: The backend to ask for when there are no shots.
+        jobs: If it sends jobs that are waited and paid for: one per "batch" or per "circuit".
+        max_qubits: The most that its backend has, whatever their labels.
     """
 
     name: str = ""
@@ -43,6 +49,15 @@ class Capabilities:
     roots: bool = False
     needs_backend: bool = False
     exact_backend: str | None = None
+    jobs: Literal["batch", "circuit"] | None = None
+    max_qubits: int | None = None
+
+    def resets(self, shots: int | None) -> bool:
+        return self.reset == "channel" or (self.reset == "shots" and bool(shots))
+
+    @property
+    def no_reset(self) -> str:
+        return f"{self.name} cannot reset{' without shots' if self.reset else ''}. {RESETTING}"
 
     def state_bytes(self, n_wires: int) -> int:
         return 16 * self.state_base**n_wires
@@ -67,7 +82,19 @@ KNOWN = {
         Capabilities("default.clifford", seeding="generator"),
         Capabilities("qiskit.aer", 2, seeding="qiskit", exact_backend="aer_simulator_statevector"),
         Capabilities("qiskit.basicsim", seeding="qiskit"),
-        Capabilities("qiskit.remote", seeding="qiskit", needs_backend=True),
+        Capabilities("qiskit.remote", seeding="qiskit", needs_backend=True, jobs="circuit"),
+        Capabilities(
+            "pqc_embed.qiskit",
+            0,
+            False,
+            "shots",
+            False,
+            any_wires=True,
+            seeding="generator",
+            jobs="batch",
+        ),
+        Capabilities("braket.aws.qubit", jobs="circuit"),
+        Capabilities("null.qubit", 0, True, "channel", any_wires=True),
         Capabilities("cirq.simulator", 2, seeding="cirq"),
         Capabilities("cirq.mixedsimulator", 4),
     ]
@@ -81,6 +108,8 @@ def by_name(name: str) -> Capabilities:
 def capabilities(device: Device) -> Capabilities:
     """Return the device's row of the table, completed by what the object itself tells."""
     can = by_name(getattr(device, "short_name", device.name))
+    if can.jobs == "batch":
+        can = replace(can, max_qubits=device.max_qubits)
     if can.channels is None:
         can = replace(can, channels=_runs_channels(device))
     return replace(can, exact=_has_exact_backend(device)) if can.seeding == "qiskit" else can

@@ -1,6 +1,8 @@
 """Finds a device, and checks that the work fits on it."""
 
 import warnings
+from collections.abc import Callable
+from functools import cache
 
 import numpy as np
 import pennylane as qml
@@ -10,7 +12,7 @@ from pennylane.wires import Wires
 
 from pqc_embed import _checks
 from pqc_embed._threads import locked
-from pqc_embed._types import DeviceLike
+from pqc_embed._types import DeviceLike, Reuse
 from pqc_embed.execution.capabilities import KNOWN, Capabilities, by_name, capabilities
 from pqc_embed.execution.runner import Runner
 from pqc_embed.execution.seeding import stream_of
@@ -51,28 +53,74 @@ def _make(can: Capabilities, n_wires: int, shots: int | None, rng: np.random.Gen
     return device
 
 
+def _too_wide(can: Capabilities, wires: Wires | None, n_wires: int) -> Exception | None:
+    limit = min(len(wires) if wires else n_wires, can.max_qubits or n_wires)
+    if limit < n_wires:
+        return ValueError(
+            f"`device` must have at least {n_wires} wires for this circuit, any ancilla included, "
+            f"got {limit}. Use a device with {n_wires}, or a narrower circuit."
+        )
+    try:
+        can.check_memory(n_wires)
+    except MemoryError as error:
+        return error
+    return None
+
+
+def _reused_width(
+    can: Capabilities,
+    wires: Wires | None,
+    n_wires: int,
+    shots: int | None,
+    reuse: Reuse,
+    narrow: Callable[[], int],
+) -> int:
+    """Return how many qubits the circuit takes with reuse, or 0 to run it as it is."""
+    error = None if reuse is True else _too_wide(can, wires, n_wires)
+    if reuse is not True and error is None:
+        return 0
+    if error and (reuse is False or narrow() >= n_wires):
+        raise error
+    if not can.resets(shots):
+        kind, start = (type(error), f"{error} With") if error else (ValueError, "With")
+        raise kind(f"{start} `reuse`, it takes {narrow()} qubits, but {can.no_reset}")
+    if error := _too_wide(can, wires, narrow()):
+        raise type(error)(f"With `reuse`, {n_wires} qubits come down to {narrow()}. {error}")
+    return narrow()
+
+
 @locked
 def connect(
-    device: DeviceLike, n_wires: int, shots: int | None, rng: np.random.Generator
+    device: DeviceLike,
+    n_wires: int,
+    shots: int | None,
+    rng: np.random.Generator,
+    reuse: Reuse = False,
+    narrow: Callable[[], int] = int,
 ) -> tuple[Runner, Wires]:
-    """Return a runner, with no noise yet, and the `n_wires` wires to use on it."""
-    if isinstance(device, str):
-        by_name(device).check_memory(n_wires)
-        target = _make(by_name(device), n_wires, shots, rng)
+    """Return a runner, with no noise yet, and the `n_wires` wires to build the circuit on.
+
+    `narrow()` is the number of qubits that the circuit would take with reuse.
+    """
+    if not isinstance(reuse, bool) and reuse != "auto":
+        raise ValueError(
+            f"`reuse` must be 'auto', True or False, got {reuse!r}. Pass one of those."
+        )
+    narrow = cache(narrow)
+    if isinstance(device, str):  # Some devices allocate their state at once.
+        width = _reused_width(by_name(device), None, n_wires, shots, reuse, narrow)
+        target = _make(by_name(device), width or n_wires, shots, rng)
     elif not isinstance(device, Device) and isinstance(device, qml.devices.LegacyDevice):
         # A facade also passes for the LegacyDevice inside it, and cannot be wrapped twice.
         target = qml.devices.LegacyDeviceFacade(device)
     else:
         target = device
     _checks.instance("device", target, Device, "Pass a name or the result of qml.device(...).")
-    if target.wires is not None and len(target.wires) < n_wires:
-        raise ValueError(
-            f"`device` must have at least {n_wires} wires for this circuit, any ancilla "
-            f"included, got {len(target.wires)}. Create it with wires={n_wires}."
-        )
     can = capabilities(target)
-    can.check_memory(n_wires)
+    setup = Setup(can, rng, wires=target.wires)
+    if width := _reused_width(can, target.wires, n_wires, shots, reuse, narrow):
+        setup = setup.reusing(width)
     own = rng if can.seeding == "qiskit" else None
     stream = own if isinstance(device, str) else stream_of(target, can)
-    wires = Wires(range(n_wires) if target.wires is None else target.wires[:n_wires])
-    return Runner(target, Setup(can, rng), stream), wires
+    wires = range(n_wires) if target.wires is None or width else target.wires[:n_wires]
+    return Runner(target, setup, stream), Wires(wires)

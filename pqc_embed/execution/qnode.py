@@ -10,6 +10,7 @@ from pennylane.tape import QuantumScript
 from pennylane.typing import Result, TensorLike
 
 from pqc_embed._threads import lock_copies, locked
+from pqc_embed.circuits.programs import whole_templates
 from pqc_embed.execution.orders import watch_argument, watch_result
 
 
@@ -35,7 +36,8 @@ class LockedQNode(qml.QNode):
 
     @locked
     def construct(self, args: Sequence[object], kwargs: dict[str, object]) -> QuantumScript:
-        return lock_copies(super().construct(args, kwargs))
+        with whole_templates():
+            return lock_copies(super().construct(args, kwargs))
 
     def __call__(self, *args: TensorLike, **kwargs: TensorLike) -> Result:
         if _is_jax((*args, *kwargs.values())):

@@ -7,17 +7,22 @@ from typing import TypeAlias
 import numpy as np
 import pennylane as qml
 from pennylane.devices import Device, ExecutionConfig
+from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 from pennylane.transforms.core import Transform
 from pennylane.typing import ResultBatch
 
+from pqc_embed._calls import execute_arguments
 from pqc_embed._threads import locked
 from pqc_embed._types import Batch
 from pqc_embed.circuits.rows import WeightedRows
-from pqc_embed.execution.backward import as_chosen, locked_gradient, stage
+from pqc_embed.circuits.template import Template
+from pqc_embed.execution.backward import as_chosen, in_one_job, locked_gradient, stage
+from pqc_embed.execution.jobs import n_jobs, warn_of_jobs
 from pqc_embed.execution.seeding import jobs, seeded_copy
-from pqc_embed.execution.setup import Setup
+from pqc_embed.execution.setup import Setup, alone
 from pqc_embed.execution.steps import BARE, STEPS, run_steps
+from pqc_embed.execution.steps.count import count_jobs, rehearsing
 
 Config: TypeAlias = ExecutionConfig | None
 Circuit: TypeAlias = QuantumScript | None
@@ -46,6 +51,14 @@ def _enter(
     rewritten, join = run_steps(steps, tape, setup)
     tapes, finish = onward(rewritten)
     return tapes, lambda results: join(finish(results))
+
+
+@qml.transform
+def _in_plain_gates(tape: QuantumScript) -> Batch:
+    def opened(op: Operator) -> list[Operator]:
+        return op.decomposition() if isinstance(op, Template | WeightedRows) else [op]
+
+    return alone(tape.copy(operations=[gate for op in tape.operations for gate in opened(op)]))
 
 
 class Runner(Device):
@@ -82,10 +95,15 @@ class Runner(Device):
     def execute(
         self, circuits: Sequence[QuantumScript], execution_config: Config = None
     ) -> ResultBatch:
+        can = self.setup.can
+        count_jobs(lambda: n_jobs(self.target, can, circuits))
+        if rehearsing():
+            return qml.device("null.qubit").execute(circuits)
+        warn_of_jobs(self.target, can, circuits)
         if self.stream is None or not any(circuit.shots for circuit in circuits):
             return self.target.execute(circuits, execution_config)
         results = (
-            seeded_copy(self.target, self.setup.can, self.stream).execute(job, execution_config)
+            seeded_copy(self.target, can, self.stream).execute(job, execution_config)
             for job in jobs(self.target, circuits)
         )
         return tuple(result for job in results for result in job)
@@ -96,6 +114,9 @@ class Runner(Device):
         if config and config.gradient_method == "backprop":
             setup = replace(setup, backprop=True)
         onward = self.target.preprocess_transforms(config)
+        if setup.can.takes_dataset and execute_arguments() is None:  # It is being drawn.
+            setup = replace(setup, can=replace(setup.can, takes_dataset=False))
+            onward = qml.CompilePipeline(_in_plain_gates) + onward
         pipeline = qml.CompilePipeline(
             _enter(steps=STEPS if self.ours else BARE, setup=setup, onward=onward)
         )
@@ -112,6 +133,8 @@ class Runner(Device):
         if not isinstance(found.gradient_method, Transform):
             return found
         method = locked_gradient(found.gradient_method, found.derivative_order == 1)
+        if self.setup.can.jobs == "batch" and found.derivative_order == 1:
+            method = in_one_job(method, self)
         return replace(found, gradient_method=method)
 
     @locked

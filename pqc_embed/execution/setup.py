@@ -1,10 +1,11 @@
 """What a step is told, besides its tape, and the answer of a step that makes one tape."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from operator import itemgetter
 
 import numpy as np
 from pennylane.tape import QuantumScript
+from pennylane.wires import Wires
 
 from pqc_embed._pickling import Packed
 from pqc_embed._types import Batch
@@ -19,6 +20,14 @@ class Setup:
     noise: Noise = None
     seed: int | None = None  # That `rng` began from, if it was a number.
     backprop: bool = False
+    wires: Wires | None = None  # The device's, if they are fixed.
+    reuse: int = 0  # How many qubits a circuit takes with reuse, or 0 without.
+
+    def reusing(self, width: int) -> "Setup":
+        return replace(self, reuse=width, can=replace(self.can, takes_dataset=False))
+
+    def width(self, tape: QuantumScript) -> int:
+        return self.reuse or len(tape.wires)
 
     def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"noise": Packed(self.noise)}  # A NoiseModel holds local functions.

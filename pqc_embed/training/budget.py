@@ -5,12 +5,15 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from pqc_embed import _checks
 from pqc_embed._display import Tabular
-from pqc_embed._types import GradientMethod, Optimizer
+from pqc_embed._types import Array, DeviceLike, GradientMethod, Optimizer, Reuse
 from pqc_embed.circuits.ansatz import Ansatz
 from pqc_embed.circuits.dataset import Dataset
 from pqc_embed.circuits.programs import cost_width
+from pqc_embed.execution.steps.count import counting
 from pqc_embed.gradients.hadamard import hadamard_test
 from pqc_embed.qnodes import cost_qnode, needs_ancilla
 from pqc_embed.training.loop import train_quietly
@@ -18,11 +21,12 @@ from pqc_embed.training.loop import train_quietly
 
 @dataclass(frozen=True, repr=False)
 class Budget(Tabular):
-    """The wires that the device must have, and the distinct circuits and shots of a whole run."""
+    """The wires that the device must have, and the distinct circuits, shots and jobs of a run."""
 
     wires: int
     circuits: int
     shots: int
+    jobs: int
 
     def _table(self) -> tuple[str, list[list[str]]]:
         return "Budget", [[name, f"{value:,}"] for name, value in vars(self).items()]
@@ -39,10 +43,13 @@ def budget(
     optimizer: Optimizer = "adam",
     steps: int = 300,
     gradient_kwargs: dict[str, Any] | None = None,
+    device: DeviceLike | None = None,
+    reuse: Reuse = "auto",
 ) -> Budget:
-    """Return the wires, circuits and shots that `train` would take, without running a circuit.
+    """Return the wires, circuits, shots and jobs that `train` would take, running no circuit.
 
-    The arguments are those of `cost_qnode` and `train`.
+    The arguments are those of `cost_qnode` and `train`. Without a `device`, it is for an ideal
+    one of any size. On a simulator, a job is a batch of circuits.
 
     >>> import pqc_embed as pe
     >>> pe.budget(pe.Hierarchical(2), pe.Dataset([[0, 1]], [1]), shots=100, steps=50)
@@ -50,11 +57,29 @@ def budget(
       wires     4
       circuits  501
       shots     50,100
+      jobs      101
     """
-    wires = cost_width(ansatz, data, cost, encoding) + needs_ancilla(diff_method)
     steps = _checks.integer("steps", steps, minimum=0)
-    one_row = Dataset(data.angles[:1], data.labels[:1])
-    build = partial(cost_qnode, gradient_kwargs=gradient_kwargs)
-    qnode = build(ansatz, one_row, cost, "mixed", "null.qubit", diff_method, shots)
-    step = train_quietly(qnode, ansatz.initial_weights(0), copy.deepcopy(optimizer), steps=1)
-    return Budget(wires, int(step.circuits @ [1, steps]), int(step.shots @ [1, steps]))
+    wires = cost_width(ansatz, data, cost, encoding) + needs_ancilla(diff_method)
+    build = partial(
+        cost_qnode,
+        ansatz,
+        cost=cost,
+        diff_method=diff_method,
+        shots=shots,
+        gradient_kwargs=gradient_kwargs,
+    )
+    qnode = build(data, encoding=encoding, device=device or "null.qubit", reuse=reuse)
+    wires = qnode.device.setup.reuse or wires
+    if not qnode.device.setup.can.jobs:  # Then the rows change no count, and would only take time.
+        qnode = build(
+            Dataset(data.angles[:1], data.labels[:1]), device=device or "null.qubit", reuse=reuse
+        )
+
+    def spent(n_steps: int) -> Array:
+        with counting(rehearsal=True) as ledger:
+            train_quietly(qnode, ansatz.initial_weights(0), copy.deepcopy(optimizer), n_steps)
+        return np.array([ledger.circuits, ledger.shots, ledger.jobs])
+
+    start = spent(0)
+    return Budget(wires, *(start + steps * (spent(1) - start)).tolist())

@@ -12,6 +12,7 @@ from pqc_embed import _checks
 from pqc_embed._display import progress_bar
 from pqc_embed._threads import locked
 from pqc_embed._types import Array, CostFunction, Optimizer, Weights
+from pqc_embed.execution.capabilities import by_name
 from pqc_embed.execution.qnode import LockedQNode
 from pqc_embed.execution.runner import Runner
 from pqc_embed.execution.setup import Setup
@@ -32,7 +33,7 @@ def _counted(cost: CostFunction) -> CostFunction:
     if type(qnode) is qml.QNode:
         qnode.__class__ = LockedQNode
     if not isinstance(qnode.device, Runner):
-        qnode.device = Runner(qnode.device, Setup())
+        qnode.device = Runner(qnode.device, Setup(by_name(qnode.device.name)))
     return qnode
 
 
@@ -160,7 +161,7 @@ def _run(
                             "gradient, or lower `learning_rate`."
                         )
                     state = file.snapshot() if file else {}
-                    value, move = stepper.begin(weights)
+                    value, move = stepper.begin(weights, last=step == steps)
                 history.append(Entry(value, weights, spent.circuits, spent.shots))
                 if file:
                     file.record(history, state)

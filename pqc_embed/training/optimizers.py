@@ -12,6 +12,7 @@ from autograd.extend import Box
 from pqc_embed import _checks
 from pqc_embed._threads import locked
 from pqc_embed._types import Array, Optimizer, Tensor, Weights
+from pqc_embed.execution.jobs import gradient_wanted
 from pqc_embed.training.rotosolve import harmonics, sweep
 
 OPTIMIZERS = ("adam", "gradient-descent", "rotosolve")
@@ -64,7 +65,7 @@ class Stepper:
     def value(self, weights: Array) -> float:
         return _one_number(self.cost(weights))
 
-    def begin(self, weights: Array) -> tuple[float, Callable[[], Array]]:
+    def begin(self, weights: Array, last: bool = False) -> tuple[float, Callable[[], Array]]:
         """Return the cost at `weights`, and a function that returns the next weights."""
         if not takes_plain_gradient(self.optimizer):
             # Some optimizers record tapes of a QNode. A function might wait for threads of its own.
@@ -72,7 +73,8 @@ class Stepper:
             return self.value(weights), lambda: step(weights)
         start = trainable(weights)
         # One forward pass serves as the recorded cost and as the start of the gradient.
-        backward, value = autograd.make_vjp(self._traced)(start)
+        with gradient_wanted(not last):
+            backward, value = autograd.make_vjp(self._traced)(start)
 
         def move() -> Array:
             gradient = backward(np.ones_like(value))

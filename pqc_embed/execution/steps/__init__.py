@@ -18,11 +18,12 @@ from pqc_embed.execution.steps.index import trace_index
 from pqc_embed.execution.steps.noise import add_noise
 from pqc_embed.execution.steps.preparation import prepare_once
 from pqc_embed.execution.steps.readout import read_out
+from pqc_embed.execution.steps.reuse import reuse
 from pqc_embed.execution.steps.rows import average_rows
 from pqc_embed.execution.steps.split import split
 
 BARE = (count, check)
-STEPS = (*BARE, split, prepare_once, add_noise, trace_index, read_out, average_rows)
+STEPS = (*BARE, split, prepare_once, add_noise, trace_index, read_out, average_rows, reuse)
 
 
 def run_steps(steps: Sequence[Transform], tape: QuantumScript, setup: Setup) -> Batch:

@@ -19,7 +19,7 @@ def check(tape: QuantumScript, setup: Setup) -> Batch:
             "got None. Pass shots=1000, say, or use device='default.qubit' for exact results."
         )
     if setup.backprop and can.state_base:  # It keeps every row's state after every gate.
-        first, n_wires = tape.operations[0], len(tape.wires)
+        first, n_wires = tape.operations[0], setup.width(tape)
         n_rows = len(first.turns) if isinstance(first, MixedDataset) else tape.batch_size or 1
         large = n_rows * can.state_bytes(n_wires) > 2**20
         if large and any(map(qml.math.requires_grad, tape.data)):

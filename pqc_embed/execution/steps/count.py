@@ -1,6 +1,6 @@
 """Counts the circuits that are run, the gradient's included."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
@@ -18,21 +18,37 @@ class Ledger:
 
     circuits: int = 0
     shots: int = 0
+    jobs: int = 0
     tapes: list[QuantumScript] | None = None
+    rehearsal: bool = False
 
 
 _LEDGERS: ContextVar[tuple[Ledger, ...]] = ContextVar("ledgers", default=())
 
 
 @contextmanager
-def counting(keep_tapes: bool = False) -> Iterator[Ledger]:
-    """Count what this thread sends to any `Runner`, far more cheaply than a Tracker."""
-    ledger = Ledger(tapes=[] if keep_tapes else None)
+def counting(keep_tapes: bool = False, rehearsal: bool = False) -> Iterator[Ledger]:
+    """Count what this thread sends to any `Runner`, far more cheaply than a Tracker.
+
+    In a `rehearsal`, nothing reaches the device, and the results mean nothing.
+    """
+    ledger = Ledger(tapes=[] if keep_tapes else None, rehearsal=rehearsal)
     token = _LEDGERS.set((*_LEDGERS.get(), ledger))
     try:
         yield ledger
     finally:
         _LEDGERS.reset(token)
+
+
+def rehearsing() -> bool:
+    return any(ledger.rehearsal for ledger in _LEDGERS.get())
+
+
+def count_jobs(n_jobs: Callable[[], int]) -> None:
+    if ledgers := _LEDGERS.get():
+        n = n_jobs()
+        for ledger in ledgers:
+            ledger.jobs += n
 
 
 @qml.transform

@@ -8,6 +8,7 @@ from pennylane.typing import ResultBatch
 from pqc_embed._types import Array, Batch, Tensor
 from pqc_embed.circuits.rows import MixedDataset, ProductState
 from pqc_embed.execution.setup import Setup, alone
+from pqc_embed.execution.steps.count import rehearsing
 
 _BATCH_BYTES = 2**27
 
@@ -15,7 +16,7 @@ _BATCH_BYTES = 2**27
 def _by_row(rows: ProductState, tape: QuantumScript, shots: int | None, setup: Setup) -> Batch:
     """Put `rows` first on the tape, in batches of bounded memory, for one result per row."""
     (turns,), gates = rows.data, tape.operations[1:]
-    size = max(1, _BATCH_BYTES // max(1, setup.can.state_bytes(len(tape.wires))))
+    size = max(1, _BATCH_BYTES // max(1, setup.can.state_bytes(setup.width(tape))))
     tapes = []
     for start in range(0, len(turns), size):
         part = turns[start : start + size]
@@ -31,10 +32,24 @@ def _by_row(rows: ProductState, tape: QuantumScript, shots: int | None, setup: S
     return tapes, join
 
 
+def _counts(shots: int, probabilities: Array, setup: Setup) -> Array:
+    if not setup.can.jobs:
+        return setup.rng.multinomial(shots, probabilities)
+    # A job is smaller if rows get equal shots. So each gets the whole part of its share, and only
+    # the rest is drawn. That keeps the estimate unbiased, and can only lower its variance.
+    counts = np.floor(shots * probabilities + 1e-9).astype(int)
+    rest = (shots * probabilities - counts).clip(1e-300)
+    left = shots - counts.sum()
+    if rehearsing():  # The most rows that a run can reach.
+        counts[np.argsort(np.where(probabilities > 0, counts, shots), kind="stable")[:left]] += 1
+        return counts
+    return counts + setup.rng.multinomial(left, rest / rest.sum())
+
+
 def _drawn_rows(tape: QuantumScript, setup: Setup) -> Batch:
     """Draw a row for every shot. Rows that were drawn equally often make one batch."""
     first, shots = tape.operations[0], tape.shots.total_shots
-    counts = setup.rng.multinomial(shots, first.probabilities)
+    counts = _counts(shots, first.probabilities, setup)
     tapes: list[QuantumScript] = []
     for count in np.unique(counts[counts > 0]):
         tapes += _by_row(first.rows(counts == count), tape, int(count), setup)[0]

@@ -1,0 +1,76 @@
+"""Devices whose jobs are waited and paid for: counting the jobs, and making them few."""
+
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from weakref import WeakSet
+
+import numpy as np
+import pennylane as qml
+from pennylane.devices import Device
+from pennylane.tape import QuantumScript
+from pennylane.transforms.core import Transform
+from pennylane.typing import Result, ResultBatch
+
+from pqc_embed._types import Batch
+from pqc_embed.execution.capabilities import Capabilities
+from pqc_embed.rewriting.batches import numbers
+
+_WARNED: WeakSet[Device] = WeakSet()
+_WANTED: ContextVar[bool] = ContextVar("gradient wanted", default=False)
+
+
+def n_jobs(device: Device, can: Capabilities, circuits: Sequence[QuantumScript]) -> int:
+    if can.jobs == "batch":
+        return device.count_jobs(circuits)
+    return sum(circuit.batch_size or 1 for circuit in circuits) if can.jobs else 1
+
+
+def warn_of_jobs(device: Device, can: Capabilities, circuits: Sequence[QuantumScript]) -> None:
+    if can.jobs == "circuit" and device not in _WARNED and (n := n_jobs(device, can, circuits)) > 1:
+        _WARNED.add(device)
+        warnings.warn(
+            f"{can.name} submits a job for each row of each circuit: {n:,} for this call alone. "
+            "pe.budget(..., device=device).jobs counts a whole run. For a Qiskit backend, "
+            "qml.device('pqc_embed.qiskit', backend=backend) sends one job per step.",
+            stacklevel=2,
+        )
+
+
+@contextmanager
+def gradient_wanted(wanted: bool) -> Iterator[None]:
+    """Say that the gradient of what autograd traces will be taken, so it can share the job."""
+    token = _WANTED.set(wanted)
+    try:
+        yield
+    finally:
+        _WANTED.reset(token)
+
+
+def with_gradient(
+    batch: Batch, method: Transform, device: Device, options: dict[str, object]
+) -> Batch:
+    """Run the gradient's circuits with the value's, and give autograd the tangent line."""
+    tapes, join = batch
+    simple = (
+        len(t.measurements) == 1 and t.trainable_params and not t.shots.has_partitioned_shots
+        for t in tapes
+    )
+    if not _WANTED.get() or not all(simple):
+        return batch
+
+    def tangents(_: ResultBatch) -> Result:
+        plain, _join = qml.transforms.convert_to_numpy_parameters(tapes)
+        probes, to_slopes = method(plain, **options)
+        results = qml.execute([*plain, *probes], device, diff_method=None, cache=False)
+        lines = []
+        for tape, value, slopes in zip(
+            tapes, results, to_slopes(results[len(tapes) :]), strict=False
+        ):
+            angles = qml.math.stack(tape.get_parameters())
+            matrix = np.reshape(slopes, (len(angles), *np.shape(value)))
+            lines.append(value + qml.math.tensordot(angles - numbers(angles), matrix, axes=1))
+        return join(lines)
+
+    return [], tangents

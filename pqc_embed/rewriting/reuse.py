@@ -1,0 +1,137 @@
+"""Runs a circuit on fewer qubits, by resetting each one that it has finished with."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import lru_cache
+from itertools import count
+from typing import Literal, NamedTuple
+
+import pennylane as qml
+from pennylane.measurements import ProbabilityMP
+from pennylane.operation import Operator, StatePrepBase
+from pennylane.tape import QuantumScript
+
+from pqc_embed._types import Wire
+from pqc_embed.circuits.template import Template
+from pqc_embed.rewriting.batches import open_batches, with_wires
+from pqc_embed.rewriting.order import depth_first, light_cone
+from pqc_embed.rewriting.rotations import remade
+
+Reset = Literal["channel", "shots"]
+
+
+@dataclass(eq=False)
+class _Node:
+    index: int
+    wires: tuple[Wire, ...]
+    parents: list["_Node"] = field(default_factory=list)
+    need: int = 0  # The qubits that it takes, if all that leads to it is a tree.
+
+
+class _Plan(NamedTuple):
+    steps: list[tuple[int, list[int]]]  # Each gate's place, and the qubits to reset before it.
+    qubits: dict[Wire, int]
+    width: int
+
+
+def _allocate(order: list[_Node], measured: tuple[Wire, ...]) -> _Plan:
+    last: dict[Wire, _Node | None] = {wire: node for node in order for wire in node.wires}
+    last |= dict.fromkeys(measured)
+    qubits: dict[Wire, int] = {}
+    free: list[int] = []
+    unused, steps = count(), []
+    for node in order:
+        resets = []
+        for wire in node.wires:
+            if wire not in qubits:
+                resets += free[-1:]
+                qubits[wire] = free.pop() if free else next(unused)
+        steps.append((node.index, resets))
+        free += [qubits[wire] for wire in node.wires if last[wire] is node]
+    qubits |= {wire: next(unused) for wire in measured if wire not in qubits}
+    return _Plan(steps, qubits, next(unused))
+
+
+@lru_cache(maxsize=256)
+def _plan(gates: tuple[tuple[Wire, ...], ...], measured: tuple[Wire, ...], pinned: int) -> _Plan:
+    """Return the narrowest of a few orders. The first `pinned` gates stay where they are."""
+    nodes = [_Node(index, wires) for index, wires in enumerate(gates)]
+    head, nodes = nodes[:pinned], light_cone(nodes[pinned:], measured)
+    last: dict[Wire, _Node] = {}
+    for node in nodes:
+        node.parents = list(dict.fromkeys(last[wire] for wire in node.wires if wire in last))
+        # The neediest branch goes first, and each holds a qubit while the next one runs.
+        needs = sorted((parent.need for parent in node.parents), reverse=True)
+        node.need = max([len(node.wires), *(held + need for held, need in enumerate(needs))])
+        last |= dict.fromkeys(node.wires, node)
+    orders = (
+        depth_first(nodes, lambda node: node.index - len(gates) * node.need),
+        depth_first(nodes, lambda node: node.index),
+        nodes,
+    )
+    return min((_allocate(head + order, measured) for order in orders), key=lambda plan: plan.width)
+
+
+def _opened(ops: Sequence[Operator]) -> Iterator[Operator]:
+    """Decompose the templates that may hold a layer of gates. Numerical ones stay whole."""
+    for op in open_batches(ops):
+        whole = op.has_matrix or isinstance(op, StatePrepBase) or not op.has_decomposition
+        numerical = len(op.wires) <= 3 or "StatePrep" in op.name or isinstance(op, qml.FABLE)
+        if isinstance(op, Template) or not (whole or numerical):
+            yield from _opened(op.decomposition())
+        elif isinstance(op, qml.BasisState):
+            yield from op.decomposition()
+        elif not isinstance(op, qml.Barrier | qml.WireCut):
+            yield op
+
+
+def _reach(op: Operator) -> tuple[Wire, ...]:
+    """A conditional gate also needs the qubits whose outcomes it reads."""
+    if isinstance(op, qml.ops.Conditional):
+        return (op.wires + op.meas_val.wires).labels
+    return op.wires.labels
+
+
+def _planned(tape: QuantumScript) -> tuple[list[Operator], _Plan]:
+    ops = list(_opened(tape.operations))
+    measured = [wire for m in tape.measurements for wire in m.wires]
+    # Postselection affects every qubit that is entangled with its own.
+    for op in ops:
+        if isinstance(op, qml.Projector) or getattr(op, "postselect", None) is not None:
+            measured += op.wires
+    states = StatePrepBase | qml.QubitDensityMatrix
+    pinned = int(bool(ops) and isinstance(ops[0], states))  # Devices take it only at the start.
+    return ops, _plan(tuple(map(_reach, ops)), tuple(dict.fromkeys(measured)), pinned)
+
+
+def reused_width(tape: QuantumScript) -> int:
+    return _planned(tape)[1].width
+
+
+def reused(
+    tape: QuantumScript, wires: Sequence[Wire] | None = None, reset: Reset = "channel"
+) -> QuantumScript:
+    """Return the circuit on the first few of `wires`, or of 0, 1, 2, ..."""
+    if any(not m.wires and not isinstance(m, ProbabilityMP) for m in tape.measurements):
+        return tape  # Every qubit is measured.
+    ops, plan = _planned(tape := with_wires(tape, wires and qml.wires.Wires(wires)))
+    labels = list(range(plan.width) if wires is None else wires)
+    if plan.width > len(labels):
+        raise ValueError(
+            f"`device` must have at least {plan.width} wires for this circuit, even with reuse, "
+            f"got {len(labels)}. Create it with wires={plan.width}."
+        )
+    wire_map = {wire: labels[qubit] for wire, qubit in plan.qubits.items()}
+    gates = []
+    for index, resets in plan.steps:
+        for qubit in resets:
+            if reset == "channel":
+                gates.append(qml.ResetError(1.0, 0.0, labels[qubit]))
+            else:
+                gates += qml.measure(labels[qubit], reset=True).measurements
+        gates.append(ops[index].map_wires(wire_map))
+    batches = [op.batch_size for op in ops if op.batch_size]
+    if batches and not any(op.batch_size for op in gates):  # The results must keep their axis.
+        gates.append(qml.RZ(qml.math.zeros(batches[0]), labels[0]))
+    measurements = [m.map_wires(wire_map) for m in tape.measurements]
+    return remade(tape, operations=gates, measurements=measurements)
