@@ -54,7 +54,7 @@ def _bits(sampler: BaseSamplerV2, pubs: Sequence[Pub], backend: BackendV2) -> li
     except Exception as error:  # Each provider has errors of its own.
         raise DeviceError(
             f"Job {job.job_id()} on {backend.name} failed or was cancelled: {error!r}. Look it "
-            "up by this id, and run again. With a `checkpoint`, training goes on from its last step."
+            "up by this id, and run again. A `checkpoint` keeps the finished steps."
         ) from error
     found = []
     for pub, own in zip(pubs, sent, strict=True):

@@ -11,6 +11,7 @@ from qiskit_aer import AerSimulator
 from qiskit_ibm_runtime import IBMBackend
 
 _MAX_DENSITY_QUBITS = 12
+_MAX_SERIAL_QUBITS = 10
 
 
 def is_simulated(backend: BackendV2) -> bool:
@@ -26,12 +27,23 @@ def max_qubits(backend: BackendV2) -> int:
     return min(backend.num_qubits or in_memory, in_memory)
 
 
-def _suits_density_matrix(circuits: Sequence[QuantumCircuit], shots: int) -> bool:
-    """After a reset, a state vector serves one shot. A density matrix serves them all."""
-    if not any(circuit.metadata.get("resets") for circuit in circuits):
-        return False
+def _tuning(
+    backend: BackendV2, circuits: Sequence[QuantumCircuit], shots: int
+) -> dict[str, object]:
+    """Return the options of Aer that suit these circuits, among those that the user left open."""
+    if not hasattr(backend.options, "method"):
+        return {}
+    options: dict[str, object] = {}
     n = max(circuit.metadata["active_qubits"] for circuit in circuits)
-    return n <= _MAX_DENSITY_QUBITS and 2**n <= 4 * shots
+    resets = any(circuit.metadata["resets"] for circuit in circuits)
+    # After a reset, a state vector serves one shot. A density matrix serves them all.
+    dense = resets and n <= _MAX_DENSITY_QUBITS and 2**n <= 4 * shots
+    if dense and backend.options.method in ("automatic", None):
+        options["method"] = "density_matrix"
+    # On a busy machine, threads wait 10 ms for each other where a small circuit takes 0.1 ms.
+    if n <= _MAX_SERIAL_QUBITS and not backend.options.max_parallel_threads:
+        options["max_parallel_threads"] = 1
+    return options
 
 
 class Simulator(AerSimulator):
@@ -52,7 +64,5 @@ class Simulator(AerSimulator):
         self, circuits: Sequence[QuantumCircuit], *, shots: int, seed_simulator: int, **rest: object
     ) -> JobV1:
         seed = int(np.random.default_rng([seed_simulator, shots]).integers(2**31))
-        automatic = getattr(self.inner.options, "method", None) in ("automatic", None)
-        if automatic and hasattr(self.inner.options, "method"):
-            rest |= {"method": "density_matrix"} if _suits_density_matrix(circuits, shots) else {}
-        return self.inner.run(circuits, shots=shots, seed_simulator=seed, **rest)
+        options = _tuning(self.inner, circuits, shots) | rest
+        return self.inner.run(circuits, shots=shots, seed_simulator=seed, **options)

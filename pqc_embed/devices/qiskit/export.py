@@ -1,0 +1,44 @@
+"""One tape as a circuit with its angles filled in, but for those of a dataset's row."""
+
+import numpy as np
+from pennylane.tape import QuantumScript
+from pennylane.wires import Wires
+from qiskit import QuantumCircuit
+from qiskit.circuit import ParameterVector
+
+from pqc_embed.circuits.rows import RY, MixedDataset
+from pqc_embed.devices.qiskit.conversion import Angle, angles, convert
+from pqc_embed.devices.qiskit.gates import lowered
+from pqc_embed.devices.qiskit.measurements import Readout, checked
+from pqc_embed.rewriting.reuse import reused
+
+
+class _Column(RY):
+    """A rotation by an entry of the row. Its parameter is the index of that entry."""
+
+
+def as_circuit(tape: QuantumScript, device_wires: Wires | None, reuse: bool) -> QuantumCircuit:
+    ops, row = tape.operations, ParameterVector("row")
+    if ops and isinstance(first := ops[0], MixedDataset):
+        row.resize(np.shape(first.turns)[1])
+        ops = [*map(_Column, first.columns, first.wires), *ops[1:]]
+    tape = QuantumScript(ops, checked(tape, device_wires))
+    if reuse:
+        tape = reused(tape, wires=None, reset="shots")
+    tape = QuantumScript(lowered(tape.operations), tape.measurements)
+    if tape.batch_size:
+        raise ValueError(
+            f"`to_qiskit` must be given one row, got a batch of {tape.batch_size}. "
+            "Call it for each row."
+        )
+    bases = Readout(tape).bases
+    if len(bases) != 1:
+        raise ValueError(
+            f"`qnode` must measure in one basis, got {len(bases)} for {tape.measurements}. "
+            "Export a QNode for each."
+        )
+    ops = tape.operations + bases[0].gates
+    values: list[Angle] = []
+    for op in ops:
+        values += [row[int(op.data[0])]] if isinstance(op, _Column) else angles([op], 1)[0].tolist()
+    return convert(ops, list(bases[0].names), values)
