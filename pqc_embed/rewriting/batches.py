@@ -18,6 +18,9 @@ from pqc_embed._types import Array
 from pqc_embed.circuits.template import Template
 from pqc_embed.rewriting.evolution import evolution
 
+# PennyLane would copy these, with the old data or its batch size kept inside.
+_REBUILT = (qml.HilbertSchmidt, qml.MPS, qml.PCPhase, qml.TwoLocalSwapNetwork)
+
 
 def rebind(op: Operator, data: Sequence[TensorLike]) -> Operator:
     """Return `op` with other parameters, which may have lost or gained a batch axis."""
@@ -25,7 +28,7 @@ def rebind(op: Operator, data: Sequence[TensorLike]) -> Operator:
         return qml.evolve(rebind(op.base, list(map(detached, op.base.data))), data[0])
     if isinstance(op, qml.MultiRZ | qml.SpecialUnitary | qml.BlockEncode):
         return type(op)(data[0], op.wires)  # PennyLane's copy keeps what it found of the old data.
-    if isinstance(op, qml.HilbertSchmidt):  # PennyLane would leave its inner gates as they are.
+    if data and isinstance(op, _REBUILT):
         return qml.pytrees.unflatten(data, qml.pytrees.flatten(op)[1])
     if isinstance(op, qml.StatePrep):  # Its norm has been seen to, and a derivative may upset it.
         return qml.StatePrep(data[0], op.wires, validate_norm=False)
@@ -95,6 +98,7 @@ def _row(op: Operator, index: int) -> list[Operator]:
 def split_rows(tape: QuantumScript) -> list[QuantumScript]:
     """Return one tape for each row of the batch."""
     marked = [tape.par_info[index] for index in tape.trainable_params]
+    n_gates = len(tape.operations)
     rows = []
     for index in range(tape.batch_size):
         parts = [_row(op, index) for op in tape.operations]
@@ -102,7 +106,15 @@ def split_rows(tape: QuantumScript) -> list[QuantumScript]:
         sizes = [sum(len(gate.data) for gate in part) for part in parts]
         sizes += [0 if m.obs is None else len(m.obs.data) for m in tape.measurements]
         starts = list(accumulate(sizes, initial=0))
-        row.trainable_params = [starts[info["op_idx"]] + info["p_idx"] for info in marked]
+        found: list[int] = []
+        for info in marked:
+            k = info["op_idx"]
+            if k >= n_gates or [len(gate.data) for gate in parts[k]] == [len(info["op"].data)]:
+                found.append(starts[k] + info["p_idx"])
+            else:  # The parameter may have gone into any of the parts.
+                data = enumerate((v for gate in parts[k] for v in gate.data), starts[k])
+                found += [i for i, v in data if qml.math.requires_grad(v)]
+        row.trainable_params = found
     return rows
 
 

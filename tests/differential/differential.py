@@ -16,6 +16,7 @@ import sys
 import traceback
 import warnings
 from collections import Counter
+from copy import copy
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -251,6 +252,9 @@ class Answer:
 
     def defines_batch(self):
         """Whether PennyLane itself runs the batch as it runs the rows."""
+        if self.case.sampled:  # Judge it by exact probabilities.
+            self.case = copy(self.case)
+            self.case.sampled, self.case.measurements = False, ["probs"] * 4
         x = self.case.x + 0.3  # Zeros would hide a mix-up.
         try:
             batch = leaves(self.run([qml.tape.make_qscript(self.case.circuit)(x)])[0])
@@ -379,7 +383,7 @@ def outcome(seed):
             except Unbuildable:
                 continue
             except Exception as error:
-                if case.rows and not case.sampled and not answer.defines_batch():
+                if case.rows and not answer.defines_batch():
                     continue
                 return case, verdict(case, error)
             return case, "right"

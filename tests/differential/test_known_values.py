@@ -47,6 +47,7 @@ CASES = [
     (lambda x: z(qml.X(0), qml.FermionicSWAP(x, [0, 1])), T, np.sin(T)),
     (lambda x: z(qml.X(1), qml.X(2), qml.ctrl(qml.RY(x, 0), [1, 2])), [0.3], None),
     (lambda x: z(qml.evolve(qml.X(0) + qml.Z(0), x)), T, -(2**0.5) * np.sin(8**0.5 * T)),
+    (lambda x: z(qml.H(0), qml.PCPhase(x, 1, 0), qml.H(0)), T, -2 * np.sin(2 * T)),
     (lambda x: z(qml.evolve(0.5 * qml.X(0), x)), T, None),
 ]
 
@@ -152,6 +153,19 @@ def test_minibatches_of_iqp_in_a_torch_layer():
         (layer(inputs) ** 2).sum().backward()
         found.append(np.append(layer.w.grad, inputs.grad))
         assert_allclose(found[-1], found[0], atol=1e-9)
+
+
+def test_all_probabilities_of_a_template_that_keeps_a_tensor():
+    import torch
+
+    def circuit(w):
+        qml.MPS([0, 1], 2, lambda weights, wires: qml.RY(weights[0], wires[0]), 1, 2 * w)
+        qml.Z(1)
+        return qml.probs()
+
+    w = torch.tensor([[0.3]], dtype=float, requires_grad=True)
+    qnode(circuit)(w)[0].backward()
+    assert_allclose(w.grad, -np.sin(0.6))
 
 
 def test_the_ancilla_is_the_devices_free_wire():
