@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Iterable, Sequence
 from itertools import pairwise
+from typing import TypeAlias
 
 import numpy as np
 import pennylane as qml
@@ -16,11 +17,11 @@ from pqc_embed.circuits.template import Template
 from pqc_embed.devices.qiskit.gates import IDLE, METHODS, WORDS, lowered
 from pqc_embed.rewriting.batches import numbers
 
-Angle = float | ParameterExpression
+Angle: TypeAlias = float | ParameterExpression
 REGISTER = "c"
 
 
-def _key(op: Operator) -> Hashable:
+def _key(op: Operator) -> tuple[object, ...]:
     if op.name in METHODS:
         return op.name, op.wires.labels
     if isinstance(op, Template):

@@ -16,6 +16,8 @@ from pqc_embed.rewriting.reuse import reused
 class _Column(RY):
     """A rotation by an entry of the row. Its parameter is the index of that entry."""
 
+    name = "RY"
+
 
 def as_circuit(tape: QuantumScript, device_wires: Wires | None, reuse: bool) -> QuantumCircuit:
     ops, row = tape.operations, ParameterVector("row")

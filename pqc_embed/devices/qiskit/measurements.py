@@ -3,6 +3,7 @@
 from collections.abc import Hashable, Iterator, Sequence
 from copy import copy
 from dataclasses import dataclass, field
+from typing import TypeAlias
 
 import numpy as np
 import pennylane as qml
@@ -18,7 +19,7 @@ from pqc_embed.devices.qiskit.gates import lowered, refuse
 from pqc_embed.rewriting.batches import numbers, wire_order, without_tensors
 
 _SAMPLED = (mp.ExpectationMP, mp.VarianceMP, mp.ProbabilityMP, mp.SampleMP, mp.CountsMP)
-Term = PauliWord | mp.MeasurementProcess
+Term: TypeAlias = PauliWord | mp.MeasurementProcess
 
 
 def checked(tape: QuantumScript, device_wires: Wires | None) -> list[mp.MeasurementProcess]:
