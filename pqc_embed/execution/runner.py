@@ -50,6 +50,8 @@ def _enter(
 ) -> Batch:
     rewritten, join = run_steps(steps, tape, setup)
     tapes, finish = onward(rewritten)
+    if rehearsing():  # A plugin's own postprocessing may expect results in a shape of its own.
+        return tapes, lambda _: join(qml.device("null.qubit").execute(rewritten))
     return tapes, lambda results: join(finish(results))
 
 
