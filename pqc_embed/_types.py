@@ -27,6 +27,7 @@ GradientMethod: TypeAlias = str | Transform | None
 CostFunction: TypeAlias = Callable[[Weights], Tensor]
 # Tapes, and what joins their results.
 Reuse: TypeAlias = bool | Literal["auto"]
+FeatureMap: TypeAlias = Callable[[Tensor, qml.wires.Wires], object]
 Batch: TypeAlias = tuple[list[QuantumScript], PostprocessingFn]
 
 

@@ -13,14 +13,24 @@ from pennylane.wires import Wires
 
 from pqc_embed import _checks
 from pqc_embed._threads import locked
-from pqc_embed._types import Array, DeviceLike, GradientMethod, Reuse, Seed, Tensor, Weights
+from pqc_embed._types import (
+    Array,
+    DeviceLike,
+    FeatureMap,
+    GradientMethod,
+    Reuse,
+    Seed,
+    Tensor,
+    Weights,
+)
 from pqc_embed.circuits.ansatz import Ansatz, check_ansatz
-from pqc_embed.circuits.dataset import Dataset
+from pqc_embed.circuits.dataset import Dataset, check_feature_map
 from pqc_embed.circuits.noise import Depolarizing, Noise, check_noise
 from pqc_embed.circuits.programs import CostProgram, ModelProgram, cost_width
 from pqc_embed.execution.lookup import connect
 from pqc_embed.execution.qnode import GuardedQNode
 from pqc_embed.execution.runner import Runner
+from pqc_embed.execution.spreading import spread_rows
 from pqc_embed.execution.steps.noise import check_channels
 from pqc_embed.gradients.hadamard import hadamard_test
 from pqc_embed.rewriting.reuse import reused_width
@@ -46,9 +56,10 @@ def _as_batch(result: Result) -> Result:
 
 
 class _ModelQNode(GuardedQNode):
-    def __call__(self, weights: Weights, angles: Tensor, **kwargs: Tensor) -> Result:
-        result = super().__call__(weights, angles, **kwargs)
-        return _as_batch(result) if qml.math.shape(angles)[:-1] == (1,) else result
+    def __call__(self, weights: Weights, angles: Tensor | None = None, **kwargs: Tensor) -> Result:
+        rows = kwargs.pop("inputs", angles)
+        result, shape = super().__call__(weights, rows, **kwargs), qml.math.shape(rows)
+        return _as_batch(result) if len(shape) > 1 and shape[0] == 1 else result
 
 
 @locked
@@ -95,7 +106,7 @@ def _build(
     elif diff_method in ("spsa", qml.gradients.spsa_grad):
         options["sampler_rng"] = rng
     try:
-        return kind(
+        qnode = kind(
             program(wires[:n_wires]),
             target,
             diff_method=diff_method,
@@ -110,6 +121,7 @@ def _build(
             f"`diff_method` must be a method that {target.name} offers, got {diff_method!r}. "
             f"Use pe.hadamard_test, 'parameter-shift' or 'best'. ({error})"
         ) from None
+    return spread_rows(qnode, setup) if qnode.func.per_row else qnode
 
 
 def cost_qnode(
@@ -131,7 +143,7 @@ def cost_qnode(
 
     Args:
         ansatz: A `Hierarchical` or a `CustomAnsatz`.
-        data: A `Dataset` with one feature per qubit.
+        data: A `Dataset` that is as wide as the ansatz.
         cost: With e a row's probability of a wrong prediction, "cnot" is the mean of e and
             "squared" the mean of e^2. "fredkin", the swap test, takes any label in [0, 1].
         encoding: "mixed" draws a row per shot; "indexed" is a pure state with the same cost;
@@ -166,12 +178,14 @@ def model_qnode(
     seed: Seed = None,
     *,
     diff_method: GradientMethod = "best",
+    feature_map: FeatureMap | None = None,
     max_diff: int = 1,
     reuse: Reuse = "auto",
 ) -> qml.QNode:
     """Return a QNode from (weights, angles) to each row's probability of label 1.
 
-    The arguments are those of `cost_qnode`, but `shots` is per row.
+    The arguments are those of `cost_qnode`, but `shots` is per row. With a `feature_map`, as
+    for `Dataset`, or a re-uploading ansatz, rows are any finite numbers. A vector is one row.
 
     >>> import pqc_embed as pe
     >>> model = pe.model_qnode(pe.Hierarchical(1))
@@ -180,7 +194,9 @@ def model_qnode(
     """
     check_ansatz(ansatz)
     settings = device, diff_method, shots, noise, seed, None, max_diff, reuse
-    return _build(_ModelQNode, partial(ModelProgram, ansatz), ansatz.n_qubits, *settings)
+    check_feature_map(feature_map)
+    program = partial(ModelProgram, ansatz, feature_map=feature_map)
+    return _build(_ModelQNode, program, ansatz.n_qubits, *settings)
 
 
 def observable_qnode(
@@ -191,9 +207,10 @@ def observable_qnode(
     noise: Noise,
     seed: Seed,
     reuse: Reuse,
+    feature_map: FeatureMap | None = None,
 ) -> qml.QNode:
     """As `model_qnode`, for the output qubit's expectation of "X", "Y" or "Z"."""
-    program = partial(ModelProgram, ansatz, pauli=pauli)
+    program = partial(ModelProgram, ansatz, pauli=pauli, feature_map=feature_map)
     return _build(
         _ModelQNode, program, ansatz.n_qubits, device, None, shots, noise, seed, None, 1, reuse
     )
@@ -205,4 +222,5 @@ def call_all(calls: Sequence[tuple[qml.QNode, Weights, Array]]) -> list[Array]:
     if not device.setup.can.jobs:
         return [qnode(weights, rows) for qnode, weights, rows in calls]
     tapes = [qnode.construct(args, {}) for qnode, *args in calls]
-    return [np.atleast_1d(each) for each in locked(qml.execute)(tapes, device, cache=False)]
+    options = {"transform_program": calls[0][0].compile_pipeline, "cache": False}
+    return [np.atleast_1d(each) for each in locked(qml.execute)(tapes, device, **options)]

@@ -72,7 +72,9 @@ def _circuits(
 ) -> list[QuantumScript]:
     tape = qml.tape.make_qscript(program)(weights)
     preparation, *gates = tape.operations
-    forward = [*preparation.decomposition(), *plain_gates(gates)]
+    start = preparation.decomposition()
+    # A device loads a first StatePrep directly, with a phase that its inverse would not undo.
+    forward = [*(plain_gates(start) if preparation.mapped else start), *plain_gates(gates)]
     if lossy := [
         op for op in forward if isinstance(op, qml.operation.Channel | qml.ops.MidMeasure)
     ]:

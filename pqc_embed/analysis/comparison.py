@@ -22,7 +22,7 @@ from pqc_embed.circuits.ansatz import Ansatz, check_weights
 from pqc_embed.circuits.dataset import Dataset, check_binary
 from pqc_embed.circuits.gates import plain_gates
 from pqc_embed.circuits.noise import Noise
-from pqc_embed.circuits.rows import Preparation
+from pqc_embed.circuits.rows import split_preparation
 from pqc_embed.execution.capabilities import TREE
 from pqc_embed.qnodes import cost_qnode
 from pqc_embed.training.optimizers import trainable
@@ -94,7 +94,7 @@ def _small_gates(ops: Sequence[Operator]) -> Iterator[Operator]:
 
 @locked
 def _resources(tape: QuantumScript) -> tuple[int, int, int]:
-    gates = list(_small_gates([op for op in tape.operations if not isinstance(op, Preparation)]))
+    gates = list(_small_gates(split_preparation(tape.operations)[1]))
     depth = dict.fromkeys(tape.wires, 0)
     for gate in gates:
         depth |= dict.fromkeys(gate.wires, 1 + max(depth[wire] for wire in gate.wires))

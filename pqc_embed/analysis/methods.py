@@ -49,7 +49,9 @@ class Problem:
     def _per_row(self, shots: int, rng: Seed) -> Start:
         """The chain rule on each row's output, with parameter-shift. `shots` is for all rows."""
         data, n_rows = self.data, min(len(self.data), shots)
-        build = partial(model_qnode, self.ansatz, diff_method="parameter-shift")
+        build = partial(
+            model_qnode, self.ansatz, diff_method="parameter-shift", feature_map=data.feature_map
+        )
         model = build(self.device, shots // n_rows, self.noise, rng)
 
         def start() -> Callable[[], Array]:
@@ -84,6 +86,5 @@ class Problem:
 
     def circuits(self, method: str) -> list[QuantumScript]:
         """Return the circuits of one gradient, for one row, without running them."""
-        one_row = Dataset(self.data.angles[:1], self.data.labels[:1])
-        rehearsal = Problem(self.ansatz, one_row, self.weights, self.cost)
+        rehearsal = Problem(self.ansatz, self.data.first_row(), self.weights, self.cost)
         return rehearsal.sampler(method, 1, np.random.default_rng(0))(True)[1].tapes or []

@@ -1,7 +1,7 @@
 """The trainable part of the circuit."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 
 import numpy as np
 import pennylane as qml
@@ -11,7 +11,8 @@ from pennylane.wires import Wires, WiresLike
 from pqc_embed import _checks
 from pqc_embed._types import Array, Seed, Tensor, Weights
 from pqc_embed.circuits.blocks import BLOCKS, LAYOUTS, Gate, hierarchical_gates
-from pqc_embed.circuits.gates import apply_all, plain_gates
+from pqc_embed.circuits.gates import apply_all, concrete
+from pqc_embed.circuits.recording import Group, Recording, UserCircuit
 from pqc_embed.circuits.template import Template
 
 
@@ -21,6 +22,7 @@ class Ansatz:
     n_qubits: int
     n_weights: int
     output_wire: int
+    reupload = False
 
     def initial_weights(self, seed: Seed = None) -> Weights:
         """Return a trainable vector of starting weights."""
@@ -38,6 +40,10 @@ class Ansatz:
     def _draw(self, rng: np.random.Generator) -> Array:
         return rng.uniform(-np.pi, np.pi, self.n_weights)
 
+    def groups(self, weights: Weights, rows: Tensor, wires: Wires) -> list[Group]:
+        """Return the gates of each row, if the ansatz re-uploads it."""
+        raise NotImplementedError
+
     def apply_copies(self, weights: Weights, wires: Wires) -> None:
         """Apply one copy of the circuit to each run of `n_qubits` wires."""
         raise NotImplementedError
@@ -46,16 +52,6 @@ class Ansatz:
 def check_ansatz(ansatz: Ansatz) -> None:
     remedy = "Pass pe.Hierarchical(n_qubits), or wrap your own circuit in pe.CustomAnsatz."
     _checks.instance("ansatz", ansatz, Ansatz, remedy)
-
-
-def concrete(value: Tensor) -> Array | None:
-    """Return the numbers in a tensor of any framework, or None while JAX traces it."""
-    if qml.math.get_interface(value) == "jax":
-        import jax
-
-        if isinstance(value, jax.core.Tracer):
-            return None
-    return value if isinstance(value, np.ndarray) else qml.math.to_numpy(value)
 
 
 def check_weights(ansatz: Ansatz, weights: Weights) -> Weights:
@@ -120,9 +116,11 @@ class Hierarchical(Ansatz):
 
 
 class HierarchicalCircuit(Template):
-    """Copies of a `Hierarchical` ansatz side by side, sharing their weights."""
+    """Copies of a `Hierarchical` or recorded ansatz side by side, sharing their weights."""
 
-    def __init__(self, weights: Weights, wires: WiresLike, ansatz: Hierarchical) -> None:
+    def __init__(
+        self, weights: Weights, wires: WiresLike, ansatz: "Hierarchical | Recording"
+    ) -> None:
         self.hyperparameters["ansatz"] = ansatz
         super().__init__(weights, wires=wires)
 
@@ -140,25 +138,19 @@ class HierarchicalCircuit(Template):
         return ops
 
 
-def _check_unbatched(gates: Sequence[Operator]) -> None:
-    for gate in gates:
-        if size := (gate.base if isinstance(gate, qml.ops.Conditional) else gate).batch_size:
-            raise ValueError(
-                f"`circuit` must apply the same gates to every row, got {gate.name} on wires "
-                f"{gate.wires.tolist()} with a batch of {size} parameters. Pass a column of the "
-                "data as a feature, on a qubit of its own."
-            )
-
-
 @dataclass(frozen=True)
 class CustomAnsatz(Ansatz):
     """Your own circuit, in place of `Hierarchical`.
 
     Args:
         circuit: A function `circuit(weights, wires)` that applies gates and measures nothing.
-        n_qubits: How many wires it is given, one per feature.
+        n_qubits: How many wires it is given.
         n_weights: The length of its flat vector of weights.
         output_wire: The position in `wires` of the qubit that holds the prediction.
+        reupload: Whether to call `circuit(weights, row, wires)`. The circuit then brings the row
+            in itself, on qubits that start as |0>, or as the dataset's feature map leaves them.
+
+    The function is recorded once if that is safe, and otherwise run on every call.
 
     >>> def circuit(weights, wires):
     ...     qml.StronglyEntanglingLayers(weights.reshape(1, 2, 3), wires)
@@ -166,15 +158,17 @@ class CustomAnsatz(Ansatz):
     (6,)
     """
 
-    circuit: Callable[[Weights, Wires], object]
+    circuit: Callable[..., object]
     n_qubits: int
     n_weights: int
     output_wire: int = 0
+    reupload: bool = field(default=False, kw_only=True)
 
     def __post_init__(self) -> None:
         _checks.instance("circuit", self.circuit, Callable, "Pass a function of (weights, wires).")
         for name, minimum in ("n_qubits", 1), ("n_weights", 1), ("output_wire", 0):
             object.__setattr__(self, name, _checks.integer(name, getattr(self, name), minimum))
+        _checks.instance("reupload", self.reupload, bool, "Pass True or False.")
         if self.output_wire >= self.n_qubits:
             raise ValueError(
                 f"`output_wire` must be below n_qubits = {self.n_qubits}, got {self.output_wire}. "
@@ -182,16 +176,20 @@ class CustomAnsatz(Ansatz):
             )
 
     def apply_copies(self, weights: Weights, wires: Wires) -> None:
-        for start in range(0, len(wires), self.n_qubits):
-            own = wires[start : start + self.n_qubits]
-            with qml.QueuingManager.stop_recording():
-                tape = qml.tape.make_qscript(self.circuit)(weights, own)
-                gates = list(plain_gates(tape.operations))
-            if tape.measurements or not own.contains_wires(tape.wires):
-                raise ValueError(
-                    f"`circuit` must only apply gates to the wires it is given, {own.tolist()}, "
-                    f"got wires {tape.wires.tolist()} and measurements {tape.measurements}. "
-                    "Address qubits as wires[k], and return nothing."
-                )
-            _check_unbatched(gates)
-            apply_all(gates)
+        if self.reupload:
+            raise ValueError(
+                "An ansatz with reupload=True needs a row. Use it in cost_qnode or model_qnode, or "
+                "call its `circuit` yourself."
+            )
+        own, circuit = wires[: self.n_qubits], UserCircuit("circuit", self.circuit)
+        with qml.QueuingManager.stop_recording():
+            recording = circuit.recording((("weights", (self.n_weights,)),), own, or_anew=False)
+            if recording and recording.gates:
+                gates = [HierarchicalCircuit(weights, wires, recording)]
+            else:
+                runs = (wires[k : k + self.n_qubits] for k in range(0, len(wires), self.n_qubits))
+                gates = [gate for run in runs for gate in circuit.call([weights], run)]
+        apply_all(gates)
+
+    def groups(self, weights: Weights, rows: Tensor, wires: Wires) -> list[Group]:
+        return UserCircuit("circuit", self.circuit).groups(rows, wires, weights)

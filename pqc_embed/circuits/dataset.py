@@ -1,10 +1,14 @@
 """Training rows as rotation angles."""
 
+from collections.abc import Callable
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from pqc_embed import _checks
-from pqc_embed._types import Array
+from pqc_embed._pickling import Packed
+from pqc_embed._types import Array, FeatureMap
+from pqc_embed.circuits.maps import map_rows
 
 
 def check_angles(value: ArrayLike) -> Array:
@@ -22,24 +26,54 @@ def check_angles(value: ArrayLike) -> Array:
     return angles
 
 
+def check_rows(value: ArrayLike) -> Array:
+    """Return rows for a user's function: any finite numbers, complex ones included."""
+    if np.iscomplexobj(value):
+        rows = _checks.finite_array("rows", np.real(value))
+        return rows + 1j * _checks.finite_array("rows", np.imag(value))
+    rows = _checks.finite_array("rows", value)
+    if not rows.size:
+        raise ValueError(f"`rows` must not be empty, got shape {rows.shape}. Pass at least one.")
+    return rows
+
+
+def check_feature_map(feature_map: FeatureMap | None) -> None:
+    if feature_map is not None:
+        remedy = "Pass a function of (row, wires), such as qml.AngleEmbedding."
+        _checks.instance("feature_map", feature_map, Callable, remedy)
+
+
 class Dataset:
-    """Rows of angles with their labels and weights. It keeps read-only copies of them.
+    """Rows with their labels and weights. It keeps read-only copies of them.
 
     Args:
         angles: Shape (rows, features), in [0, pi/2]. An angle g is the qubit
-            cos g |0> + sin g |1>.
+            cos g |0> + sin g |1>. With a `feature_map` or `n_qubits`, any finite array whose
+            first axis counts the rows; complex for states.
         labels: Shape (rows,), in [0, 1]. A label y is the qubit RY(pi y)|0>.
         sample_weight: Shape (rows,), not negative. Kept scaled to sum to 1. Equal by default.
+        feature_map: A function `feature_map(row, wires)` that queues the gates of one row, such as
+            `qml.IQPEmbedding` or `qml.StatePrep`. It is run here, and not again.
+        n_qubits: How many wires the map gets; by default, one per feature. Without a map, it says
+            that the rows are for an ansatz with `reupload=True`.
 
     >>> Dataset([[0.0, 0.3], [1.2, 0.1]], [0, 1], sample_weight=[1, 3]).sample_weight
     array([0.25, 0.75])
     """
 
     def __init__(
-        self, angles: ArrayLike, labels: ArrayLike, sample_weight: ArrayLike | None = None
+        self,
+        angles: ArrayLike,
+        labels: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        *,
+        feature_map: FeatureMap | None = None,
+        n_qubits: int | None = None,
     ) -> None:
-        angles = check_angles(angles)
-        if angles.ndim != 2:
+        check_feature_map(feature_map)
+        plain = feature_map is None and n_qubits is None
+        angles = check_angles(angles) if plain else check_rows(angles)
+        if angles.ndim < 2 or (plain and angles.ndim > 2):
             raise ValueError(
                 f"`angles` must have shape (rows, features), got {angles.shape}. "
                 "For a single feature, use reshape(-1, 1)."
@@ -54,11 +88,28 @@ class Dataset:
         _checks.within("labels", labels, 1, "[0, 1]", remedy)
         weights = _checks.row_weights(sample_weight, len(angles))
         weights = weights / weights.max()  # The sum of very large weights would overflow.
-        self._angles = np.ascontiguousarray(angles.clip(0, np.pi / 2))
+        self._angles = np.ascontiguousarray(angles.clip(0, np.pi / 2) if plain else angles.copy())
         self._labels = labels.clip(0, 1)
         self._sample_weight = weights / weights.sum()
         for array in (self._angles, self._labels, self._sample_weight):
             array.setflags(write=False)
+        self.feature_map = feature_map
+        self.n_qubits = _checks.integer(
+            "n_qubits", self.n_features if n_qubits is None else n_qubits
+        )
+        self.mapped = None if plain else map_rows(feature_map, self._angles, self.n_qubits)
+
+    def first_row(self) -> "Dataset":
+        n_qubits = self.n_qubits if self.mapped else None
+        return Dataset(
+            self.angles[:1], self.labels[:1], feature_map=self.feature_map, n_qubits=n_qubits
+        )
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"feature_map": Packed(self.feature_map)}  # It may be a lambda.
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update({k: v.value if isinstance(v, Packed) else v for k, v in state.items()})
 
     @property
     def angles(self) -> Array:

@@ -12,15 +12,6 @@ from pqc_embed._types import Array
 from pqc_embed.circuits.rows import MixedDataset, Preparation, WeightedRows
 
 
-def product_states(turns: Array) -> Array:
-    """Return the state vector of each row of RY angles."""
-    states = np.ones((len(turns), 1))
-    for half in turns.T / 2:
-        qubit = np.stack([np.cos(half), np.sin(half)], axis=1)
-        states = (states[:, :, None] * qubit[:, None, :]).reshape(len(turns), -1)
-    return states
-
-
 class MultiplexedRY(Preparation, qml.operation.Operation):
     """RY(turns[i]) on the last wire when the other wires hold the number i."""
 
@@ -72,11 +63,14 @@ class IndexedDataset(WeightedRows):
     def mixture(self) -> MixedDataset:
         """This state with the index register traced out."""
         wires = self.wires[: len(self.columns)]
-        return MixedDataset(self.turns, self.probabilities, self.columns, wires)
+        return MixedDataset(self.turns, self.probabilities, self.columns, wires, self.mapped)
 
     def decomposition(self) -> list[Operator]:
         index = list(self.wires[len(self.columns) :])
         padding = (0, 2 ** len(index) - len(self.turns))
+        if self.mapped:
+            states = self.states(np.arange(len(self.turns))).T * np.sqrt(self.probabilities)
+            return [qml.StatePrep(np.pad(states, [(0, 0), padding]).ravel(), self.wires)]
         probabilities = np.pad(self.probabilities, padding)
         ops = []
         for level in range(len(index)):
@@ -96,7 +90,7 @@ class UnindexedDataset(WeightedRows):
             (16 * len(self.turns) + 1000) * 2 ** len(self.wires),
             "Use encoding='mixed'.",
         )
-        state = np.sqrt(self.probabilities) @ product_states(self.turns[:, self.columns])
+        state = np.sqrt(self.probabilities) @ self.states(np.arange(len(self.turns)))
         return [qml.StatePrep(state / np.linalg.norm(state), self.wires)]
 
 

@@ -2,11 +2,18 @@
 
 from collections.abc import Iterator, Sequence
 
+import numpy as np
 import pennylane as qml
 from pennylane.operation import Operator
 
+from pqc_embed._types import Array, Tensor
+
 # From a gate's name to its Pauli word: "RX" to "X", "IsingXX" to "XX".
 PAULI_ROTATIONS = {f"R{p}": p for p in "XYZ"} | {f"Ising{p}{p}": p + p for p in "XYZ"}
+_SINGULAR = (
+    *(qml.StatePrep, qml.MottonenStatePreparation, qml.QubitUnitary, qml.SpecialUnitary),
+    *(qml.SelectPauliRot, qml.FABLE, qml.ops.Exp, qml.ControlledQubitUnitary),
+)
 
 
 def apply_all(ops: list[Operator]) -> list[Operator]:
@@ -14,16 +21,34 @@ def apply_all(ops: list[Operator]) -> list[Operator]:
     return [qml.apply(op) for op in ops] if qml.QueuingManager.recording() else ops
 
 
-def plain_gates(ops: Sequence[Operator]) -> Iterator[Operator]:
+def _is_singular(op: Operator) -> bool:
+    if isinstance(op, qml.ops.Adjoint):
+        return _is_singular(op.base)
+    return isinstance(op, _SINGULAR) or type(op) is qml.ops.ControlledOp
+
+
+def concrete(value: Tensor) -> Array | None:
+    """Return the numbers in a tensor of any framework, or None while JAX traces it."""
+    if qml.math.get_interface(value) == "jax":
+        import jax
+
+        if isinstance(value, jax.core.Tracer):
+            return None
+    return value if isinstance(value, np.ndarray) else np.asarray(qml.math.to_numpy(value))
+
+
+def plain_gates(ops: Sequence[Operator], spare_traced: bool = False) -> Iterator[Operator]:
     """Decompose into the gates that count as run: at most three wires and one parameter.
 
     No gradient transform decomposes these further, so all methods see the same noise.
+    `spare_traced` leaves to those transforms the gates whose decomposition would lose a gradient.
     """
     for op in ops:
         if isinstance(op, qml.Barrier | qml.GlobalPhase):
             continue
         simple = len(op.wires) <= 3 and op.has_matrix and (not op.data or op.has_generator)
-        if (simple and len(op.data) <= 1) or not op.has_decomposition:
+        spared = spare_traced and _is_singular(op) and any(map(qml.math.requires_grad, op.data))
+        if spared or (simple and len(op.data) <= 1) or not op.has_decomposition:
             yield op
         else:
-            yield from plain_gates(op.decomposition())
+            yield from plain_gates(op.decomposition(), spare_traced)

@@ -1,8 +1,10 @@
 """The two quantum functions: the cost over a dataset, and the model's prediction."""
 
+import inspect
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import partial
 
 import numpy as np
 import pennylane as qml
@@ -11,12 +13,21 @@ from pennylane.wires import Wires
 
 from pqc_embed import _checks
 from pqc_embed._threads import locked
-from pqc_embed._types import Tensor, Weights
-from pqc_embed.circuits.ansatz import Ansatz, check_ansatz, check_weights, concrete
+from pqc_embed._types import Array, FeatureMap, Tensor, Weights
+from pqc_embed.circuits.ansatz import Ansatz, check_ansatz, check_weights
 from pqc_embed.circuits.costs import COSTS
-from pqc_embed.circuits.dataset import Dataset, check_angles, check_binary, check_dataset
+from pqc_embed.circuits.dataset import (
+    Dataset,
+    check_angles,
+    check_binary,
+    check_dataset,
+    check_rows,
+)
 from pqc_embed.circuits.encodings import ENCODINGS
-from pqc_embed.circuits.gates import apply_all, plain_gates
+from pqc_embed.circuits.gates import apply_all, concrete, plain_gates
+from pqc_embed.circuits.maps import copied, map_rows
+from pqc_embed.circuits.recording import Group, UserCircuit
+from pqc_embed.circuits.reuploading import PerRow, multiplexed, one_after_another
 from pqc_embed.circuits.rows import MixedDataset, ProductState
 
 
@@ -26,10 +37,21 @@ def cost_width(ansatz: Ansatz, data: Dataset, cost: str, encoding: str) -> int:
     check_dataset(data)
     kind = COSTS[_checks.choice("cost", cost, COSTS)]
     _checks.choice("encoding", encoding, ENCODINGS)
-    if data.n_features != ansatz.n_qubits:
+    if data.mapped and data.feature_map is None and not ansatz.reupload:
         raise ValueError(
-            f"`data` must have one feature per qubit, got {data.n_features} features for "
-            f"{ansatz.n_qubits} qubits. Build the ansatz with n_qubits={data.n_features}."
+            "`data` must say how its rows are prepared, but has `n_qubits` and no `feature_map`. "
+            "Give it one, leave `n_qubits` out, or use CustomAnsatz(..., reupload=True)."
+        )
+    if data.n_qubits != ansatz.n_qubits and (data.mapped or not ansatz.reupload):
+        unit = "qubits" if data.mapped else "features"
+        raise ValueError(
+            f"`data` must be as wide as the ansatz, got {data.n_qubits} {unit} for "
+            f"{ansatz.n_qubits} qubits. Build the ansatz with n_qubits={data.n_qubits}."
+        )
+    if ansatz.reupload and encoding == "unindexed":
+        raise ValueError(
+            "`encoding` cannot be 'unindexed' for an ansatz with reupload=True, whose gates must "
+            "know their row. Use 'mixed' or 'indexed'."
         )
     if kind.binary:
         check_binary(data, f"cost={cost!r}")
@@ -73,59 +95,134 @@ class CostProgram:
         label, *rest = wires[kind.copies * n :]
         readout = rest.pop(0) if kind.fresh_qubit else outputs[0]
 
-        turns = np.empty((len(data), n + 1))
-        np.multiply(data.angles, 2, out=turns[:, :n])
-        turns[:, n] = np.pi * data.labels
+        mapped = data.mapped or (map_rows(None, data.angles, n) if ansatz.reupload else None)
+        turns = np.empty((len(data), 1 if mapped else n + 1))
+        turns[:, -1] = np.pi * data.labels
+        if not mapped:
+            np.multiply(data.angles, 2, out=turns[:, :n])
         columns = (*range(n),) * kind.copies + (n,)
         self.preparation = ENCODINGS[encoding](
-            turns, data.sample_weight, columns, [*self.data_wires, label, *rest]
+            turns, data.sample_weight, columns, [*self.data_wires, label, *rest], mapped
         )
+        self.rows, self.index = data.angles, Wires(rest)
+        self.per_row = ansatz.reupload and encoding == "mixed"
         self.cost_gates = kind.gates(outputs, label, readout)
         self.observable = qml.Projector([1], readout)
 
     def __call__(self, weights: Weights) -> qml.measurements.ExpectationMP:
         weights = check_weights(self.ansatz, weights)
-        apply_all([self.preparation])
-        _apply_ansatz(self.ansatz, weights, self.data_wires)
+        first = self.preparation
+        if self.per_row:
+            groups = partial(self._groups, weights)
+            PerRow(groups, (len(self.rows),), first.wires, first.probabilities)
+        elif self.ansatz.reupload:
+            with qml.QueuingManager.stop_recording():
+                gates = [
+                    *multiplexed(self._uploads(weights, np.arange(len(self.rows))), self.index)
+                ]
+            apply_all([first, *gates])
+        else:
+            apply_all([first])
+            _apply_ansatz(self.ansatz, weights, self.data_wires)
         apply_all(self.cost_gates)
         return qml.expval(self.observable)
+
+    def _uploads(self, weights: Weights, chosen: Array) -> list[Group]:
+        own = self.data_wires[: self.ansatz.n_qubits]
+        groups = self.ansatz.groups(weights, _like(self.rows[chosen], weights), own)
+        return [Group(rows, copied(gates, own, self.data_wires)) for rows, gates in groups]
+
+    def _groups(self, weights: Weights, chosen: Array) -> list[Group]:
+        return one_after_another(self.preparation.groups(chosen), self._uploads(weights, chosen))
 
     def sample(self) -> QuantumScript:
         """Return a circuit of the shape that a device gets."""
         tape = qml.tape.make_qscript(self)(np.array(self.ansatz.initial_weights(0)))
         first, *gates = tape.operations
-        return tape.copy(
-            operations=[first.rows(0) if isinstance(first, MixedDataset) else first, *gates]
-        )
+        if isinstance(first, MixedDataset | PerRow):
+            return tape.copy(operations=[*first.groups(np.arange(1))[0].gates, *gates])
+        return tape
+
+
+def _like(value: Tensor, other: Tensor) -> Tensor:
+    """NumPy arrays and PyTorch tensors do not mix in arithmetic."""
+    return (
+        qml.math.convert_like(value, other) if qml.math.get_interface(other) == "torch" else value
+    )
 
 
 class ModelProgram:
     __name__ = "model"
+    # `qml.qnn.TorchLayer` wants the data to be called `inputs`. A call takes either name.
+    __signature__ = inspect.signature(lambda weights, inputs: None)
 
     @locked
-    def __init__(self, ansatz: Ansatz, wires: Wires, pauli: str | None = None):
-        self.ansatz, self.wires = ansatz, wires
+    def __init__(
+        self,
+        ansatz: Ansatz,
+        wires: Wires,
+        pauli: str | None = None,
+        feature_map: FeatureMap | None = None,
+    ):
+        self.ansatz, self.wires, self.feature_map = ansatz, wires, feature_map
+        self.per_row = ansatz.reupload or feature_map is not None
         output = wires[ansatz.output_wire]
         self.observable = getattr(qml, pauli)(output) if pauli else qml.Projector([1], output)
 
-    def __call__(self, weights: Weights, angles: Tensor) -> qml.measurements.ExpectationMP:
-        weights = check_weights(self.ansatz, weights)
-        if qml.math.get_interface(angles) not in ("autograd", "jax", "torch"):
-            angles = check_angles(angles)
-        elif (values := concrete(angles)) is not None:
-            check_angles(values)
-        n, shape = self.ansatz.n_qubits, tuple(angles.shape)
-        if len(shape) not in (1, 2) or shape[-1] != n:
+    def __call__(
+        self, weights: Weights, angles: Tensor | None = None, *, inputs: Tensor | None = None
+    ) -> qml.measurements.ExpectationMP:
+        weights, rows = check_weights(self.ansatz, weights), self._checked(angles, inputs)
+        # OpenQASM has no batches. The QNode gives a lone row its axis back.
+        shape = () if len(rows.shape) == 1 or len(rows) == 1 else (len(rows),)
+        rows = rows[None] if len(rows.shape) == 1 else rows
+        if self.per_row:
+            groups = partial(self._groups, _like(weights, rows), _like(rows, weights))
+            PerRow(groups, shape, self.wires)
+        else:
+            ProductState(
+                2 * (rows if shape else rows[0]), self.wires, tuple(range(len(self.wires)))
+            )
+        if not self.ansatz.reupload:
+            _apply_ansatz(self.ansatz, weights, self.wires)
+        return qml.expval(self.observable)
+
+    def _checked(self, angles: Tensor | None, inputs: Tensor | None) -> Tensor:
+        rows = angles if inputs is None else inputs
+        if rows is None:
+            raise TypeError(
+                "The model needs rows as well as weights. Call it as model(weights, rows)."
+            )
+        check = check_rows if self.per_row else check_angles
+        if qml.math.get_interface(rows) not in ("autograd", "jax", "torch"):
+            rows = check(rows)
+        elif (values := concrete(rows)) is not None:
+            check(values)
+        n, shape = self.ansatz.n_qubits, tuple(rows.shape)
+        if not shape or (not self.per_row and (len(shape) > 2 or shape[-1] != n)):
             raise ValueError(
                 f"`angles` must have shape (rows, {n}) or ({n},), got {shape}. "
                 "Pass one feature per qubit."
             )
-        # OpenQASM has no batches. The QNode gives a lone row its axis back.
-        turns = 2 * (angles[0] if shape == (1, n) else angles)
-        ProductState(turns, self.wires, tuple(range(n)))
-        _apply_ansatz(self.ansatz, weights, self.wires)
-        return qml.expval(self.observable)
+        return rows
+
+    def _groups(self, weights: Weights, rows: Tensor, chosen: Array) -> list[Group]:
+        rows, nothing = rows[chosen], [Group(np.arange(len(chosen)), [])]
+        circuit = self.feature_map and UserCircuit("feature_map", self.feature_map)
+        return one_after_another(
+            circuit.groups(rows, self.wires) if circuit else nothing,
+            self.ansatz.groups(weights, rows, self.wires) if self.ansatz.reupload else nothing,
+        )
 
     def sample(self) -> QuantumScript:
-        weights = np.array(self.ansatz.initial_weights(0))
-        return qml.tape.make_qscript(self)(weights, np.ones(self.ansatz.n_qubits))
+        """Return a circuit of the shape that a device gets. A feature map may widen it."""
+        n, weights = len(self.wires), np.array(self.ansatz.initial_weights(0))
+        tape = qml.tape.make_qscript(self)(weights, np.ones(n))
+        if not self.per_row:
+            return tape
+        try:
+            return tape.copy(
+                operations=[*tape[0].groups(np.arange(1))[0].gates, *tape.operations[1:]]
+            )
+        except ValueError:  # Its rows have another shape. Assume that it entangles every qubit.
+            return tape

@@ -1,20 +1,43 @@
 """The operations that prepare rows: one, a batch, or their mixture."""
 
+from functools import cached_property
 from typing import NoReturn
 
+import numpy as np
 import pennylane as qml
 from pennylane import exceptions
+from pennylane.operation import Operator
 from pennylane.wires import Wires, WiresLike
 
+from pqc_embed import _checks
 from pqc_embed._hashing import digest
 from pqc_embed._types import Array, Tensor
+from pqc_embed.circuits.maps import MappedRows, Prepared, copied, select
+from pqc_embed.circuits.recording import Group
+from pqc_embed.circuits.states import SummedRows
 from pqc_embed.circuits.template import Template
 
 USE_INDEXED = "Build the cost with encoding='indexed', which gives a pure state."
 
 
+def product_states(turns: Array) -> Array:
+    """Return the state vector of each row of RY angles."""
+    states = np.ones((len(turns), 1))
+    for half in turns.T / 2:
+        qubit = np.stack([np.cos(half), np.sin(half)], axis=1)
+        states = (states[:, :, None] * qubit[:, None, :]).reshape(len(turns), -1)
+    return states
+
+
 class Preparation:
     """Marks an operation as part of preparing the dataset, which is noiseless."""
+
+
+def split_preparation(ops: list[Operator]) -> tuple[list[Operator], list[Operator]]:
+    """Return the operations that prepare the rows, and the others."""
+    end = [*map(type, ops), Prepared].index(Prepared) % len(ops)
+    first = [*ops[:end], *(op for op in ops[end:] if isinstance(op, Preparation))]
+    return first, [op for op in ops[end:] if not isinstance(op, Preparation)]
 
 
 class RY(Preparation, qml.RY):
@@ -34,15 +57,54 @@ class ProductState(Preparation, Template):
 
 
 class WeightedRows(Preparation, qml.operation.Operation):
-    """Prepares a whole dataset: row i of `turns` as in `ProductState`, with a probability."""
+    """Prepares a whole dataset: row i of `turns` as in `ProductState`, with a probability.
+
+    If the rows are `mapped`, their own gates prepare them, and `turns` holds only the label's.
+    """
 
     num_params = 0
 
     def __init__(
-        self, turns: Array, probabilities: Array, columns: tuple[int, ...], wires: WiresLike
+        self,
+        turns: Array,
+        probabilities: Array,
+        columns: tuple[int, ...],
+        wires: WiresLike,
+        mapped: MappedRows | None = None,
     ) -> None:
         self.turns, self.probabilities, self.columns = turns, probabilities, columns
+        self.mapped, self._latest = mapped, (b"", list[Group]())
         super().__init__(wires=wires)
+
+    def groups(self, chosen: Array) -> list[Group]:
+        """Return the gates of the chosen rows. Not every device handles a batch of one."""
+        if self.mapped is None:
+            return [
+                Group(np.arange(len(chosen)), [self.rows(chosen if len(chosen) > 1 else chosen[0])])
+            ]
+        if self._latest[0] != chosen.tobytes():  # The circuits of a gradient can share these gates.
+            *wires, label = self.wires[: len(self.columns)]
+            found = []
+            for rows, gates in select(self.mapped.groups, chosen):
+                turns = self.turns[chosen[rows] if len(rows) > 1 else chosen[rows[0]], 0]
+                found.append(
+                    Group(rows, [*copied(gates, self.mapped.wires, Wires(wires)), RY(turns, label)])
+                )
+            self._latest = chosen.tobytes(), found
+        return self._latest[1]
+
+    def states(self, chosen: Array) -> Array:
+        """Return the chosen rows' state vectors: each copy of the row, and then its label."""
+        if self.mapped is None:
+            return product_states(self.turns[chosen][:, self.columns])
+        what = f"Holding {len(chosen)} states of {len(self.columns)} qubits"
+        _checks.fits_in_memory(
+            what, 64 * len(chosen) * 2 ** len(self.columns), "Use encoding='mixed'."
+        )
+        row, states = self.mapped.states(chosen), product_states(self.turns[chosen])
+        for _ in range((len(self.columns) - 1) // len(self.mapped.wires)):
+            states = (row[:, :, None] * states[:, None, :]).reshape(len(chosen), -1)
+        return states
 
     def rows(self, selection: int | slice | Array = slice(None)) -> ProductState:
         """Return the chosen rows as a batch, or one row for an integer."""
@@ -52,7 +114,8 @@ class WeightedRows(Preparation, qml.operation.Operation):
 
     @property
     def digest(self) -> str:
-        return digest(self.turns, self.probabilities, self.columns)
+        gates = [list(self.mapped.digest.encode())] if self.mapped else []
+        return digest(self.turns, self.probabilities, self.columns, *gates)
 
     @property
     def hash(self) -> int:
@@ -75,6 +138,15 @@ class MixedDataset(WeightedRows):
 
     def sparse_matrix(self, wire_order: WiresLike | None = None, format: str = "csr") -> NoReturn:
         self.matrix()
+
+    @cached_property
+    def summed(self) -> SummedRows:
+        """The density matrix. A cost that is linear in it then takes no time for the rows."""
+        rho = np.zeros((2 ** len(self.wires),) * 2, complex)
+        for chosen in np.array_split(np.arange(len(self.turns)), len(self.turns) // 4096 + 1):
+            states = self.states(chosen)
+            rho += states.T * self.probabilities[chosen] @ states.conj()
+        return SummedRows(rho, self.wires)
 
     def __repr__(self) -> str:
         # PennyLane's own errors quote this, and say no more than that it is not supported.

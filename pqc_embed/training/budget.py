@@ -71,10 +71,10 @@ def budget(
     )
     qnode = build(data, encoding=encoding, device=device or "null.qubit", reuse=reuse)
     wires = qnode.device.setup.reuse or wires
-    if not qnode.device.setup.can.jobs:  # Then the rows change no count, and would only take time.
-        qnode = build(
-            Dataset(data.angles[:1], data.labels[:1]), device=device or "null.qubit", reuse=reuse
-        )
+    if not (
+        qnode.device.setup.can.jobs or ansatz.reupload
+    ):  # Then the rows change no count, and would only take time.
+        qnode = build(data.first_row(), device=device or "null.qubit", reuse=reuse)
 
     def spent(n_steps: int) -> Array:
         with counting(rehearsal=True) as ledger:

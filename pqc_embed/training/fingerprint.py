@@ -12,6 +12,7 @@ from pqc_embed._threads import locked
 from pqc_embed._types import Array, CostFunction, Optimizer, Wire
 from pqc_embed.circuits.gates import plain_gates
 from pqc_embed.circuits.noise import Depolarizing
+from pqc_embed.circuits.programs import CostProgram
 from pqc_embed.circuits.rows import WeightedRows
 from pqc_embed.execution.runner import Runner
 from pqc_embed.execution.setup import Setup
@@ -40,12 +41,15 @@ def _describe(op: Operator, wires: dict[Wire, int]) -> Description:
 
 @locked
 def _circuit(cost: qml.QNode, weights: Array) -> Fingerprint:
-    (tape, *_), _ = qml.workflow.construct_batch(cost, level="user")(weights)
+    (tape, *others), _ = qml.workflow.construct_batch(cost, level="user")(weights)
     device = cost.device
     setup = device.setup if isinstance(device, Runner) else Setup()
     ops, noise, seed = tape.operations, setup.noise, setup.seed
     if isinstance(noise, qml.NoiseModel):
         ops, noise = add_noise(tape, setup)[0][0].operations, None
+    if isinstance(cost.func, CostProgram) and cost.func.per_row:  # Its rows are spread over tapes.
+        ops = [cost.func.preparation, *ops, *(op for each in others for op in each.operations)]
+        tape = tape.copy(shots=cost.shots)
     wires: dict[Wire, int] = {}
     gates = [g for op in ops for g in ([op] if isinstance(op, WeightedRows) else plain_gates([op]))]
     described = [_describe(op, wires) for op in gates]

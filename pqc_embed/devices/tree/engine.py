@@ -69,6 +69,10 @@ class Run:
             work[[0, 1, 4]] = 1
             for start in chunk:
                 tile = slice(start, min(start + width, n_rows))
+                for node, (per_row, place) in self.plan.given.items():
+                    values = self.rows[tile, place].T if per_row else self.angles[place, None]
+                    lanes = slice(values.shape[1] if per_row else None)
+                    work[layout.address[node] :][: len(values), lanes] = values
                 kernels.forward(graph, self.rows[tile], work.ravel(), (0,) * width)
                 yield tile
 

@@ -12,11 +12,14 @@ from pennylane.operation import Channel, Operator, StatePrepBase
 from pqc_embed._types import Array, Wire
 from pqc_embed.circuits.gates import PAULI_ROTATIONS
 from pqc_embed.circuits.rows import MixedDataset
+from pqc_embed.circuits.states import StatePrep, SummedRows
 from pqc_embed.circuits.template import Template
 from pqc_embed.devices.tree import pauli
 from pqc_embed.rewriting.batches import numbers, without_tensors
 from pqc_embed.rewriting.evolution import Evolve, evolution
 
+MAX_WIDTH = 10
+_FIRST = 2.0**40  # No circuit has such an angle of its own.
 _IDLE = {"Barrier", "GlobalPhase", "Identity", "Snapshot", "WireCut"}
 _BY_ROW = (StatePrepBase, Evolve, qml.SpecialUnitary)
 _FIXED = (qml.H, qml.X, qml.Y, qml.Z, qml.S, qml.CNOT, qml.CY, qml.CZ, qml.CSWAP, qml.Toffoli)
@@ -53,6 +56,11 @@ def is_native(op: Operator) -> bool:
     return isinstance(op, Template) or _word(op) is not None or op.name in _IDLE
 
 
+def is_given(op: Operator) -> bool:
+    """Whether `op` is a state that is loaded as it is."""
+    return isinstance(op, StatePrep | SummedRows) and len(op.wires) <= MAX_WIDTH
+
+
 def _has_array(op: Operator) -> bool:
     """Whether a parameter is a vector or a matrix in each row of the batch."""
     return any(np.ndim(getval(value)) > bool(op.batch_size) for value in op.data)
@@ -68,7 +76,7 @@ def _is_fixed(op: Operator) -> bool:
 
 
 def takes_batch(op: Operator) -> bool:
-    if not op.batch_size or is_native(op):
+    if not op.batch_size or is_native(op) or is_given(op):
         return True
     op = without_tensors(op)
     if parts := evolution(op):
@@ -104,6 +112,8 @@ def pieces(op: Operator) -> Iterator[tuple[Piece, Array | None]]:
         angles = numbers(op.data[0])
         what = type(op), tuple(op.hyperparameters.values())
         yield Piece(what, wires, angles.shape[-1], angles.ndim > 1), angles
+    elif is_given(op):
+        yield Piece(pauli.GIVEN, wires, 4 ** len(wires), op.coefficients.ndim > 1), op.coefficients
     elif isinstance(op, MixedDataset):
         yield from pieces(op.rows())
     elif op.name in _IDLE or not wires:
@@ -129,15 +139,20 @@ def gates(piece: Piece, offset: int) -> list[Gate]:
     """Return the gates of a piece whose angles start at `offset`."""
     if isinstance(piece.what, pauli.Kind):
         return [Gate(piece.what, piece.wires, offset if piece.n_angles else -1, piece.per_row)]
-    # Given 0, 1, 2, ... for angles, a template's rotations tell which entry each one takes.
+    # Given numbered angles, a template's rotations tell which entry each one takes.
     template, hyperparameters = piece.what
-    probe = template(np.arange(float(piece.n_angles)), piece.wires, *hyperparameters)
-    return [
-        gate._replace(per_row=piece.per_row) if part.n_angles else gate
-        for op in probe.decomposition()
-        for part, angles in pieces(op)
-        for gate in gates(part, -1 if angles is None else offset + int(angles[0]))
-    ]
+    probe = template(_FIRST + np.arange(piece.n_angles), piece.wires, *hyperparameters)
+    found = []
+    for part, angles in (each for op in probe.decomposition() for each in pieces(op)):
+        assert isinstance(part.what, pauli.Kind)
+        if angles is None:
+            found.append(Gate(part.what, part.wires))
+        elif angles[0] >= _FIRST:
+            slot = offset + int(angles[0] - _FIRST)
+            found.append(Gate(part.what, part.wires, slot, piece.per_row))
+        else:
+            found.append(Gate(pauli.turned(part.what, float(angles[0])), part.wires))
+    return found
 
 
 class Structure:

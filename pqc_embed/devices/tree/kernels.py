@@ -71,6 +71,8 @@ def forward(graph: Tables, rows: Array, work: Array, lanes: tuple[int, ...]) -> 
     zero, one, width = splat(0.0, lanes), splat(1.0, lanes), len(lanes)
     for node in range(2, len(program)):
         out, a, n_out = address[node], program[node, 0], program[node, 3]
+        if a < 0:  # A given state, which is in place already.
+            continue
         if n_out == 0:  # Load column a as the qubit (1, sin, 0, cos).
             store(work, out, zero)
             for lane in range(len(rows)):
@@ -125,6 +127,8 @@ def backward(
     zero, one, width = splat(0.0, lanes), splat(1.0, lanes), len(lanes)
     for node in range(len(program) - 1, 1, -1):
         out, a, n_out = address[node], program[node, 0], program[node, 3]
+        if a < 0:
+            continue
         if n_out == 0:
             for lane in range(len(d_rows)):
                 sine, cosine = (out + 1) * width + lane, (out + 3) * width + lane

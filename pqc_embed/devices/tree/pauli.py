@@ -10,8 +10,8 @@ from itertools import product
 import numpy as np
 
 from pqc_embed._types import Array
+from pqc_embed.circuits.states import PAULIS
 
-PAULIS = np.array([[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
 LETTERS = "IXYZ"
 
 
@@ -20,6 +20,9 @@ class Kind:
     """The matrix terms[0] + cos(t) terms[1] + sin(t) terms[2]. A fixed gate has one term."""
 
     terms: Array
+
+
+GIVEN = Kind(np.zeros(0))  # No gate: the wires start with coefficients that come as its angles.
 
 
 @lru_cache(maxsize=3)
@@ -48,6 +51,12 @@ def rotation(word: str) -> Kind:
         for t in (0, np.pi / 2, np.pi)
     )
     return Kind(np.array([none + half, none - half, 2 * quarter - none - half]).round() / 2)
+
+
+@lru_cache(maxsize=512)
+def turned(kind: Kind, angle: float) -> Kind:
+    """Return a rotation by a fixed angle."""
+    return Kind(np.tensordot([1, np.cos(angle), np.sin(angle)], kind.terms, 1)[None])
 
 
 @lru_cache(maxsize=32)

@@ -45,6 +45,8 @@ class Plan:
     Attributes:
         program: Per node: a, b, where M starts, its number of rows (0 to load column a), and for
             each of a and b where its table starts, the range of i and the range of p.
+        given: Per node that is a given state, with a = -1: whether it comes from the rows or from
+            the shared angles, and its place there.
         tables: Offsets into a tensor, for each i and then for each p.
         strips: Per four rows of an M: the first step, the number of steps, the number of
             columns, where the rows go, and their four Pauli words.
@@ -62,6 +64,7 @@ class Plan:
         self._entries: list[Array] = [np.zeros((0, 3))]
         self._coefficients: list[float] = []
         self.matrix_size = 0
+        self.given: dict[int, tuple[bool, slice]] = {}
 
         offsets = [0, 0]
         expanded: list[list[Gate]] = [[] for _ in operations]
@@ -86,15 +89,15 @@ class Plan:
 
     def _circuit(self, circuit: list[Gate], ends: Ends) -> tuple[int, Array]:
         """Return the node that holds a circuit's result, and the order to read it in."""
-        blocks, columns = schedule(circuit, ends)
+        blocks, starts = schedule(circuit, ends)
         clusters: dict[Wire, _Cluster] = {}
         loose: dict[_Cluster, None] = {}
         for block in blocks:
-            parts = [
-                clusters.get(wire)
-                or _Cluster(self._load(columns[wire]) if wire in columns else _ZERO, (wire,), (4,))
-                for wire in block.keep
-            ]
+            for wire in block.keep:
+                if wire not in clusters:
+                    start = self._start(wire, starts.get(wire))
+                    clusters |= dict.fromkeys(start.wires, start)
+            parts = [clusters[wire] for wire in block.keep]
             parts = sorted(dict.fromkeys(parts), key=lambda part: -prod(part.shape))
             for part in parts:
                 loose.pop(part, None)
@@ -117,8 +120,15 @@ class Plan:
             self._sizes.append(size)
         return self._known[row]
 
-    def _load(self, column: int) -> int:
-        return self._node((column,) + (0,) * 9, 4)
+    def _start(self, wire: Wire, load: Gate | None) -> _Cluster:
+        if load is None:
+            return _Cluster(_ZERO, (wire,), (4,))
+        if load.kind is not pauli.GIVEN:
+            return _Cluster(self._node((load.slot,) + (0,) * 9, 4), (wire,), (4,))
+        size = 4 ** len(load.wires)
+        node = self._node((-1, load.slot, load.per_row) + (0,) * 7, size)
+        self.given[node] = load.per_row, slice(load.slot, load.slot + size)
+        return _Cluster(node, load.wires, (4,) * len(load.wires))
 
     def _contract(self, block: Block, a: _Cluster, b: _Cluster = _ONE) -> _Cluster:
         touched: list[Wire] = []
@@ -189,7 +199,7 @@ class Plan:
         free: dict[int, list[int]] = {size: [] for size in self._sizes}
         address, end = [], 0
         for node, size in enumerate(self._sizes):
-            address.append(free[size].pop() if free[size] else end)
+            address.append(free[size].pop() if free[size] and node not in self.given else end)
             end = max(end, address[-1] + size)
             for source in inputs[node]:
                 if last[source] == node:

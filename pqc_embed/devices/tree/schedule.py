@@ -8,9 +8,9 @@ from pennylane.exceptions import DeviceError
 
 from pqc_embed._types import Wire
 from pqc_embed.devices.tree import pauli
-from pqc_embed.devices.tree.gates import Gate
+from pqc_embed.devices.tree.gates import MAX_WIDTH, Gate
+from pqc_embed.rewriting.order import depth_first, light_cone
 
-MAX_WIDTH = 10
 ALL, TRACE = (0, 1, 2, 3), (0,)
 
 # The Pauli components to keep of each measured wire. Of any other wire, the identity's is kept.
@@ -27,30 +27,23 @@ class Block:
     parents: list["Block"] = field(default_factory=list)
 
 
-def _light_cone(gates: Sequence[Gate], ends: Ends) -> list[Gate]:
-    live, kept = {wire for wire, _ in ends}, []
-    for gate in reversed(gates):
-        if not live.isdisjoint(gate.wires):
-            live.update(gate.wires)
-            kept.append(gate)
-    return kept[::-1]
-
-
-def _load_rows(gates: list[Gate], columns: dict[Wire, int]) -> Iterator[Gate]:
+def _load_rows(gates: list[Gate], starts: dict[Wire, Gate]) -> Iterator[Gate]:
     """Leave only gates that all rows share. A row's angle becomes the state of a qubit."""
     used: set[Wire] = set()
     for gate in gates:
-        if not gate.per_row:
+        if gate.kind is pauli.GIVEN:
+            starts |= dict.fromkeys(gate.wires, gate)
+        elif not gate.per_row:
             yield gate
         elif gate.kind is pauli.rotation("Y") and gate.wires[0] not in used:
-            columns[gate.wires[0]] = gate.slot
+            starts[gate.wires[0]] = gate
         else:
-            columns[carrier := object()] = gate.slot
+            starts[carrier := object()] = gate
             yield Gate(pauli.steered(gate.kind), (*gate.wires, carrier))
         used.update(gate.wires)
 
 
-def _fuse(gates: Iterator[Gate], ends: Ends) -> list[Block]:
+def _fuse(gates: Iterator[Gate], ends: Ends, starts: dict[Wire, Gate]) -> list[Block]:
     blocks: list[Block] = []
     last: dict[Wire, Block] = {}
     waiting: dict[Wire, list[Gate]] = {}
@@ -71,7 +64,8 @@ def _fuse(gates: Iterator[Gate], ends: Ends) -> list[Block]:
             waiting.setdefault(gate.wires[0], []).append(gate)
         else:
             block_for(gate.wires).gates.append(gate)
-    for wire, _ in ends:
+    # A wire of a given state must be traced out even if nothing acts on it.
+    for wire in [*dict(ends), *(w for w, gate in starts.items() if gate.kind is pauli.GIVEN)]:
         block_for((wire,))
     measured = dict(ends)
     for wire, block in last.items():
@@ -79,23 +73,9 @@ def _fuse(gates: Iterator[Gate], ends: Ends) -> list[Block]:
     return blocks
 
 
-def _depth_first(blocks: list[Block], backwards: bool) -> list[Block]:
-    """Put each block off until it is needed, which sweeps across a layered circuit."""
-    inner = {parent for block in blocks for parent in block.parents}
-    roots = [block for block in blocks if block not in inner]
-    stack = roots if backwards else roots[::-1]
-    done: dict[Block, None] = {}
-    while stack:
-        if missing := [parent for parent in stack[-1].parents if parent not in done]:
-            stack += sorted(missing, key=lambda block: block.index, reverse=not backwards)
-        else:
-            done[stack.pop()] = None
-    return list(done)
-
-
-def _sizes(order: list[Block]) -> tuple[int, int]:
+def _sizes(order: list[Block], starts: dict[Wire, Gate]) -> tuple[int, int]:
     """Return the largest cluster's number of entries, and the sum over all clusters."""
-    clusters: dict[Wire, dict[Wire, int]] = {}
+    clusters = {w: dict.fromkeys(g.wires, 4) for w, g in starts.items() if g.kind is pauli.GIVEN}
     sizes = [1]
     for block in order:
         joined: dict[Wire, int] = {}
@@ -108,14 +88,15 @@ def _sizes(order: list[Block]) -> tuple[int, int]:
     return max(sizes), sum(sizes)
 
 
-def schedule(gates: Sequence[Gate], ends: Ends) -> tuple[list[Block], dict[Wire, int]]:
-    """Return the blocks in order, and the column of the rows that each loaded wire starts as."""
-    columns: dict[Wire, int] = {}
-    order = _fuse(_load_rows(_light_cone(gates, ends), columns), ends)
-    largest, _ = _sizes(order)
-    if largest > 16:
-        order = min(order, _depth_first(order, False), _depth_first(order, True), key=_sizes)
-        largest, _ = _sizes(order)
+def schedule(gates: Sequence[Gate], ends: Ends) -> tuple[list[Block], dict[Wire, Gate]]:
+    """Return the blocks in order, and the gate that loads each wire that does not start as |0>."""
+    starts: dict[Wire, Gate] = {}
+    order = _fuse(_load_rows(light_cone(gates, dict(ends)), starts), ends, starts)
+    largest, _ = _sizes(order, starts)
+    if largest > 16:  # Putting blocks off sweeps across a layered circuit, from either side.
+        sweeps = depth_first(order, lambda b: b.index), depth_first(order, lambda b: -b.index)
+        order = min(order, *sweeps, key=lambda blocks: _sizes(blocks, starts))
+        largest, _ = _sizes(order, starts)
     largest = max(largest, prod(len(keep) for _, keep in ends))
     if largest > 4**MAX_WIDTH:
         raise DeviceError(
@@ -123,4 +104,4 @@ def schedule(gates: Sequence[Gate], ends: Ends) -> tuple[list[Block], dict[Wire,
             f"{MAX_WIDTH} are supported on pqc_embed.tree. Use a narrower circuit or, if its "
             "whole state fits in memory, lightning.qubit (default.mixed for channels)."
         )
-    return order, columns
+    return order, starts

@@ -10,7 +10,7 @@ from pqc_embed._types import Batch
 from pqc_embed.circuits.ansatz import HierarchicalCircuit
 from pqc_embed.circuits.gates import plain_gates
 from pqc_embed.circuits.noise import Depolarizing, with_channels
-from pqc_embed.circuits.rows import Preparation
+from pqc_embed.circuits.rows import split_preparation
 from pqc_embed.execution.capabilities import TREE
 from pqc_embed.execution.setup import Setup, alone
 
@@ -59,8 +59,7 @@ def add_noise(tape: QuantumScript, setup: Setup) -> Batch:
     noise, ops = setup.noise, tape.operations
     if noise is None or (isinstance(noise, Depolarizing) and noise.lam == 1):
         return alone(tape)
-    preparation = [op for op in ops if isinstance(op, Preparation)]
-    gates = [op for op in ops if not isinstance(op, Preparation)]
+    preparation, gates = split_preparation(ops)
     if isinstance(noise, qml.NoiseModel):
         (noisy,), _ = qml.add_noise(QuantumScript(plain_gates(gates), tape.measurements), noise)
         ops = preparation + noisy.operations

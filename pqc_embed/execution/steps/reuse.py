@@ -17,4 +17,6 @@ def reuse(tape: QuantumScript, setup: Setup) -> Batch:
         raise ValueError(
             f"`shots` must be a number to reuse qubits on {setup.can.name}. {RESETTING}"
         )
-    return alone(reused(tape, setup.wires, setup.can.reset or "channel"))
+    narrow = reused(tape, setup.wires, setup.can.reset or "channel")
+    setup.can.check_memory(len(narrow.wires))  # A feature map may need more than was foreseen.
+    return alone(narrow)
