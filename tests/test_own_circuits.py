@@ -172,7 +172,7 @@ def test_models(case, device):
 @pytest.mark.parametrize("case", ["states", "branching", "reuploading"])
 def test_analyses(case):
     args, (value, gradient) = (*problem(case), WEIGHTS), expected(case, "cnot")
-    assert_allclose(pe.estimate_cost(*args, queries=300, seed=0).value, value, atol=0.05)
+    assert_allclose(pe.estimate_cost(*args, queries=1500, seed=0).value, value, atol=0.015)
     report = pe.compare_gradients(*args, shots=3000, repeats=3, seed=0)
     assert_allclose(report.exact, gradient, atol=1e-9)
     assert all(r["bias"] < 0.05 for r in report.records if r["method"] != "spsa")

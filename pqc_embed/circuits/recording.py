@@ -67,9 +67,7 @@ class Recording:
     def replay(self, **inputs: Tensor) -> list[Operator]:
         known: dict[int, Tensor] = {}
         return [
-            bind_new_parameters(op, [evaluate(unpacked(value), inputs, known) for value in op.data])
-            if _is_symbolic(op)
-            else op
+            with_data(op, evaluate(unpacked(op.data[0]), inputs, known)) if _is_symbolic(op) else op
             for op in self.ops
         ]
 
@@ -194,8 +192,8 @@ def with_data(op: Operator, value: Tensor) -> Operator:
     """Return a gate of one parameter with another value, which may gain or lose a batch."""
     if isinstance(op, qml.StatePrep):
         return type(op)(value, op.wires, validate_norm=False)
-    if isinstance(op, qml.MultiRZ):  # PennyLane's copy would keep the old batch size.
-        return qml.MultiRZ(value, op.wires)
+    if isinstance(op, qml.MultiRZ):  # PennyLane cannot split a batch of these into rows.
+        return qml.PauliRot(value, "Z" * len(op.wires), op.wires)
     return bind_new_parameters(op, [value])
 
 

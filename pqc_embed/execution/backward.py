@@ -14,6 +14,8 @@ from pqc_embed._types import Batch
 from pqc_embed.execution.jobs import with_gradient
 from pqc_embed.execution.setup import alone
 from pqc_embed.execution.shifts import param_shift
+from pqc_embed.rewriting.batches import split_rows, stack_rows
+from pqc_embed.rewriting.rotations import trainable_operations
 
 
 def stage(transform: Callable[..., Batch]) -> Callable[..., Batch]:
@@ -47,9 +49,23 @@ def locked_gradient(method: Transform, first_order: bool) -> Transform:
                 each.trainable_params = qml.math.get_trainable_indices(parameters)
         return tapes, join
 
+    def expand(tape: QuantumScript, **options: object) -> Batch:
+        """PennyLane's own transforms cannot differentiate by a parameter that is a batch."""
+        tapes, join = (
+            method.expand_transform(tape, **options) if method.expand_transform else alone(tape)
+        )
+        (first, *others) = tapes
+        if (
+            others
+            or not first.batch_size
+            or not any(op.batch_size for op in trainable_operations(first))
+        ):
+            return tapes, join
+        return split_rows(first), lambda results: join([stack_rows(results)])
+
     gradient = _LockedGradient(
         stage(transform),
-        expand_transform=method.expand_transform and stage(method.expand_transform),
+        expand_transform=stage(expand),
         final_transform=True,
     )
     gradient.original = method
@@ -60,9 +76,7 @@ def in_one_job(gradient: Transform, device: Device) -> Transform:
     """Return `gradient`, which on request runs in the forward pass."""
 
     def expand(tape: QuantumScript, **options: object) -> Batch:
-        first = gradient.expand_transform
-        batch = first(tape, **options) if first else alone(tape)
-        return with_gradient(batch, gradient, device, options)
+        return with_gradient(gradient.expand_transform(tape, **options), gradient, device, options)
 
     eager = _LockedGradient(gradient.tape_transform, expand_transform=expand, final_transform=True)
     eager.original = gradient.original

@@ -48,7 +48,8 @@ def check_tape(tape: QuantumScript) -> None:
                 "Use qml.Hermitian or a sum of Pauli words."
             )
     for op in tape.operations:
-        if isinstance(op, qml.ops.MidMeasure | qml.Projector):
+        resets = getattr(op, "reset", False) and op.postselect is None  # That is just a channel.
+        if isinstance(op, qml.ops.MidMeasure | qml.Projector | qml.ops.Conditional) and not resets:
             raise ValueError(
                 f"hadamard_test cannot differentiate through {op.name}, a measurement in "
                 "mid-circuit. Apply qml.defer_measurements first, without postselection."

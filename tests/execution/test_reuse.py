@@ -164,3 +164,15 @@ def test_sampled_costs_are_unbiased_and_no_noisier_than_binomial():
     bound = exact * (1 - exact) / shots
     assert abs(np.mean(draws) - exact) < 4 * np.std(draws) / 20
     assert 0 < np.var(draws) < bound
+
+
+def test_the_hadamard_test_through_mid_circuit_resets():
+    @pe.reuse_qubits
+    @qml.qnode(qml.device(QISKIT, seed=0), shots=4000, diff_method=pe.hadamard_test)
+    def chain(t):
+        qml.RY(t, 0)
+        for k in range(40):
+            qml.CNOT([k, k + 1])
+        return qml.expval(qml.Z(40))
+
+    assert_allclose(qml.grad(chain)(qml.numpy.array(0.8)), -np.sin(0.8), atol=0.05)
