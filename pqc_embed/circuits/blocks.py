@@ -17,7 +17,7 @@ class Block(NamedTuple):
 
 
 class Gate(NamedTuple):
-    kind: type[qml.operation.Operation]
+    kind: Callable[..., qml.operation.Operation]
     qubits: tuple[int, ...]
     weight: int | None = None
     joins: bool = False  # Whether it entangles in a block that drops a qubit.

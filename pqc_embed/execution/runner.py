@@ -23,6 +23,7 @@ from pqc_embed.execution.seeding import jobs, seeded_copy
 from pqc_embed.execution.setup import Setup, alone
 from pqc_embed.execution.steps import BARE, STEPS, run_steps
 from pqc_embed.execution.steps.count import count_jobs, rehearsing
+from pqc_embed.rewriting.batches import split_rows, stack_rows
 
 Config: TypeAlias = ExecutionConfig | None
 Circuit: TypeAlias = QuantumScript | None
@@ -61,6 +62,12 @@ def _in_plain_gates(tape: QuantumScript) -> Batch:
         return op.decomposition() if isinstance(op, Template | WeightedRows) else [op]
 
     return alone(tape.copy(operations=[gate for op in tape.operations for gate in opened(op)]))
+
+
+@qml.transform
+def _row_by_row(tape: QuantumScript) -> Batch:
+    """PennyLane's own splitting leaves the whole batch in every row's MultiRZ."""
+    return (split_rows(tape), stack_rows) if tape.batch_size else alone(tape)
 
 
 class Runner(Device):
@@ -119,10 +126,12 @@ class Runner(Device):
         if setup.can.takes_dataset and execute_arguments() is None:  # It is being drawn.
             setup = replace(setup, can=replace(setup.can, takes_dataset=False))
             onward = qml.CompilePipeline(_in_plain_gates) + onward
+        if unbatches := qml.transforms.broadcast_expand in onward:
+            onward = qml.CompilePipeline(_row_by_row) + onward
         pipeline = qml.CompilePipeline(
             _enter(steps=STEPS if self.ours else BARE, setup=setup, onward=onward)
         )
-        if qml.transforms.broadcast_expand in onward:
+        if unbatches:
             # By then it has nothing to do, but it tells `jax.vmap` not to send a batch.
             pipeline.add_transform(qml.transforms.broadcast_expand)
         return pipeline
