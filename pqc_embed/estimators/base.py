@@ -12,12 +12,12 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from pqc_embed import _checks
-from pqc_embed._types import Array
-from pqc_embed.circuits.ansatz import Hierarchical
+from pqc_embed._types import Array, FeatureMap
+from pqc_embed.circuits.ansatz import Ansatz, Hierarchical
 from pqc_embed.circuits.dataset import Dataset
-from pqc_embed.estimators import choices, features, files
+from pqc_embed.estimators import choices, features, files, probes
 from pqc_embed.estimators.fitting import Fitter, Rows, State
-from pqc_embed.estimators.parameters import Parameters, choose_ansatz
+from pqc_embed.estimators.parameters import Parameters, choose_ansatz, takes_whole_rows
 from pqc_embed.qnodes import call_all, cost_qnode, model_qnode
 
 # The keys of a file, and the attributes that they hold. An estimator has only some of them.
@@ -26,6 +26,7 @@ _FITTED = {
     "feature_names": "feature_names_in_",
     "feature_bounds": "_bounds",
     "top_angle": "_top_angle",
+    "scaled": "_scaled",
     "columns": "_columns",
     "seed": "_seed",
     "rows_seen": "_rows_seen",
@@ -36,6 +37,15 @@ _FITTED = {
 
 
 class EmbeddedEstimator(Parameters):
+    # What a file without their keys means.
+    _feature_map: FeatureMap | None = None
+    _scaled = True
+    _probe_rows: Array | None = None
+
+    @property
+    def _whole_rows(self) -> bool:
+        return takes_whole_rows(self.ansatz_, self._feature_map)
+
     def _cost_name(self) -> str:
         raise NotImplementedError
 
@@ -52,22 +62,64 @@ class EmbeddedEstimator(Parameters):
     def _choose_top_angle(self, n_qubits: int) -> float:
         return choices.TOP_ANGLE
 
-    def _start(self, ansatz: Hierarchical, n_circuits: int) -> None:
+    def _start(self, ansatz: Ansatz, n_circuits: int) -> None:
         state = self.random_state
         source = state.randint(2**31) if isinstance(state, np.random.RandomState) else state
         rng = _checks.generator(source, "random_state")
         self.ansatz_, self._seed = ansatz, int(rng.integers(2**31))
-        self._columns = features.columns(
-            self.n_features_in_, ansatz.n_qubits, self.image_shape, rng
-        )
-        self._top_angle = self._choose_top_angle(ansatz.n_qubits)
+        self._feature_map, self._scaled = self.feature_map, bool(self.scale)
+        if self._whole_rows:
+            self._columns, self._top_angle = np.arange(self.n_features_in_), choices.MAP_TOP_ANGLE
+        else:
+            self._columns = features.columns(
+                self.n_features_in_, ansatz.n_qubits, self.image_shape, rng
+            )
+            self._top_angle = self._choose_top_angle(ansatz.n_qubits)
         starts = [np.array(ansatz.initial_weights(rng)) for _ in range(n_circuits)]
         self._states = [State(weights, {}, np.zeros(0)) for weights in starts]
 
-    def _continues(self, ansatz: Hierarchical) -> bool:
-        fitted = self.ansatz_
-        width = self.qubits_per_feature == "auto" or ansatz.n_qubits == fitted.n_qubits
-        return width and (ansatz.layout, ansatz.block) == (fitted.layout, fitted.block)
+    def _choose_probe_rows(self, X: Array) -> Array | None:
+        if not probes.Circuits(self.ansatz_, self._feature_map).own():
+            return None
+        if self._whole_rows and not self._scaled:
+            # Only the data shows which rows the user's code takes: unit vectors, say.
+            return X[np.linspace(0, len(X) - 1, probes.N_ROWS).astype(int)]
+        return probes.made_up_rows(len(self._columns), self._top_angle)
+
+    def _probe(self) -> probes.Probe | None:
+        if self._probe_rows is None:
+            return None
+        circuits = probes.Circuits(self.ansatz_, self._feature_map)
+        return probes.take(circuits, self.device, self._states[0].weights, self._probe_rows)
+
+    def _continues(self, ansatz: Ansatz) -> bool:
+        fitted = probes.Circuits(self.ansatz_, self._feature_map)
+        asked, old = probes.Circuits(ansatz, self.feature_map), self.ansatz_
+        if asked.own() != fitted.own():
+            return False
+        if isinstance(ansatz, Hierarchical) and isinstance(old, Hierarchical):
+            free = self.qubits_per_feature == "auto" and self.ansatz is None and not asked.own()
+            width = free or ansatz.n_qubits == old.n_qubits
+            if not width or (ansatz.layout, ansatz.block) != (old.layout, old.block):
+                return False
+        # A function that was pickled, or defined again, no longer equals the fitted one.
+        return asked == fitted or not (probe := self._probe()) or not probe.difference(asked)
+
+    def _check_continues(self, ansatz: Ansatz) -> None:
+        if self.scale != self._scaled:
+            raise ValueError(
+                f"`scale` must stay {self._scaled} for training to go on, got {self.scale}. "
+                "Set it back, or fit with warm_start=False."
+            )
+        if not self._continues(ansatz):
+            old, new = (
+                "" if each is None else f" with `feature_map` {each!r}"
+                for each in (self._feature_map, self.feature_map)
+            )
+            raise ValueError(
+                f"Training can go on only with the fitted circuit, {self.ansatz_}{old}, but the "
+                f"parameters now give {ansatz}{new}. Set them back, or fit with warm_start=False."
+            )
 
     def _ranges(self, X: Array, y: Array, weights: Array) -> Array:
         if self.image_shape is not None:
@@ -76,12 +128,18 @@ class EmbeddedEstimator(Parameters):
 
     def _first_ranges(self, X: Array, y: Array, weights: Array) -> Array:
         bounds = self._ranges(X, y, weights)
+        if not self._scaled:
+            return bounds
         unit = features.to_unit(X[weights > 0], bounds)
         features.warn_if_squeezed("X", unit if self.image_shape is None else unit.reshape(-1, 1))
         return bounds
 
     def _angles(self, X: Array) -> Array:
-        return self._top_angle * features.to_unit(X, self._bounds)
+        if self._scaled:
+            return self._top_angle * features.to_unit(X, self._bounds)
+        if not self._whole_rows:
+            _checks.within("X", X, np.pi / 2, "[0, pi/2]", "Pass angles, or use scale=True.")
+        return X
 
     def _weighted_rows(self, X: Array, y: Array, weights: Array) -> Rows:
         kept = weights > 0
@@ -99,8 +157,10 @@ class EmbeddedEstimator(Parameters):
     def _fitter(self, single_pass: bool) -> Fitter:
         options = {name: getattr(self, name) for name in choices.CIRCUIT_OPTIONS}
         max_iter = _checks.integer("max_iter", self.max_iter)
+        n_qubits = self.ansatz_.n_qubits if self._whole_rows else None
         return Fitter(
             partial(cost_qnode, self.ansatz_, cost=self._cost_name(), reuse=self.reuse, **options),
+            partial(Dataset, feature_map=self._feature_map, n_qubits=n_qubits),
             self._columns,
             self.optimizer,
             self.learning_rate,
@@ -121,18 +181,17 @@ class EmbeddedEstimator(Parameters):
         before = dict(vars(self))
         try:
             X, y, weights = self._validate(X, y, sample_weight, reset=fresh)
+            _checks.instance("scale", self.scale, bool | np.bool_, "Pass True or False.")
             ansatz = choose_ansatz(self, self.n_features_in_)
             n_circuits = self._learn_targets(y, weights, fresh, single_pass, classes)
             if fresh:
                 self._start(ansatz, n_circuits)
                 self._bounds, self._rows_seen = self._first_ranges(X, y, weights), 0
-            elif not self._continues(ansatz):
-                raise ValueError(
-                    f"Training can go on only with the fitted circuit, {self.ansatz_}, but the "
-                    f"parameters now give {ansatz}. Set them back, or fit with warm_start=False."
-                )
-            elif choices.may_widen(len(X), self._rows_seen):
-                self._bounds = features.widest(self._bounds, self._ranges(X, y, weights))
+                self._probe_rows = self._choose_probe_rows(X[weights > 0])
+            else:
+                self._check_continues(ansatz)
+                if choices.may_widen(len(X), self._rows_seen):
+                    self._bounds = features.widest(self._bounds, self._ranges(X, y, weights))
             rows, start = self._weighted_rows(X, y, weights), self.weights_
             jobs = ((s, self._rows(rows, k), [self._seed, k]) for k, s in enumerate(self._states))
             self._states, converged = self._fitter(single_pass).fit_all(
@@ -188,15 +247,14 @@ class EmbeddedEstimator(Parameters):
         return np.mean([np.pad(c, (0, steps - len(c)), "edge") for c in curves], axis=0)
 
     def angles(self, X: ArrayLike) -> Array:
-        """Return the angle of each qubit for each row, as the QNodes take them."""
+        """Return the rows as the QNodes take them: an angle per qubit, or a map's features."""
         return self._features(X)[:, self._columns]
 
     def model_qnode(self) -> QNode:
         """Return the QNode that predicts. Call it with a row of `weights_` and `angles(X)`."""
         check_is_fitted(self)
-        return model_qnode(
-            self.ansatz_, self.device, self.shots, self.noise, self._seed, reuse=self.reuse
-        )
+        options = self.device, self.shots, self.noise, self._seed
+        return model_qnode(self.ansatz_, *options, feature_map=self._feature_map, reuse=self.reuse)
 
     def cost_qnode(
         self,
@@ -219,17 +277,19 @@ class EmbeddedEstimator(Parameters):
                 f"`y` must hold one of the two classes of circuit {circuit}, but it has neither. "
                 "Choose another `circuit`."
             )
-        return self._fitter(False).make_cost(Dataset(*rows), seed=self._seed)
+        fitter = self._fitter(False)
+        return fitter.make_cost(fitter.make_data(*rows), seed=self._seed)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the fitted model to a JSON file, which `pe.load` reads."""
         check_is_fitted(self)
         kind = next(k for k in type(self).__mro__ if EmbeddedEstimator in k.__bases__)
         fitted = {key: getattr(self, name) for key, name in _FITTED.items() if hasattr(self, name)}
-        files.save(self, kind, self.ansatz_, self._states, fitted, path)
+        files.save(self, kind, self.ansatz_, self._states, self._probe(), fitted, path)
 
 
-def restore(model: EmbeddedEstimator, content: files.Content) -> None:
-    """Give a new model the fitted state in a file."""
-    model.ansatz_, model._states = files.checked_circuits(content)
+def restore(model: EmbeddedEstimator, content: files.Content, probe: probes.Probe | None) -> None:
+    """Give a new model, which holds the user's own circuits, the fitted state in a file."""
+    model.ansatz_, model._states = files.checked_circuits(content, probe, model.ansatz)
+    model._feature_map, model._probe_rows = model.feature_map, probe.rows if probe else None
     model.__dict__.update({name: content[key] for key, name in _FITTED.items() if key in content})

@@ -14,6 +14,7 @@ WIDE = 32
 
 # Range
 TOP_ANGLE = np.pi / 2  # A feature's two ends are then orthogonal states.
+MAP_TOP_ANGLE = np.pi  # The same, for a map whose gates take a feature as their angle.
 # Smaller angles give a classifier a smoother boundary, and a wide tree makes up the contrast.
 WIDE_TOP_ANGLE = TOP_ANGLE * 0.75
 FENCE = 3  # Tukey's "far out": this many interquartile ranges beyond a quartile.

@@ -25,6 +25,12 @@ class EmbeddedClassifier(ClassifierMixin, EmbeddedEstimator):
     It scales each feature by its range in training, less far outliers, and clips what lies beyond.
 
     Args:
+        ansatz: A `Hierarchical` or a `CustomAnsatz`, in place of `layout` and `block`. With no
+            `feature_map` or re-uploading, its width must be a multiple of the number of features.
+        feature_map: As for `Dataset`. It gets each feature once, and the wires of `ansatz`, or
+            one per feature.
+        scale: Whether to scale the features: to [0, pi] for a `feature_map` or re-uploading, and
+            otherwise to [0, pi/2]. If False, the latter must be such angles already.
         qubits_per_feature: How many qubits take each feature. "auto" is up to 24, for about 384
             in all. It is 1 if you change the layout, block, encoding, device, `diff_method`,
             shots, noise or optimizer.
@@ -45,7 +51,7 @@ class EmbeddedClassifier(ClassifierMixin, EmbeddedEstimator):
 
     Attributes:
         classes_: The classes, sorted.
-        ansatz_: The `Hierarchical` that all circuits share.
+        ansatz_: The ansatz that all circuits share.
         weights_: One row per pair of classes, in the order (0, 1), (0, 2), ..., (1, 2), ...
         loss_curve_: The cost before each step, averaged over the circuits.
         n_iter_: The most steps that a circuit has taken.

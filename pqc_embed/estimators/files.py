@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from pqc_embed import _storage
-from pqc_embed.circuits.ansatz import Hierarchical
+from pqc_embed.circuits.ansatz import Ansatz, Hierarchical
 from pqc_embed.circuits.noise import Depolarizing
 from pqc_embed.estimators.fitting import State
 from pqc_embed.estimators.parameters import Parameters
+from pqc_embed.estimators.probes import Probe
 from pqc_embed.gradients.hadamard import hadamard_test
 
 KIND = "model"
@@ -18,11 +19,21 @@ MAX_BYTES = 2**28
 Content = dict[str, Any]  # Decoded JSON.
 
 
-def _parameters(model: Parameters, defaults: Content) -> Content:
+def _plain(ansatz: Ansatz) -> list[int | str] | None:
+    if isinstance(ansatz, Hierarchical):
+        return [ansatz.n_qubits, ansatz.layout, ansatz.block]
+    return None
+
+
+def _parameters(model: Parameters, defaults: Content, described: list[str]) -> Content:
     """Return the parameters that are plain data."""
     kept = {}
     for name, value in model.get_params(deep=False).items():
-        if isinstance(value, Depolarizing):
+        if name in described:
+            value = None
+        elif isinstance(value, Hierarchical):
+            value = _plain(value)
+        elif isinstance(value, Depolarizing):
             value = (value.lam, value.scope)
         try:
             kept[name] = _storage.decode(
@@ -41,16 +52,18 @@ def _parameters(model: Parameters, defaults: Content) -> Content:
 def save(
     model: Parameters,
     kind: type[Parameters],
-    ansatz: Hierarchical,
+    ansatz: Ansatz,
     states: list[State],
+    probe: Probe | None,
     fitted: Content,
     path: str | PathLike[str],
 ) -> None:
     """Write `model`, to be loaded as the class `kind`."""
     content = {
         "estimator": kind.__name__,
-        "parameters": _parameters(model, kind().get_params()),
-        "ansatz": [ansatz.n_qubits, ansatz.layout, ansatz.block],
+        "parameters": _parameters(model, kind().get_params(), probe.own if probe else []),
+        "ansatz": _plain(ansatz),
+        "probe": probe._asdict() if probe else None,
         "circuits": [list(state) for state in states],
         **fitted,
     }
@@ -61,11 +74,26 @@ def save(
     _storage.write(_storage.as_path("path", path), KIND, encoded, MAX_BYTES)
 
 
-def checked_circuits(content: Content) -> tuple[Hierarchical, list[State]]:
+def checked_probe(content: Content) -> Probe | None:
+    if content.get("probe") is None:
+        return None
+    if not (probe := Probe(**content["probe"])).is_sound():
+        raise ValueError("its description of the circuits is wrong")
+    return probe
+
+
+def checked_circuits(
+    content: Content, probe: Probe | None, given: Ansatz | None
+) -> tuple[Ansatz, list[State]]:
     """A file that was edited, checksum and all, must still not give a wrong number."""
-    if content["ansatz"][0] != len(content["columns"]):
+    whole = probe is not None and ("feature_map" in probe.own or probe.sizes["reupload"])
+    width = probe.sizes["n_qubits"] if probe else content["ansatz"][0]
+    if len(content["columns"]) != (content["n_features"] if whole else width):
         raise ValueError("its width is wrong")
-    ansatz, states = Hierarchical(*content["ansatz"]), [State(*s) for s in content["circuits"]]
+    ansatz = given if probe and "ansatz" in probe.own else Hierarchical(*content["ansatz"])
+    if ansatz is None or ansatz.n_qubits != width:
+        raise ValueError("its width is wrong")
+    states = [State(*s) for s in content["circuits"]]
     n, n_classes = content["n_features"], len(content.get("classes", range(2)))
     targets = content["class_weights" if "classes" in content else "target_bounds"]
     expected = [(content["feature_bounds"], (2, n)), (targets, (n_classes,))]
@@ -73,7 +101,7 @@ def checked_circuits(content: Content) -> tuple[Hierarchical, list[State]]:
     if (
         len(states) != max(1, n_classes * (n_classes - 1) // 2)
         or not np.array_equal(np.unique(content["columns"]), np.arange(n))
-        or not 0 < content["top_angle"] <= np.pi / 2
+        or not 0 < content["top_angle"] <= (np.pi if whole else np.pi / 2)
         or len(content.get("feature_names", range(n))) != n
         or any(array.shape != shape or not np.isfinite(array).all() for array, shape in expected)
     ):

@@ -62,7 +62,8 @@ def _in_turn(batches: Iterator[CostFunction], steps: int) -> CostFunction:
 @dataclass(frozen=True)
 class Fitter:
     make_cost: Callable[..., QNode]  # From a dataset and a seed to its QNode.
-    columns: Array  # The feature that each qubit takes.
+    make_data: Callable[[Array, Array, Array], Dataset]
+    columns: Array  # The features, in the order in which the circuit takes them.
     optimizer: Optimizer
     learning_rate: float
     batch_size: int
@@ -75,7 +76,7 @@ class Fitter:
         """Yield cost functions without end. The mean of one pass is the cost of all rows."""
 
         def cost_of(chosen: Array | slice) -> QNode:
-            data = Dataset(
+            data = self.make_data(
                 rows.angles[chosen][:, self.columns], rows.labels[chosen], rows.weights[chosen]
             )
             return self.make_cost(data=data, seed=rng)

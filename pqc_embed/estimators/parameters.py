@@ -9,18 +9,23 @@ from sklearn.base import BaseEstimator
 
 from pqc_embed import _checks
 from pqc_embed._pickling import Packed, duplicate
-from pqc_embed._types import DeviceLike, GradientMethod, Optimizer, Reuse, Seed
-from pqc_embed.circuits.ansatz import Hierarchical
+from pqc_embed._types import DeviceLike, FeatureMap, GradientMethod, Optimizer, Reuse, Seed
+from pqc_embed.circuits.ansatz import Ansatz, Hierarchical, check_ansatz
+from pqc_embed.circuits.dataset import check_feature_map
 from pqc_embed.circuits.noise import Noise
 from pqc_embed.estimators.choices import AUTO_QUBITS, MOST_REPEATS, NEEDED_FOR_WIDTH
 from pqc_embed.execution.capabilities import TREE
 
 _PLAIN = (str, type(None))
 _PENNYLANE_OBJECTS = ("device", "diff_method", "noise")
+_MAY_HOLD_LAMBDAS = ("ansatz", "feature_map", "ansatz_", "_feature_map")
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
 class Parameters(BaseEstimator):
+    ansatz: Ansatz | None = None
+    feature_map: FeatureMap | None = None
+    scale: bool = True
     qubits_per_feature: int | str = "auto"
     layout: str = "tree"
     block: str = "general"
@@ -46,7 +51,9 @@ class Parameters(BaseEstimator):
         return {name: value for name, value in found.items() if not isinstance(value, _PLAIN)}
 
     def __getstate__(self) -> dict[str, object]:
-        return super().__getstate__() | {k: Packed(v) for k, v in self._objects().items()}
+        state = super().__getstate__()
+        objects = self._objects() | {k: state[k] for k in _MAY_HOLD_LAMBDAS if k in state}
+        return state | {k: Packed(v) for k, v in objects.items()}
 
     def __setstate__(self, state: dict[str, object]) -> None:
         # `copy.copy` hands the state over without pickling it.
@@ -63,12 +70,49 @@ def _is_default(model: Parameters, name: str) -> bool:
     return isinstance(value, _PLAIN) and value == getattr(Parameters, name)
 
 
-def choose_ansatz(model: Parameters, n_features: int) -> Hierarchical:
+def takes_whole_rows(ansatz: Ansatz | None, feature_map: FeatureMap | None) -> bool:
+    """Whether the user's code brings the rows in, instead of one rotation per qubit."""
+    return feature_map is not None or (ansatz is not None and ansatz.reupload)
+
+
+def _check_width(model: Parameters, n_qubits: int, n_features: int) -> None:
+    """Check the parameters against a width that `ansatz` or `feature_map` has settled."""
+    whole = takes_whole_rows(model.ansatz, model.feature_map)
+    if whole and model.image_shape is not None:
+        raise ValueError(
+            "`image_shape` must be None with a `feature_map` or a re-uploading `ansatz`, which "
+            f"gets the features in their own order, got {model.image_shape!r}. Leave it out."
+        )
+    if not whole and n_qubits % n_features:
+        raise ValueError(
+            f"`ansatz` must have a multiple of n_features = {n_features} qubits, got {n_qubits}. "
+            "Change its width, or pass a `feature_map`."
+        )
+    if model.qubits_per_feature == "auto":
+        return
+    repeats = _checks.integer("qubits_per_feature", model.qubits_per_feature)
+    if repeats * n_features != n_qubits or (whole and repeats > 1):
+        reason = "`feature_map` or `ansatz` takes each once" if whole else "`ansatz` sets the width"
+        raise ValueError(
+            f"`qubits_per_feature` must agree with {n_features} features on {n_qubits} qubits, "
+            f"where {reason}, got {repeats}. Leave it at 'auto'."
+        )
+
+
+def choose_ansatz(model: Parameters, n_features: int) -> Ansatz:
+    check_feature_map(model.feature_map)
     if isinstance(model.qubits_per_feature, str) and model.qubits_per_feature != "auto":
         raise ValueError(
             f"`qubits_per_feature` must be 'auto' or an integer, got "
             f"{model.qubits_per_feature!r}. Pass one of those."
         )
+    if model.ansatz is not None or model.feature_map is not None:
+        ansatz = model.ansatz
+        if ansatz is None:
+            ansatz = Hierarchical(n_features, model.layout, model.block)
+        check_ansatz(ansatz)
+        _check_width(model, ansatz.n_qubits, n_features)
+        return ansatz
     if model.qubits_per_feature != "auto":
         repeats = _checks.integer("qubits_per_feature", model.qubits_per_feature)
     elif all(_is_default(model, name) for name in NEEDED_FOR_WIDTH):
