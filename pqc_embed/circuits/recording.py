@@ -44,6 +44,10 @@ class Recording:
 
     n_qubits = property(lambda self: len(self.wires))
 
+    def __deepcopy__(self, memo: dict[int, object]) -> "Recording":
+        # PennyLane copies a gate to bind new weights, and the simulator knows us by identity.
+        return self
+
     @cached_property
     def gates(self) -> tuple[Gate, ...]:
         """The gates as `Hierarchical` lists its own, if each weight is a Pauli rotation's angle."""
