@@ -12,6 +12,7 @@ from pennylane.typing import Result, ResultBatch
 
 from pqc_embed._threads import locked
 from pqc_embed._types import Array
+from pqc_embed.circuits.ansatz import HierarchicalCircuit
 from pqc_embed.circuits.rows import MixedDataset
 from pqc_embed.devices.tree import measurements
 from pqc_embed.devices.tree.derivatives import refuse
@@ -29,6 +30,11 @@ _ahead: ContextVar[tuple[Run, Array] | None] = ContextVar("ahead", default=None)
 
 def _mixture(tape: QuantumScript) -> MixedDataset | None:
     return next((op for op in tape.operations[:1] if isinstance(op, MixedDataset)), None)
+
+
+def _own_weights(tape: QuantumScript) -> list[int]:
+    """Circuits whose whole ansatz differs share no work. Run alone, they share one small plan."""
+    return [id(op) for op in tape.operations[1:2] if isinstance(op, HierarchicalCircuit)]
 
 
 def _needs_loop(tape: QuantumScript) -> bool:
@@ -103,7 +109,9 @@ def execute(
 ) -> ResultBatch:
     """Run neighbouring tapes over the same rows as one plan, so that they share their work."""
     results: list[Result] = []
-    groups = groupby(tapes, lambda t: (_needs_loop(t), t.batch_size, id(_mixture(t))))
+    groups = groupby(
+        tapes, lambda t: (_needs_loop(t), t.batch_size, id(_mixture(t)), _own_weights(t))
+    )
     for (loop, *_), group in groups:
         alike = list(group)
         if loop:
