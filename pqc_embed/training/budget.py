@@ -59,6 +59,11 @@ def budget(
       shots     50,100
       jobs      101
     """
+    if optimizer == "frugal":
+        raise ValueError(
+            "`optimizer` cannot be 'frugal' in a budget: it chooses its circuits as it goes. It "
+            "spends the `max_shots` that `train` is given, in one batch a step."
+        )
     steps = _checks.integer("steps", steps, minimum=0)
     wires = cost_width(ansatz, data, cost, encoding) + needs_ancilla(diff_method)
     build = partial(

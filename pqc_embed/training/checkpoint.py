@@ -20,7 +20,10 @@ Snapshot = dict[str, Any]  # The optimizer and the random state, as JSON.
 
 
 class Checkpoint:
-    """The state is from just before the last cost was measured. Resuming measures it again."""
+    """The state is from just before the last cost was measured. Resuming measures it again.
+
+    The state of "frugal" is from just after, and holds its next move.
+    """
 
     def __init__(self, path: str | PathLike[str], stepper: Stepper, weights: Array) -> None:
         self.path, self.stepper = _storage.as_path("checkpoint", path), stepper

@@ -16,13 +16,16 @@ from pqc_embed.execution.capabilities import by_name
 from pqc_embed.execution.qnode import LockedQNode
 from pqc_embed.execution.runner import Runner
 from pqc_embed.execution.setup import Setup
-from pqc_embed.execution.steps.count import counting
+from pqc_embed.execution.steps.count import OutOfShotsError
+from pqc_embed.training.allowance import Allowance
 from pqc_embed.training.checkpoint import Checkpoint
+from pqc_embed.training.frugal import FrugalStepper
 from pqc_embed.training.optimizers import Stepper, make_optimizer
 from pqc_embed.training.result import Entry, TrainingResult
 
 # Rounding error in a zero gradient moves Adam by less than this.
 _STILL = 1e-10
+_STEPS = 300
 
 
 def _counted(cost: CostFunction) -> CostFunction:
@@ -50,8 +53,9 @@ def train(
     weights: Weights,
     optimizer: Optimizer = "adam",
     learning_rate: float = 0.01,
-    steps: int = 300,
+    steps: int | None = None,
     *,
+    max_shots: int | None = None,
     target_cost: float | None = None,
     callback: Callable[[int, Array, float], bool | None] | None = None,
     progress: bool = True,
@@ -64,9 +68,12 @@ def train(
     Args:
         cost: A QNode, or a function of QNodes, from weights to one number.
         weights: Where to start: a list or an array, which is left as it is.
-        optimizer: "adam", "gradient-descent", "rotosolve" or a PennyLane optimizer object.
+        optimizer: "adam", "gradient-descent", "rotosolve", "frugal" or a PennyLane optimizer
+            object. "frugal" needs `max_shots` and a QNode with shots, whose number it chooses.
         learning_rate: For "adam" and "gradient-descent". An object has its own.
-        steps: The most steps to take. A Rotosolve step moves every weight once.
+        steps: The most steps to take: by default 300, or for "frugal" as many as `max_shots`
+            pays for. A Rotosolve step moves every weight once.
+        max_shots: The most shots to spend in all. A step that would pass it is not taken.
         target_cost: Stop as soon as the cost is at or below this.
         callback: Called as `callback(step, weights, cost)` after each step, counted from 1.
             It stops the run by returning True.
@@ -80,9 +87,10 @@ def train(
     >>> print(f"{result.costs[-1]:.2f}")
     0.02
     """
-    result = _run(
-        cost, weights, optimizer, learning_rate, steps, target_cost, callback, progress, checkpoint
-    )
+    if steps is None and optimizer != "frugal":
+        steps = _STEPS
+    options = max_shots, target_cost, callback, progress, checkpoint
+    result = _run(cost, weights, optimizer, learning_rate, steps, *options)
     if result.stop_reason == "stalled":
         warnings.warn(
             "Training cannot move: the gradient is zero at the starting weights. Unless they "
@@ -90,8 +98,9 @@ def train(
             stacklevel=2,
         )
     elif result.stop_reason == "interrupted":
+        done = result.steps if steps is None else f"{result.steps} of {steps}"
         warnings.warn(
-            f"Training was interrupted after {result.steps} of {steps} steps. The result holds the "
+            f"Training was interrupted after {done} steps. The result holds the "
             "run so far; pass its `weights` to `train` to go on.",
             stacklevel=2,
         )
@@ -99,10 +108,15 @@ def train(
 
 
 def train_quietly(
-    cost: CostFunction, weights: Weights, optimizer: Optimizer, steps: int, rate: float = 0.01
+    cost: CostFunction,
+    weights: Weights,
+    optimizer: Optimizer,
+    steps: int | None,
+    rate: float = 0.01,
+    max_shots: int | None = None,
 ) -> TrainingResult:
     """Train as one part of a larger job: with no bar or warning, and Ctrl-C ends the whole job."""
-    result = _run(cost, weights, optimizer, rate, steps, None, None, False, None)
+    result = _run(cost, weights, optimizer, rate, steps, max_shots, None, None, False, None)
     if result.stop_reason == "interrupted":
         raise KeyboardInterrupt
     return result
@@ -113,7 +127,8 @@ def _run(
     weights: Weights,
     optimizer: Optimizer,
     learning_rate: float,
-    steps: int,
+    steps: int | None,
+    max_shots: int | None,
     target_cost: float | None,
     callback: Callable[[int, Array, float], bool | None] | None,
     progress: bool,
@@ -122,17 +137,28 @@ def _run(
     _checks.instance("cost", cost, Callable, "Pass a QNode, such as pe.cost_qnode(ansatz, data).")
     if callback is not None:
         _checks.instance("callback", callback, Callable, "Pass a function (step, weights, cost).")
-    steps = _checks.integer("steps", steps, minimum=0)
+    if steps is not None:
+        steps = _checks.integer("steps", steps, minimum=0)
+    allowance = Allowance(max_shots)
     target = -np.inf if target_cost is None else _checks.number("target_cost", target_cost)
     weights = np.array(_checks.finite_array("weights", weights))
-    _checks.fits_in_memory(
-        f"The history of {steps} steps", 2 * steps * weights.nbytes, "Take fewer `steps` at a time."
-    )
-    stepper = Stepper(_counted(cost), make_optimizer(optimizer, learning_rate), weights)
+    if steps and not allowance.limited:
+        remedy = "Take fewer `steps` at a time."
+        _checks.fits_in_memory(f"The history of {steps} steps", 2 * steps * weights.nbytes, remedy)
+    cost, optimizer = _counted(cost), make_optimizer(optimizer, learning_rate)
+    frugal = FrugalStepper(cost, weights, allowance) if optimizer == "frugal" else None
+    stepper = frugal or Stepper(cost, optimizer, weights)
     file = None if checkpoint is None else Checkpoint(checkpoint, stepper, weights)
     history = file.resume() if file else []
-    if len(history) > steps:
+    if steps is not None and len(history) > steps:
         return TrainingResult.from_history(history[: steps + 1], "steps")
+
+    allowance.spent = int(sum(entry.shots for entry in history))
+
+    def affords(n_steps: int) -> bool:
+        if not (allowance.limited and history):
+            return True
+        return n_steps * stepper.next_shots([e.shots for e in history[-3:]]) <= allowance.left
 
     def reason_to_stop(step: int) -> str | None:
         answer = callback(step, weights.copy(), history[-1].cost) if callback and step else None
@@ -142,33 +168,58 @@ def _run(
             return "callback"
         if _stalled(history):
             return "stalled"
-        return "steps" if step == steps else None
+        if step == steps:
+            return "steps"
+        return None if affords(1) else "max shots"
 
-    reason = None
+    reason, reserve = None, 0
+    state = file.snapshot() if file else {}
     move: Callable[[], Array] = weights.copy
     if file and history:
-        move = file.replay(history[-1])
-        reason = "target cost" if history[-1].cost <= target else None
+        if not affords(1):
+            reason = "max shots"
+        elif frugal:
+            move = frugal.pending(history[-1].weights)
+        elif allowance.limited:
+            with allowance.spending() as spent:
+                move = file.replay(history[-1])
+            history[-1], reserve = allowance.book(history[-1]), spent.shots
+            file.record(history, state)
+            reason = None if affords(1) else "max shots"
+        else:
+            move = file.replay(history[-1])
+        reason = "target cost" if history[-1].cost <= target else reason
     try:
         with locked(progress_bar)(steps, max(0, len(history) - 1), progress) as bar:
             while reason is None:
                 step = len(history)
-                with counting() as spent:
+                last = step == steps or not affords(2)
+                with allowance.spending(reserve):  # A move is of no use without its cost.
                     weights = move()
-                    if not np.isfinite(weights).all():
-                        raise FloatingPointError(
-                            f"Step {step} made the weights NaN or infinite. Check the cost's "
-                            "gradient, or lower `learning_rate`."
-                        )
-                    state = file.snapshot() if file else {}
-                    value, move = stepper.begin(weights, last=step == steps)
-                history.append(Entry(value, weights, spent.circuits, spent.shots))
+                if not np.isfinite(weights).all():
+                    raise FloatingPointError(
+                        f"Step {step} made the weights NaN or infinite. Check the cost's "
+                        "gradient, or lower `learning_rate`."
+                    )
+                before = file.snapshot() if file and not frugal else {}
+                with allowance.spending() as spent:
+                    value, move = stepper.begin(weights, last)
+                allowance.check_counted()
+                reserve = spent.shots
+                history.append(allowance.book(Entry(value, weights, 0, 0)))
                 if file:
+                    state = before or file.snapshot()
                     file.record(history, state)
                 if progress:
                     bar.set_postfix_str(f"cost={value:.6f}", refresh=False)
                     bar.update(step - bar.n)
                 reason = reason_to_stop(step)
+    except OutOfShotsError:
+        if not history:
+            raise allowance.too_small() from None
+        history[-1], reason = allowance.book(history[-1]), "max shots"
+        if file:
+            file.record(history, state)
     except KeyboardInterrupt:
         if not history:
             raise

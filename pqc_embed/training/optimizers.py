@@ -1,7 +1,7 @@
 """One step of any optimizer, in two halves: measure the cost, then move."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import autograd
@@ -15,11 +15,11 @@ from pqc_embed._types import Array, Optimizer, Tensor, Weights
 from pqc_embed.execution.jobs import gradient_wanted
 from pqc_embed.training.rotosolve import harmonics, sweep
 
-OPTIMIZERS = ("adam", "gradient-descent", "rotosolve")
+OPTIMIZERS = ("adam", "gradient-descent", "rotosolve", "frugal")
 
 
 def make_optimizer(optimizer: Optimizer, learning_rate: float) -> Any:
-    """Return "rotosolve" or a PennyLane optimizer object."""
+    """Return "rotosolve", "frugal" or a PennyLane optimizer object."""
     rate = _checks.number("learning_rate", learning_rate, low=0, closed=False)
     if not isinstance(optimizer, type) and hasattr(optimizer, "step_and_cost"):
         return optimizer
@@ -33,7 +33,7 @@ def trainable(weights: Weights) -> Weights:
     return qml.numpy.array(weights, requires_grad=True)
 
 
-def _one_number(value: Tensor) -> float:
+def one_number(value: Tensor) -> float:
     if np.shape(value) != ():
         raise ValueError(
             f"`cost` must return one number, got shape {np.shape(value)}. "
@@ -59,11 +59,18 @@ class Stepper:
     def __init__(self, cost: Any, optimizer: Optimizer, weights: Array) -> None:
         self.cost = cost
         self.optimizer: Any = optimizer  # Which methods it has is found out at each step.
+        self.harmonics: list[tuple[float, int]] = []
         if optimizer == "rotosolve" or isinstance(optimizer, qml.RotosolveOptimizer):
             self.harmonics = harmonics(cost, trainable(weights))
 
+    def next_shots(self, history: Sequence[int]) -> int:
+        """Return the shots that the next step should take, given those of each step so far."""
+        if len(history) == 1 and self.optimizer == "rotosolve":
+            return history[0] * (1 + sum(2 * degree + 1 for _, degree in self.harmonics))
+        return min(history[1:][-2:] or history)  # One of them may include a resumption.
+
     def value(self, weights: Array) -> float:
-        return _one_number(self.cost(weights))
+        return one_number(self.cost(weights))
 
     def begin(self, weights: Array, last: bool = False) -> tuple[float, Callable[[], Array]]:
         """Return the cost at `weights`, and a function that returns the next weights."""
@@ -80,12 +87,12 @@ class Stepper:
             gradient = backward(np.ones_like(value))
             return np.array(self.optimizer.apply_grad((gradient,), (start,))[0])
 
-        return _one_number(value), move
+        return one_number(value), move
 
     def _traced(self, weights: Weights) -> Tensor:
         """Tie a constant cost to the weights. Autograd would warn, and `train` says it better."""
         value = self.cost(weights)
-        return value if isinstance(value, Box) else _one_number(value) + 0 * weights.sum()
+        return value if isinstance(value, Box) else one_number(value) + 0 * weights.sum()
 
     def _own_step(self, weights: Array) -> Array:
         if self.optimizer == "rotosolve":

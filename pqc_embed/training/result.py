@@ -30,7 +30,8 @@ class TrainingResult(Tabular):
         weight_history: The weights.
         circuits: The distinct circuits spent on that step: the move, then the new cost.
         shots: The shots spent on that step; 0 for exact simulation.
-        stop_reason: "steps", "target cost", "callback", "stalled", "interrupted" or "error".
+        stop_reason: "steps", "target cost", "callback", "max shots", "stalled", "interrupted" or
+            "error".
     """
 
     costs: Array
