@@ -42,7 +42,7 @@ def gradient_method(diff_method: GradientMethod) -> GradientMethod:
     """Return `diff_method` as a QNode takes it."""
     if diff_method is qml.gradients.hadamard_grad:
         return "hadamard"  # A QNode rejects the transform itself.
-    return hadamard_test if diff_method == "hadamard-test" else diff_method
+    return hadamard_test if diff_method in ("hadamard-test", "hadamard-joint") else diff_method
 
 
 def needs_ancilla(diff_method: GradientMethod) -> bool:
@@ -81,6 +81,7 @@ def _build(
         shots = _checks.integer("shots", shots)
     check_noise(noise)
     rng = _checks.generator(seed)
+    options: dict[str, object] = {"readout": "joint"} if diff_method == "hadamard-joint" else {}
     diff_method = gradient_method(diff_method)
     max_diff = _checks.integer("max_diff", max_diff)
     if max_diff > 1 and diff_method in (*_BUILT_IN_WITH_ANCILLA, "adjoint", "device"):
@@ -98,7 +99,6 @@ def _build(
     if isinstance(noise, Depolarizing) and noise.scope == "gate":
         check_channels(setup)
     target = Runner(bare.target, setup, bare.stream, ours=True)
-    options: dict[str, object] = {}
     if diff_method is hadamard_test and target.wires is not None:
         options["device_wires"] = wires if setup.reuse else target.wires
     elif diff_method in _BUILT_IN_WITH_ANCILLA:
@@ -149,7 +149,8 @@ def cost_qnode(
         encoding: "mixed" draws a row per shot; "indexed" is a pure state with the same cost;
             "unindexed" is the plain superposition, whose cost is wrong.
         device: The name of a PennyLane device, or a device.
-        diff_method: Whatever a QNode takes. "hadamard-test" also names `hadamard_test`.
+        diff_method: Whatever a QNode takes. "hadamard-test" also names `hadamard_test`, and
+            "hadamard-joint" is that with readout="joint".
         shots: The total for one circuit over the whole dataset. None is exact.
         noise: A `Depolarizing` or a `qml.NoiseModel`. It reaches the gradient circuits too.
         seed: Seeds the draws of rows and noise, and a device given by name.

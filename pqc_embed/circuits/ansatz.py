@@ -115,12 +115,14 @@ class Hierarchical(Ansatz):
         HierarchicalCircuit(weights, wires, self)
 
 
+# These list their gates, and each of their weights is the angle of a Pauli rotation.
+Layout = Hierarchical | Recording
+
+
 class HierarchicalCircuit(Template):
     """Copies of a `Hierarchical` or recorded ansatz side by side, sharing their weights."""
 
-    def __init__(
-        self, weights: Weights, wires: WiresLike, ansatz: "Hierarchical | Recording"
-    ) -> None:
+    def __init__(self, weights: Weights, wires: WiresLike, ansatz: Layout) -> None:
         self.hyperparameters["ansatz"] = ansatz
         super().__init__(weights, wires=wires)
 

@@ -15,6 +15,7 @@ from pqc_embed import _checks
 from pqc_embed._types import Array, Weights, Wire
 from pqc_embed.circuits.ansatz import Hierarchical, HierarchicalCircuit
 from pqc_embed.circuits.gates import apply_all, plain_gates
+from pqc_embed.circuits.probes import Probes
 from pqc_embed.circuits.template import Template
 
 
@@ -93,6 +94,9 @@ def with_channels(ops: Sequence[Operator], lam: float) -> Iterator[Operator]:
     for op in ops:
         if isinstance(op, HierarchicalCircuit):  # It stays whole, for the simulator's sake.
             yield NoisyCircuit(op.data[0], op.wires, op.hyperparameters["ansatz"], lam)
+            continue
+        if isinstance(op, Probes):
+            yield op.with_noise(lam)
             continue
         for gate in plain_gates([op]):
             yield gate

@@ -35,6 +35,14 @@ class _LockedGradient(Transform):
     original: Transform
 
 
+def standing_for(
+    original: Transform, transform: Callable[..., Batch], expand: Callable[..., Batch] | None
+) -> Transform:
+    gradient = _LockedGradient(transform, expand_transform=expand, final_transform=True)
+    gradient.original = original
+    return gradient
+
+
 @lru_cache(maxsize=32)
 def locked_gradient(method: Transform, first_order: bool) -> Transform:
     def transform(tape: QuantumScript, **options: object) -> Batch:
@@ -63,13 +71,7 @@ def locked_gradient(method: Transform, first_order: bool) -> Transform:
             return tapes, join
         return split_rows(first), lambda results: join([stack_rows(results)])
 
-    gradient = _LockedGradient(
-        stage(transform),
-        expand_transform=stage(expand),
-        final_transform=True,
-    )
-    gradient.original = method
-    return gradient
+    return standing_for(method, stage(transform), stage(expand))
 
 
 def in_one_job(gradient: Transform, device: Device) -> Transform:
@@ -78,9 +80,7 @@ def in_one_job(gradient: Transform, device: Device) -> Transform:
     def expand(tape: QuantumScript, **options: object) -> Batch:
         return with_gradient(gradient.expand_transform(tape, **options), gradient, device, options)
 
-    eager = _LockedGradient(gradient.tape_transform, expand_transform=expand, final_transform=True)
-    eager.original = gradient.original
-    return eager
+    return standing_for(gradient.original, gradient.tape_transform, expand)
 
 
 def as_chosen(config: ExecutionConfig | None) -> ExecutionConfig | None:

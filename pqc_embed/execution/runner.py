@@ -17,6 +17,7 @@ from pqc_embed._threads import locked
 from pqc_embed._types import Batch
 from pqc_embed.circuits.rows import WeightedRows
 from pqc_embed.circuits.template import Template
+from pqc_embed.execution import probing
 from pqc_embed.execution.backward import as_chosen, in_one_job, locked_gradient, stage
 from pqc_embed.execution.jobs import n_jobs, warn_of_jobs
 from pqc_embed.execution.seeding import jobs, seeded_copy
@@ -95,7 +96,6 @@ class Runner(Device):
 
     compute_derivatives = _forward("compute_derivatives")
     compute_jvp = _forward("compute_jvp")
-    compute_vjp = _forward("compute_vjp")
     execute_and_compute_derivatives = _forward("execute_and_compute_derivatives")
     execute_and_compute_jvp = _forward("execute_and_compute_jvp")
     execute_and_compute_vjp = _forward("execute_and_compute_vjp")
@@ -116,6 +116,17 @@ class Runner(Device):
             for job in jobs(self.target, circuits)
         )
         return tuple(result for job in results for result in job)
+
+    @locked
+    def compute_vjp(
+        self,
+        circuits: Sequence[QuantumScript],
+        cotangents: ResultBatch,
+        execution_config: Config = None,
+    ) -> ResultBatch:
+        if execution_config and isinstance(execution_config.gradient_method, Transform):
+            return probing.vjp(self, circuits, cotangents, execution_config)
+        return self.target.compute_vjp(circuits, cotangents, execution_config)
 
     @locked
     def preprocess_transforms(self, execution_config: Config = None) -> qml.CompilePipeline:
@@ -143,6 +154,8 @@ class Runner(Device):
         found = self.target.setup_execution_config(as_chosen(config), _preview(circuit))
         if not isinstance(found.gradient_method, Transform):
             return found
+        if self.ours and (probing_config := probing.by_probes(found, self.setup)):
+            return probing_config
         method = locked_gradient(found.gradient_method, found.derivative_order == 1)
         if self.setup.can.jobs == "batch" and found.derivative_order == 1:
             method = in_one_job(method, self)

@@ -1,6 +1,5 @@
 """Prepares a tape for the test, on the forward pass, where its parameters are still traced."""
 
-import inspect
 from operator import itemgetter
 
 import pennylane as qml
@@ -9,8 +8,11 @@ from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 from pennylane.wires import Wires, WiresLike
 
+from pqc_embed import _checks
+from pqc_embed._calls import execute_arguments
 from pqc_embed._threads import locked
 from pqc_embed._types import Batch, Wire
+from pqc_embed.gradients.readout import READOUTS
 from pqc_embed.rewriting.batches import split_shots, stack_rows, with_wires
 from pqc_embed.rewriting.observables import as_sentence
 from pqc_embed.rewriting.rotations import as_rotations, is_rotation, may_train, remade
@@ -22,21 +24,6 @@ class DeviceWires(qml.Barrier):
     def __init__(self, available: Wires) -> None:
         super().__init__(wires=[], only_visual=True)
         self.available = available
-
-
-def _running() -> tuple[Wires | None, bool]:
-    """Return the device's wires, and whether just a first derivative is being prepared.
-
-    PennyLane tells a transform neither, so look at the arguments of `qml.execute` in the stack.
-    """
-    frame = inspect.currentframe()
-    while frame and frame.f_code is not qml.execute.__code__:
-        frame = frame.f_back
-    if frame is None:
-        return None, False
-    given = frame.f_locals
-    applied = given["transform_program"].has_final_transform  # Its result may be differentiated.
-    return given["device"].wires, given["max_diff"] == 1 and not applied
 
 
 def is_linear(observable: Operator) -> bool:
@@ -61,9 +48,14 @@ def _in_pauli_words(measurement: MeasurementProcess) -> MeasurementProcess:
 
 @locked
 def expand(
-    tape: QuantumScript, aux_wire: Wire = None, device_wires: WiresLike | None = None
+    tape: QuantumScript,
+    aux_wire: Wire = None,
+    device_wires: WiresLike | None = None,
+    *,
+    readout: str = "ancilla",
 ) -> Batch:
     """Leave only rotations and coefficients trainable, none of them with a batch."""
+    _checks.choice("readout", readout, READOUTS)
     if copies := split_shots(tape):
         return qml.transform(expand)(copies, aux_wire, device_wires)
     n_gates = len(tape.operations)
@@ -75,7 +67,14 @@ def expand(
         if list(map(id, measurements)) != list(map(id, tape.measurements)):
             tape = remade(tape, measurements=measurements)
     told = device_wires is not None or DeviceWires in map(type, tape.operations[-1:])
-    available, first_order = _running()
+    running = execute_arguments()
+    available = running and running["device"].wires
+    # The result of a transform that is applied, not used as `diff_method`, may be differentiated.
+    first_order = bool(
+        running
+        and running["max_diff"] == 1
+        and not running["transform_program"].has_final_transform
+    )
     if known := available or device_wires:
         tape = with_wires(tape, Wires(known))
     elif aux_wire is None:

@@ -21,10 +21,12 @@ from pennylane.wires import Wires, WiresLike
 from pqc_embed import _checks
 from pqc_embed._threads import locked
 from pqc_embed._types import Batch, Tensor, Wire
+from pqc_embed.circuits.probes import probe
 from pqc_embed.gradients.expansion import DeviceWires, expand, is_linear
-from pqc_embed.gradients.readout import check_tape, controlled, plan_readout
+from pqc_embed.gradients.readout import check_tape, plan_readout
 from pqc_embed.rewriting.batches import rebind
 from pqc_embed.rewriting.observables import symmetric_product
+from pqc_embed.rewriting.order import light_cone
 from pqc_embed.rewriting.rotations import gate_name, generator_terms, is_rotation
 
 
@@ -54,7 +56,7 @@ def _array(value: Tensor | float) -> Tensor:
     return np.asarray(value) if isinstance(value, float) else value
 
 
-def _choose_ancilla(tape: QuantumScript, aux_wire: Wire, device_wires: WiresLike | None) -> Wire:
+def choose_ancilla(tape: QuantumScript, aux_wire: Wire, device_wires: WiresLike | None) -> Wire:
     for op in tape.operations:
         if isinstance(op, DeviceWires) and device_wires is None:
             device_wires = op.available
@@ -80,7 +82,11 @@ def _choose_ancilla(tape: QuantumScript, aux_wire: Wire, device_wires: WiresLike
 
 @locked
 def _transform(
-    tape: QuantumScript, aux_wire: Wire = None, device_wires: WiresLike | None = None
+    tape: QuantumScript,
+    aux_wire: Wire = None,
+    device_wires: WiresLike | None = None,
+    *,
+    readout: str = "ancilla",
 ) -> Batch:
     """Differentiate a QNode or tape with one ancilla and one circuit per Pauli rotation.
 
@@ -92,7 +98,9 @@ def _transform(
         aux_wire: The ancilla. By default, the device's first free wire, or the lowest integer
             that the circuit does not use.
         device_wires: The device's wires, if they are fixed and you transform a tape yourself.
-            On a QNode, both go in `gradient_kwargs`.
+        readout: "ancilla" is the paper's circuit, which copies the result onto the ancilla. "joint"
+            measures the ancilla beside the readout, which has parameter-shift's variance.
+            On a QNode, all three go in `gradient_kwargs`.
 
     >>> import pennylane as qml, pqc_embed as pe
     >>> @qml.qnode(qml.device("default.qubit"), diff_method=pe.hadamard_test)
@@ -115,7 +123,7 @@ def _transform(
             "as trainable in your framework, or in `tape.trainable_params`.",
             stacklevel=2,
         )
-    ancilla = _choose_ancilla(tape, aux_wire, device_wires)
+    ancilla = choose_ancilla(tape, aux_wire, device_wires)
     # var O = <O^2> - <O>^2. The square takes the variance's place, and the mean comes last.
     variances = [m for m, each in enumerate(tape.measurements) if isinstance(each, VarianceMP)]
     means = [qml.expval(tape.measurements[m].obs) for m in variances]
@@ -123,8 +131,9 @@ def _transform(
         qml.expval(symmetric_product(each.obs, each.obs)) if m in variances else each
         for m, each in enumerate(tape.measurements)
     ] + means
-    readout = plan_readout(linear, ancilla)
-    opening = qml.H(ancilla)
+    ending = plan_readout(linear, ancilla, readout == "joint", bool(tape.shots))
+    gates = [op for op in ops if not isinstance(op, qml.Barrier)]
+    matter = set(map(id, light_cone(gates, Wires.all_wires([m.wires for m in linear]))))
     probes: dict[tuple[tuple[Wire, str], ...], list[Operator]] = {}
     circuits = [QuantumScript(ops, [mean], tape.shots) for mean in means]
     # sums[m][p] lists the terms (circuit, factor) of the derivative of measurement m by
@@ -144,30 +153,40 @@ def _transform(
                 sums[m][-1].append((len(circuits), None))
                 circuits.append(QuantumScript(ops, [qml.expval(slope)], tape.shots))
             continue
+        if id(op) not in matter:
+            continue
         _check_rotation(op, parameter)
         for word, coefficient in generator_terms(op):
             for row in sums:
                 row[-1].append((len(circuits), 2 * coefficient))
             key = tuple(word.items())
             if key not in probes:
-                probes[key] = [opening, *controlled(word, ancilla)]
-            gates = ops[: position + 1] + probes[key] + ops[position + 1 :] + readout.gates
-            circuits.append(QuantumScript(gates, readout.measurements, tape.shots))
+                probes[key] = probe(word, ancilla)
+            gates = ops[: position + 1] + probes[key] + ops[position + 1 :] + ending.gates
+            circuits.append(QuantumScript(gates, ending.measurements, tape.shots))
 
-    def derivative(results: ResultBatch, m: int, terms: list[tuple[int, float | None]]) -> Tensor:
+    def derivative(
+        results: ResultBatch, m: int, terms: list[tuple[int, float | None]], shots: int | None
+    ) -> Tensor:
         if not terms:
             shape = linear[m].shape()
             return np.zeros((tape.batch_size, *shape) if tape.batch_size else shape)
         parts = [
             results[c]
             if factor is None
-            else factor * readout.decoders[m](results[c][m] if len(linear) > 1 else results[c])
+            else factor
+            * ending.decoders[m](
+                results[c] if len(ending.measurements) > 1 else [results[c]], shots
+            )
             for c, factor in terms
         ]
         return _array(sum(parts[1:], parts[0]))
 
-    def jacobian(results: ResultBatch) -> Result:
-        rows = [tuple(derivative(results, m, terms) for terms in row) for m, row in enumerate(sums)]
+    def jacobian(results: ResultBatch, shots: int | None) -> Result:
+        rows = [
+            tuple(derivative(results, m, terms, shots) for terms in row)
+            for m, row in enumerate(sums)
+        ]
         for k, m in enumerate(variances):
             slopes = zip(rows[m], rows.pop(len(tape.measurements)), strict=True)
             rows[m] = tuple(_array(-2 * results[k] * b + a) for a, b in slopes)
@@ -176,8 +195,8 @@ def _transform(
 
     def process(results: ResultBatch) -> Result:
         if not tape.shots.has_partitioned_shots:
-            return jacobian(results)
-        return tuple(jacobian([r[copy] for r in results]) for copy in range(tape.shots.num_copies))
+            return jacobian(results, tape.shots.total_shots)
+        return tuple(jacobian([r[copy] for r in results], n) for copy, n in enumerate(tape.shots))
 
     return circuits, process
 

@@ -13,16 +13,17 @@ from pennylane.math import Interface
 from pennylane.measurements import ExpectationMP, MeasurementProcess
 from pennylane.operation import Channel, Operator
 from pennylane.tape import QuantumScript, QuantumScriptBatch
-from pennylane.typing import ResultBatch
+from pennylane.typing import Result, ResultBatch
 from pennylane.wires import WiresLike
 
 from pqc_embed import _checks
 from pqc_embed._threads import locked
 from pqc_embed._types import Array, Batch, Seed
-from pqc_embed.devices.tree import execution
+from pqc_embed.circuits.probes import Probes, n_circuits
+from pqc_embed.devices.tree import execution, probes
 from pqc_embed.devices.tree.derivatives import differentiable, guarded
 from pqc_embed.devices.tree.gates import is_native
-from pqc_embed.devices.tree.measurements import LINEAR, OF_STATE
+from pqc_embed.devices.tree.measurements import LINEAR, OF_STATE, exact, sampled
 from pqc_embed.rewriting.batches import open_batches, parameters, with_wires, without_tensors
 from pqc_embed.rewriting.rotations import remade
 
@@ -196,7 +197,17 @@ class TreeDevice(Device):
         self, circuits: QuantumScriptBatch, execution_config: ExecutionConfig | None = None
     ) -> ResultBatch:
         for_vjp = bool(execution_config and execution_config.use_device_gradient)
-        return execution.execute(circuits, self._rng, for_vjp)
+        if not any(isinstance(op, Probes) for tape in circuits for op in tape.operations[1:2]):
+            return execution.execute(circuits, self._rng, for_vjp)
+        return tuple(map(self._read_probes, circuits))
+
+    @locked
+    def _read_probes(self, tape: QuantumScript) -> Result:
+        if self.tracker.active:  # It counts the tape as one circuit.
+            others, shots = n_circuits(tape) - 1, tape.shots.total_shots
+            self.tracker.update(executions=others, shots=shots and others * shots)
+        reading = sampled(tape, self._rng) if tape.shots else exact(tape.measurements[0], tape)
+        return probes.read(tape, reading)
 
     def compute_vjp(
         self,

@@ -1,6 +1,7 @@
 """From PennyLane operations to a structure that a plan is cached by, and the numbers in it."""
 
 from collections.abc import Callable, Iterator, Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,9 @@ from pennylane.exceptions import DeviceError
 from pennylane.operation import Channel, Operator, StatePrepBase
 
 from pqc_embed._types import Array, Wire
+from pqc_embed.circuits.ansatz import HierarchicalCircuit, Layout
 from pqc_embed.circuits.gates import PAULI_ROTATIONS
+from pqc_embed.circuits.noise import NoisyCircuit, channel
 from pqc_embed.circuits.rows import MixedDataset
 from pqc_embed.circuits.states import StatePrep, SummedRows
 from pqc_embed.circuits.template import Template
@@ -19,7 +22,6 @@ from pqc_embed.rewriting.batches import numbers, without_tensors
 from pqc_embed.rewriting.evolution import Evolve, evolution
 
 MAX_WIDTH = 10
-_FIRST = 2.0**40  # No circuit has such an angle of its own.
 _IDLE = {"Barrier", "GlobalPhase", "Identity", "Snapshot", "WireCut"}
 _BY_ROW = (StatePrepBase, Evolve, qml.SpecialUnitary)
 _FIXED = (qml.H, qml.X, qml.Y, qml.Z, qml.S, qml.CNOT, qml.CY, qml.CZ, qml.CSWAP, qml.Toffoli)
@@ -32,7 +34,7 @@ _COMMON = {
 class Piece(NamedTuple):
     """An operation without its angles."""
 
-    what: pauli.Kind | tuple[Callable[..., Template], tuple]  # Or a template and hyperparameters.
+    what: pauli.Kind | tuple[Callable[..., list["Gate"]], tuple]  # Or what lists its gates.
     wires: tuple[Wire, ...]
     n_angles: int = 0
     per_row: bool = False
@@ -110,7 +112,9 @@ def pieces(op: Operator) -> Iterator[tuple[Piece, Array | None]]:
         yield Piece(pauli.rotation(word), wires, 1, angles.ndim > 1), angles
     elif isinstance(op, Template):
         angles = numbers(op.data[0])
-        what = type(op), tuple(op.hyperparameters.values())
+        options = tuple(op.hyperparameters.values())
+        listed = isinstance(op, HierarchicalCircuit | NoisyCircuit)
+        what = (layout_gates, options) if listed else (_template_gates, (type(op), *options))
         yield Piece(what, wires, angles.shape[-1], angles.ndim > 1), angles
     elif is_given(op):
         yield Piece(pauli.GIVEN, wires, 4 ** len(wires), op.coefficients.ndim > 1), op.coefficients
@@ -139,19 +143,56 @@ def gates(piece: Piece, offset: int) -> list[Gate]:
     """Return the gates of a piece whose angles start at `offset`."""
     if isinstance(piece.what, pauli.Kind):
         return [Gate(piece.what, piece.wires, offset if piece.n_angles else -1, piece.per_row)]
-    # Given numbered angles, a template's rotations tell which entry each one takes.
-    template, hyperparameters = piece.what
-    probe = template(_FIRST + np.arange(piece.n_angles), piece.wires, *hyperparameters)
+    build, arguments = piece.what
+    return build(piece, offset, *arguments)
+
+
+def fixed_gates(ops: Sequence[Operator]) -> list[Gate]:
     found = []
-    for part, angles in (each for op in probe.decomposition() for each in pieces(op)):
+    for part, angles in (each for op in ops for each in pieces(op)):
         assert isinstance(part.what, pauli.Kind)
-        if angles is None:
-            found.append(Gate(part.what, part.wires))
-        elif angles[0] >= _FIRST:
-            slot = offset + int(angles[0] - _FIRST)
-            found.append(Gate(part.what, part.wires, slot, piece.per_row))
-        else:
-            found.append(Gate(pauli.turned(part.what, float(angles[0])), part.wires))
+        kind = part.what if angles is None else pauli.turned(part.what, float(angles[0]))
+        found.append(Gate(kind, part.wires))
+    return found
+
+
+def _template_gates(
+    piece: Piece, offset: int, template: type[Template], *options: object
+) -> list[Gate]:
+    """Given 0, 1, 2, ... for angles, a template's rotations tell which entry each one takes."""
+    probe = template(np.arange(float(piece.n_angles)), piece.wires, *options)
+    return [
+        gate._replace(per_row=piece.per_row) if part.n_angles else gate
+        for op in probe.decomposition()
+        for part, angles in pieces(op)
+        for gate in gates(part, -1 if angles is None else offset + int(angles[0]))
+    ]
+
+
+@lru_cache(maxsize=256)
+def _noisy(make: Callable[..., Operator], n_wires: int, turns: bool, lam: float) -> list[Gate]:
+    """Return one of a layout's gates on the wires 0, 1, ..., with its noise."""
+    on = tuple(range(n_wires))
+    noise = fixed_gates([channel(lam, on)]) if lam < 1 else []
+    if not turns:
+        return fixed_gates([make(on)]) + noise
+    kind = pauli.rotation(PAULI_ROTATIONS[make.__name__])
+    return [Gate(pauli.Kind(noise[0].kind.terms @ kind.terms) if noise else kind, on)]
+
+
+def layout_gates(piece: Piece, offset: int, ansatz: Layout, lam: float = 1) -> list[Gate]:
+    """Return the gates of copies of an ansatz, without making PennyLane's operation for each."""
+    found = []
+    for start in range(0, len(piece.wires), ansatz.n_qubits):
+        wires = piece.wires[start : start + ansatz.n_qubits]
+        for make, qubits, weight, _ in ansatz.gates:
+            parts = _noisy(make, len(qubits), weight is not None, lam)
+            if weight is None:
+                own: dict[Wire, Wire] = {k: wires[qubit] for k, qubit in enumerate(qubits)}
+                found += [Gate(g.kind, tuple(own[k] for k in g.wires)) for g in parts]
+            else:
+                on = tuple([wires[qubit] for qubit in qubits])
+                found.append(Gate(parts[0].kind, on, offset + weight, piece.per_row))
     return found
 
 
@@ -173,6 +214,11 @@ class Structure:
         self._alive.append(op)
         number = self._numbers[id(op)] = len(self.pieces) - 1
         return number
+
+    def add_piece(self, piece: Piece, angles: Array) -> int:
+        self.angles[piece.per_row].append(angles)
+        self.pieces.append((piece,))
+        return len(self.pieces) - 1
 
     def share(self, ops: Sequence[Operator]) -> tuple[int, ...]:
         """Number `ops`. The circuits of one gradient hold mostly the very same objects."""

@@ -9,6 +9,7 @@ import pennylane as qml
 from pennylane.tape import QuantumScript
 
 from pqc_embed._types import Batch
+from pqc_embed.circuits.probes import n_circuits
 from pqc_embed.execution.setup import Setup, alone
 
 
@@ -76,7 +77,7 @@ def count(tape: QuantumScript, setup: Setup) -> Batch:
     limited = any(ledger.limit is not None for ledger in ledgers)
     tapes, join = _by_basis(tape) if limited else alone(tape)
     for ledger in ledgers:
-        circuits = len(tapes) * (tape.batch_size or 1)
+        circuits = len(tapes) * (n_circuits(tape))
         ledger.circuits += circuits
         ledger.shots += circuits * (tape.shots.total_shots or 0)
         if ledger.tapes is not None:

@@ -6,21 +6,25 @@ import pennylane as qml
 from pennylane.operation import Channel, Operator
 from pennylane.tape import QuantumScript
 
-from pqc_embed._types import Batch
+from pqc_embed._types import Array, Batch
 from pqc_embed.circuits.ansatz import HierarchicalCircuit
 from pqc_embed.circuits.gates import plain_gates
 from pqc_embed.circuits.noise import Depolarizing, with_channels
+from pqc_embed.circuits.probes import Probes
 from pqc_embed.circuits.rows import split_preparation
 from pqc_embed.execution.capabilities import TREE
 from pqc_embed.execution.setup import Setup, alone
 
 
-def _count_gates(ops: Sequence[Operator]) -> int:
-    count = 0
+def _count_gates(ops: Sequence[Operator]) -> int | Array:
+    count: int | Array = 0
     for op in ops:
         if isinstance(op, HierarchicalCircuit):
             ansatz = op.hyperparameters["ansatz"]
             count += len(ansatz.gates) * len(op.wires) // ansatz.n_qubits
+            continue
+        if isinstance(op, Probes):
+            count = count + op.n_gates()
             continue
         for gate in plain_gates([op]):
             if isinstance(gate, Channel):
@@ -41,7 +45,7 @@ class RegisterNoise(qml.operation.Operation):
 
     num_params = 0
 
-    def __init__(self, survival: float) -> None:
+    def __init__(self, survival: float | Array) -> None:
         self.survival = survival
         super().__init__(wires=[])
 

@@ -24,8 +24,8 @@ def _exact(ops: list[Operator], asked: MeasurementProcess, survival: float, dens
     if isinstance(observable, qml.Projector) and np.shape(observable.data[0]) == (1,):
         # Every device measures and differentiates Z, and few as well a projector.
         asked, offset = _expval_z(observable.wires[0], dense), 0.5
-        factor *= -0.5 if observable.data[0][0] else 0.5
-    elif survival == 1:
+        factor = factor * (-0.5 if observable.data[0][0] else 0.5)
+    elif np.all(survival == 1):
         return alone(QuantumScript(ops, [asked]))
     elif isinstance(asked, ProbabilityMP):
         offset = (1 - survival) / 2 ** len(asked.wires)
@@ -48,8 +48,8 @@ def read_out(tape: QuantumScript, setup: Setup) -> Batch:
 
     def estimate(results: ResultBatch) -> Array:
         found, rng = np.asarray(results[0]), setup.rng
-        if survival < 1:  # A shot that does not survive gives random bits.
-            kept = rng.binomial(np.rint(found * shots).astype(int), survival)
+        if np.any(survival < 1):  # A shot that does not survive gives random bits.
+            kept = rng.binomial(np.rint(found * shots).astype(int), np.expand_dims(survival, -1))
             uniform = np.full(found.shape[-1], 1 / found.shape[-1])
             found = (kept + rng.multinomial(shots - kept.sum(axis=-1), uniform)) / shots
         if isinstance(asked, ProbabilityMP):

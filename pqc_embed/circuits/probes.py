@@ -1,0 +1,70 @@
+"""All the Hadamard-test circuits of an ansatz, which differ only in where the probe sits."""
+
+from collections.abc import Mapping
+from functools import lru_cache
+
+import numpy as np
+import pennylane as qml
+from pennylane.operation import Operator
+from pennylane.wires import Wires
+
+from pqc_embed._types import Array, Wire
+from pqc_embed.circuits.ansatz import Layout
+from pqc_embed.circuits.gates import PAULI_ROTATIONS
+
+_CONTROLLED = {"X": qml.CNOT, "Y": qml.CY, "Z": qml.CZ}
+WORDS = tuple(PAULI_ROTATIONS.values())
+
+
+def controlled(word: Mapping[Wire, str], ancilla: Wire) -> list[Operator]:
+    return [_CONTROLLED[letter]([ancilla, wire]) for wire, letter in word.items()]
+
+
+def probe(word: Mapping[Wire, str], ancilla: Wire) -> list[Operator]:
+    """Return the gates that follow the rotation about `word` whose derivative is wanted."""
+    return [qml.H(ancilla), *controlled(word, ancilla)]
+
+
+@lru_cache(maxsize=32)
+def rotations(ansatz: Layout, outputs: frozenset[int]) -> tuple[Array, Array, Array]:
+    """Return each rotation's weight, its word's place in `WORDS`, and if it reaches `outputs`."""
+    live, found = set(outputs), []
+    for gate in reversed(ansatz.gates):
+        if matters := not live.isdisjoint(gate.qubits):
+            live.update(gate.qubits)
+        if gate.weight is not None:
+            found.append((gate.weight, WORDS.index(PAULI_ROTATIONS[gate.kind.__name__]), matters))
+    weights, words, matter = np.array(found[::-1], int).reshape(-1, 3).T
+    return weights, words, matter > 0
+
+
+class Probes(qml.operation.Operation):
+    """Stands for one circuit per rotation: copies of `ansatz`, with the probe after that rotation.
+
+    A tape with it has a result for each, copy by copy. The last wire is the ancilla. With `lam`
+    below 1, a depolarizing channel follows every gate, the probe's included.
+    """
+
+    num_params = 0
+
+    def __init__(
+        self, weights: Array, wires: Wires, ansatz: Layout, outputs: frozenset[int], lam: float = 1
+    ) -> None:
+        self.weights, self.ansatz, self.outputs, self.lam = weights, ansatz, outputs, lam
+        self.copies = (len(wires) - 1) // ansatz.n_qubits
+        # These cover every rotation of every copy. Only those that are `probed` have a circuit.
+        tables = (np.tile(table, self.copies) for table in rotations(ansatz, outputs))
+        self.weight_of, self.word_of, self.probed = tables
+        super().__init__(wires=wires)
+
+    def with_noise(self, lam: float) -> "Probes":
+        return Probes(self.weights, self.wires, self.ansatz, self.outputs, lam)
+
+    def n_gates(self) -> Array:
+        letters = np.array([len(word) for word in WORDS])[self.word_of[self.probed]]
+        return self.copies * len(self.ansatz.gates) + 1 + letters
+
+
+def n_circuits(tape: qml.tape.QuantumScript) -> int:
+    probes = [op for op in tape.operations[1:2] if isinstance(op, Probes)]
+    return int(probes[0].probed.sum()) if probes else tape.batch_size or 1

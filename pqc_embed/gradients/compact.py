@@ -1,0 +1,52 @@
+"""The same test, with all its circuits on one tape, for a device that can read them together."""
+
+import numpy as np
+import pennylane as qml
+from pennylane.tape import QuantumScript
+from pennylane.typing import ResultBatch
+from pennylane.wires import WiresLike
+
+from pqc_embed._types import Array, Batch, Wire
+from pqc_embed.circuits.ansatz import HierarchicalCircuit
+from pqc_embed.circuits.probes import Probes
+from pqc_embed.gradients.hadamard import choose_ancilla
+from pqc_embed.gradients.readout import plan_readout
+
+
+def is_compact(tape: QuantumScript) -> bool:
+    """Whether the tape is a preparation, a whole ansatz, and fixed gates up to one readout."""
+    ops, (measurement, *others) = tape.operations, tape.measurements
+    return (
+        len(ops) > 1
+        and isinstance(ops[1], HierarchicalCircuit)
+        and not ops[1].batch_size
+        and not any(op.data or not op.has_matrix for op in ops[2:])
+        and isinstance(measurement, qml.measurements.ExpectationMP)
+        and isinstance(measurement.obs, qml.Projector)
+        and np.shape(measurement.obs.data[0]) == (1,)
+        and not (others or tape.shots.has_partitioned_shots)
+    )
+
+
+def compact_test(
+    tape: QuantumScript,
+    aux_wire: Wire = None,
+    device_wires: WiresLike | None = None,
+    readout: str = "ancilla",
+) -> Batch:
+    """Return one tape of `Probes`, and the function from its result to the weights' gradient."""
+    first, circuit, *after = tape.operations
+    (weights,), ansatz = circuit.data, circuit.hyperparameters["ansatz"]
+    ancilla = choose_ancilla(tape, aux_wire, device_wires)
+    ending = plan_readout(tape.measurements, ancilla, readout == "joint", bool(tape.shots))
+    used = {wire for each in (*after, *tape.measurements) for wire in each.wires}
+    outputs = frozenset(k % ansatz.n_qubits for k, wire in enumerate(circuit.wires) if wire in used)
+    probes = Probes(weights, qml.wires.Wires([*circuit.wires, ancilla]), ansatz, outputs)
+
+    def gradient(results: ResultBatch) -> Array:
+        # A rotation's generator is -P / 2.
+        slopes = -ending.decoders[0](results, tape.shots.total_shots)
+        return np.bincount(probes.weight_of[probes.probed], slopes, len(weights))
+
+    ops = [first, probes, *after, *ending.gates]
+    return [QuantumScript(ops, ending.measurements, tape.shots)], gradient
