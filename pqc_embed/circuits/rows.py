@@ -1,6 +1,5 @@
 """The operations that prepare rows: one, a batch, or their mixture."""
 
-from functools import cached_property
 from typing import NoReturn
 
 import numpy as np
@@ -74,6 +73,7 @@ class WeightedRows(Preparation, qml.operation.Operation):
     ) -> None:
         self.turns, self.probabilities, self.columns = turns, probabilities, columns
         self.mapped, self._latest = mapped, (b"", list[Group]())
+        self._sums: dict[Wires, SummedRows] = {}  # Shared with the copy that each call queues.
         super().__init__(wires=wires)
 
     def groups(self, chosen: Array) -> list[Group]:
@@ -139,14 +139,16 @@ class MixedDataset(WeightedRows):
     def sparse_matrix(self, wire_order: WiresLike | None = None, format: str = "csr") -> NoReturn:
         self.matrix()
 
-    @cached_property
+    @property
     def summed(self) -> SummedRows:
         """The density matrix. A cost that is linear in it then takes no time for the rows."""
+        if self.wires in self._sums:
+            return self._sums[self.wires]
         rho = np.zeros((2 ** len(self.wires),) * 2, complex)
         for chosen in np.array_split(np.arange(len(self.turns)), len(self.turns) // 4096 + 1):
             states = self.states(chosen)
             rho += states.T * self.probabilities[chosen] @ states.conj()
-        return SummedRows(rho, self.wires)
+        return self._sums.setdefault(self.wires, SummedRows(rho, self.wires))
 
     def __repr__(self) -> str:
         # PennyLane's own errors quote this, and say no more than that it is not supported.
