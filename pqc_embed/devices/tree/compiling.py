@@ -4,8 +4,17 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import wraps
 from pathlib import Path
+from typing import ParamSpec, TypeVar
 
 import numba
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def inlined(function: Callable[P, T]) -> Callable[P, T]:
+    """Return `function` as a part of the kernels that call it."""
+    return numba.njit(function, forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True)
 
 
 def compiled(function: Callable[..., None]) -> Callable[..., None]:

@@ -3,6 +3,7 @@
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from functools import cached_property
 from typing import TypeVar
 
 import numba
@@ -12,10 +13,9 @@ from pqc_embed import _checks
 from pqc_embed._types import Array
 from pqc_embed.circuits.rows import MixedDataset
 from pqc_embed.devices.tree import kernels
-from pqc_embed.devices.tree.kernels import Tables
+from pqc_embed.devices.tree.kernels import STAGE, TILE, Tables
 from pqc_embed.devices.tree.plan import Layout, Plan
 
-_TILE = 32
 _TILE_BYTES = 2**28  # Past this workspace, rows go one at a time.
 _CHUNK_WORK = 2**23  # Multiplications that are worth a thread.
 _MAX_CHUNKS = 16
@@ -41,7 +41,13 @@ class Run:
         rows = per_row[0] if len(per_row) == 1 else np.hstack(per_row or [np.zeros((1, 0))])
         self.rows = np.ascontiguousarray(rows, float).view()
         self.rows.flags.writeable = False  # Numba would compile once more for the other case.
-        self._trig = np.stack([f(self.angles) for f in (np.ones_like, np.cos, np.sin)], 1)
+
+    @cached_property
+    def _trig(self) -> Array:
+        trig = np.ones((len(self.angles), 3))
+        np.cos(self.angles, out=trig[:, 1])
+        np.sin(self.angles, out=trig[:, 2])
+        return trig
 
     def _block_matrices(self, matrices: Array, d_angles: Array) -> Array:
         plan, work = self.plan, np.empty(4 * self.plan.strip_size)
@@ -49,10 +55,11 @@ class Run:
         kernels.block_matrices(tables, self._trig, work, matrices, d_angles)
         return matrices
 
-    def _map(self, job: Callable[..., T], layout: Layout, copies: int) -> list[T]:
+    def _map(self, job: Callable[..., T], *layouts: Layout) -> list[T]:
         """Call `job` on chunks of tiles. The chunks, and so the sums, ignore the thread count."""
-        n_rows, n_bytes = len(self.rows), 8 * copies * layout.size
-        width = _TILE if n_bytes * _TILE <= (_TILE_BYTES if n_rows > 2 else 2**20) else 1
+        layout, size = layouts[0], sum(each.size for each in layouts)
+        n_rows, n_bytes = len(self.rows), 8 * size
+        width = TILE if n_bytes * TILE <= (_TILE_BYTES if n_rows > 2 else 2**20) else 1
         starts = range(0, n_rows, width)
         worthwhile = n_rows * self.plan.work_per_row // _CHUNK_WORK
         n_chunks = min(_MAX_CHUNKS, len(starts) // 4, worthwhile)
@@ -67,13 +74,14 @@ class Run:
 
         def tiles(chunk: range, work: Array) -> Iterator[slice]:
             work[[0, 1, 4]] = 1
+            stage = np.zeros(STAGE * width)
             for start in chunk:
                 tile = slice(start, min(start + width, n_rows))
                 for node, (per_row, place) in self.plan.given.items():
                     values = self.rows[tile, place].T if per_row else self.angles[place, None]
                     lanes = slice(values.shape[1] if per_row else None)
                     work[layout.address[node] :][: len(values), lanes] = values
-                kernels.forward(graph, self.rows[tile], work.ravel(), (0,) * width)
+                kernels.forward(graph, self.rows[tile], stage, work.ravel(), (0,) * width)
                 yield tile
 
         own = threading.local()
@@ -81,7 +89,8 @@ class Run:
         def run(chunk: range) -> T:
             if not hasattr(own, "spaces"):
                 # The allocator keeps one large block for the next call, but returns two halves.
-                own.spaces = _aligned(copies * layout.size, width).reshape(copies, -1, width)
+                block = _aligned(size, width)
+                own.spaces = [block[: layout.size], block[layout.size :]][: len(layouts)]
             return job(tiles(chunk, own.spaces[0]), graph, *own.spaces)
 
         if n_chunks <= 1:
@@ -107,7 +116,7 @@ class Run:
                     mean += found @ mixture.probabilities[tile]
             return mean
 
-        means = self._map(job, layout, 1)
+        means = self._map(job, layout)
         return values if mixture is None else np.array(means).sum(axis=0)[None]
 
     def gradients(self, cotangents: Array, by_rows: bool) -> tuple[Array, Array, float]:
@@ -115,7 +124,8 @@ class Run:
 
         The sum itself comes third.
         """
-        layout, mixture = self.plan.keeping, self.mixture
+        # A node's gradient is needed between the node and its last use, as its value is.
+        layout, d_layout, mixture = self.plan.keeping, self.plan.reusing, self.mixture
         d_rows = np.zeros(self.rows.shape if by_rows else (0, 0))
 
         def job(tiles: Iterator[slice], graph: Tables, work: Array, d_work: Array) -> tuple:
@@ -124,12 +134,12 @@ class Run:
                 shares = None if mixture is None else mixture.probabilities[tile]
                 seeds = cotangents[tile].T if shares is None else cotangents.T * shares
                 value += np.vdot(seeds, work[layout.outputs, : seeds.shape[1]])
-                np.add.at(d_work[:, : seeds.shape[1]], layout.outputs, seeds)
-                spaces = work.ravel(), d_work.ravel()
+                np.add.at(d_work[:, : seeds.shape[1]], d_layout.outputs, seeds)
+                spaces = work.ravel(), d_layout.address, d_work.ravel()
                 kernels.backward(graph, *spaces, d_matrices, d_rows[tile], lanes)
             return value, d_matrices
 
-        values, (first, *others) = zip(*self._map(job, layout, 2), strict=True)
+        values, (first, *others) = zip(*self._map(job, layout, d_layout), strict=True)
         d_angles = np.zeros(len(self.angles))
         self._block_matrices(sum(others, first), d_angles)
         return d_angles, d_rows, sum(values)

@@ -37,9 +37,11 @@ def _pointer(
     return builder.gep(vectors, [args[1]])
 
 
-def _shuffle(builder: ir.IRBuilder, vector: ir.Value, picks: list[int]) -> ir.Value:
+def _shuffle(
+    builder: ir.IRBuilder, vector: ir.Value, picks: list[int], second: ir.Value | None = None
+) -> ir.Value:
     mask = ir.Constant(ir.VectorType(ir.IntType(32), len(picks)), picks)
-    return builder.shuffle_vector(vector, vector, mask)
+    return builder.shuffle_vector(vector, vector if second is None else second, mask)
 
 
 @intrinsic
@@ -72,6 +74,22 @@ def splat(_: Context, number: types.Float, lanes: types.UniTuple) -> Typed:
 
 
 @intrinsic
+def spread(_: Context, array: types.Array, index: types.Integer, lanes: types.UniTuple) -> Typed:
+    """Return entry number `index` of a contiguous array, in every lane."""
+
+    def emit(context: BaseContext, builder: ir.IRBuilder, call: Signature, args: Args) -> ir.Value:
+        entry = builder.load(_pointer(context, builder, call, args, 1), align=8)
+        return _shuffle(builder, entry, [0] * len(lanes))
+
+    return Lanes(len(lanes))(array, types.intp, lanes), emit
+
+
+@intrinsic
+def add(_: Context, a: Lanes, b: Lanes) -> Typed:
+    return a(a, b), lambda context, builder, call, args: builder.fadd(*args)
+
+
+@intrinsic
 def mul(_: Context, a: Lanes, b: Lanes) -> Typed:
     return a(a, b), lambda context, builder, call, args: builder.fmul(*args)
 
@@ -98,3 +116,17 @@ def total(_: Context, vector: Lanes) -> Typed:
         return builder.extract_element(value, ir.IntType(32)(0))
 
     return types.float64(vector), emit
+
+
+@intrinsic
+def totals(_: Context, a: Lanes, b: Lanes, c: Lanes, d: Lanes) -> Typed:
+    """Return the sums of four vectors of four lanes as one vector, for the price of about one."""
+
+    def emit(context: BaseContext, builder: ir.IRBuilder, call: Signature, args: Args) -> ir.Value:
+        def merge(x: ir.Value, y: ir.Value, *halves: list[int]) -> ir.Value:
+            return builder.fadd(*(_shuffle(builder, x, picks, y) for picks in halves))
+
+        low, high = (merge(args[k], args[k + 1], [0, 4, 2, 6], [1, 5, 3, 7]) for k in (0, 2))
+        return merge(low, high, [0, 1, 4, 5], [2, 3, 6, 7])
+
+    return a(a, b, c, d), emit

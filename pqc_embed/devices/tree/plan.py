@@ -1,16 +1,18 @@
 """Compiles a batch of circuits to one graph of contractions, in which equal work appears once."""
 
+import gc
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from itertools import product
 from math import prod
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from pqc_embed._types import Array, Wire
 from pqc_embed.devices.tree import pauli
 from pqc_embed.devices.tree.gates import Gate, Piece, gates
+from pqc_embed.devices.tree.kernels import GENERAL, LEAVES, PAIR
 from pqc_embed.devices.tree.schedule import Block, Ends, schedule
 
 # A circuit's operations, by their number in the batch, and what to read at its end.
@@ -26,6 +28,24 @@ class _Cluster:
 
 
 _ONE, _ZERO = _Cluster(0), 1  # Node 0 holds the number 1, and node 1 the qubit |0>.
+
+
+@lru_cache(maxsize=512)
+def _keeps_trace(kind: pauli.Kind) -> bool:
+    """Whether the gate preserves the trace at every angle, to rounding."""
+    first_rows = kind.terms[:, 0].ravel()
+    return bool(abs(first_rows[0] - 1) + np.abs(first_rows[1:]).max() < 2e-15)
+
+
+@lru_cache(maxsize=512)
+def _is_rotation(kind: pauli.Kind) -> bool:
+    """Whether the gate turns pairs of Pauli words by its angle, and leaves the others."""
+    if len(kind.terms) != 3:
+        return False
+    still, cosine, sine = kind.terms
+    moved = np.abs(sine).sum(axis=0)
+    found = [sine, cosine, still], [-np.sign(sine.T), np.diag(moved), np.diag(1 - moved)]
+    return bool(np.array_equal(*found) and moved.max() == 1)
 
 
 class Layout(NamedTuple):
@@ -44,19 +64,24 @@ class Plan:
 
     Attributes:
         program: Per node: a, b, where M starts, its number of rows (0 to load column a), and for
-            each of a and b where its table starts, the range of i and the range of p.
+            each of a and b where its table starts, the range of i and the range of p. Last, the
+            kernel that computes it.
         given: Per node that is a given state, with a = -1: whether it comes from the rows or from
             the shared angles, and its place there.
         tables: Offsets into a tensor, for each i and then for each p.
         strips: Per four rows of an M: the first step, the number of steps, the number of
             columns, where the rows go, and their four Pauli words.
-        steps: Per gate of a block, last first: its range of entries, and its angle's slot.
+        steps: Per gate of a block, last first: its range of entries, whether it is a rotation,
+            and its angle's slot.
         entries: The row, column and term (1, cos or sin) that each of `coefficients` is for.
+            A rotation has only its entries of +sin, one for each pair of words that it turns.
     """
 
     def __init__(self, operations: tuple[tuple[Piece, ...], ...], requests: tuple[Request, ...]):
-        self._known: dict[tuple, Any] = {}
-        self._nodes: list[tuple[int, ...]] = [(0,) * 10] * 2
+        self._known: dict[tuple, int] = {}
+        self._ranges: dict[tuple, tuple[int, ...]] = {}
+        self._nodes: list[tuple[int, ...]] = [(0,) * 11] * 2
+        self._unit = {0, 1}  # Nodes whose first entry is 1 whatever the angles.
         self._sizes = [1, 4]
         self._tables: list[int] = []
         self._strips: list[tuple[int, ...]] = []
@@ -78,14 +103,36 @@ class Plan:
         ]
 
         self.program = np.array(self._nodes, np.int64)
+        if max(self._sizes) <= 16:  # Wider clusters stay in the order that was chosen for them.
+            self._depth_first()
         self.tables = np.array(self._tables, np.uint32)
         self.strips = np.array(self._strips, np.int64).reshape(-1, 8)
-        self.steps = np.array(self._steps, np.int64).reshape(-1, 3)
+        self.steps = np.array(self._steps, np.int64).reshape(-1, 4)
         self.entries = np.concatenate(self._entries).astype(np.uint8)
         self.coefficients = np.array(self._coefficients, float)
-        self.strip_size = int(((self.strips[:, 1] + 2) * self.strips[:, 2]).max(initial=0))
+        self.strip_size = int(((self.strips[:, 1] + 3) * self.strips[:, 2]).max(initial=0))
         self.work_per_row = int(self.program[:, [3, 5, 6, 8, 9]].prod(axis=1).sum())
         del self._known, self._nodes, self._tables, self._strips, self._steps, self._coefficients
+        del self._ranges, self._unit
+
+    def _depth_first(self) -> None:
+        """Number the nodes so that each is used soon after it is made, while still in cache."""
+        places = {0: 0, 1: 1}
+        stack = [node for node, _ in reversed(self._outputs)]
+        while stack:
+            a, b, _, n_out = self._nodes[stack[-1]][:4]
+            if n_out and not (a in places and b in places):
+                stack += [node for node in (max(a, b), min(a, b)) if node not in places]
+            else:
+                places.setdefault(stack.pop(), len(places))
+        order, numbers = list(places), np.zeros(len(self._nodes), np.int64)
+        numbers[order] = np.arange(len(order))
+        self.program = self.program[order]
+        inner = self.program[:, 3] > 0
+        self.program[inner, :2] = numbers[self.program[inner, :2]]
+        self._sizes = [self._sizes[node] for node in order]
+        self._outputs = [(places[node], index) for node, index in self._outputs]
+        self.given = {places[node]: at for node, at in self.given.items() if node in places}
 
     def _circuit(self, circuit: list[Gate], ends: Ends) -> tuple[int, Array]:
         """Return the node that holds a circuit's result, and the order to read it in."""
@@ -124,9 +171,10 @@ class Plan:
         if load is None:
             return _Cluster(_ZERO, (wire,), (4,))
         if load.kind is not pauli.GIVEN:
-            return _Cluster(self._node((load.slot,) + (0,) * 9, 4), (wire,), (4,))
+            self._unit.add(node := self._node((load.slot,) + (0,) * 10, 4))
+            return _Cluster(node, (wire,), (4,))
         size = 4 ** len(load.wires)
-        node = self._node((-1, load.slot, load.per_row) + (0,) * 7, size)
+        node = self._node((-1, load.slot, load.per_row) + (0,) * 8, size)
         self.given[node] = load.per_row, slice(load.slot, load.slot + size)
         return _Cluster(node, load.wires, (4,) * len(load.wires))
 
@@ -145,18 +193,26 @@ class Plan:
         steps = tuple(
             (gate.kind, tuple(map(touched.index, gate.wires)), gate.slot) for gate in block.gates
         )
-        row = (a.node, b.node, self._matrix(steps, keep), prod(map(len, keep)), *tables)
-        return _Cluster(self._node(row, prod(kept.values())), tuple(kept), tuple(kept.values()))
+        n_out, kernel = prod(map(len, keep)), GENERAL
+        unit = a.node in self._unit and b.node in self._unit and not any(k[0] for k in keep)
+        unit = unit and all(_keeps_trace(gate.kind) for gate in block.gates)
+        if unit and n_out == 4 and a.shape == b.shape == (4,) and len(touched) == 2:
+            kernel = PAIR if self._nodes[a.node][3] or self._nodes[b.node][3] else LEAVES
+        row = (a.node, b.node, self._matrix(steps, keep), n_out, *tables, kernel)
+        node = self._node(row, prod(kept.values()))
+        if unit:
+            self._unit.add(node)
+        return _Cluster(node, tuple(kept), tuple(kept.values()))
 
-    def _table(self, shape: tuple[int, ...], axes: tuple[int, ...]) -> tuple[int, int, int]:
+    def _table(self, shape: tuple[int, ...], axes: tuple[int, ...]) -> tuple[int, ...]:
         key = "table", shape, axes
-        if key not in self._known:
+        if key not in self._ranges:
             others = [axis for axis in range(len(shape)) if axis not in axes]
             index = np.arange(prod(shape)).reshape(shape).transpose([*axes, *others])
             index = index.reshape(4 ** len(axes), -1)
-            self._known[key] = (len(self._tables), *index.shape)
+            self._ranges[key] = (len(self._tables), *index.shape)
             self._tables += index[:, 0].tolist() + index[0].tolist()
-        return self._known[key]
+        return self._ranges[key]
 
     def _matrix(self, steps: tuple[_Step, ...], keep: tuple[tuple[int, ...], ...]) -> int:
         key = "matrix", steps, keep
@@ -172,14 +228,18 @@ class Plan:
                 self.matrix_size += size
         return self._known[key]
 
-    def _gate(self, kind: pauli.Kind, positions: tuple[int, ...], n_wires: int) -> tuple[int, int]:
+    def _gate(self, kind: pauli.Kind, positions: tuple[int, ...], n_wires: int) -> tuple[int, ...]:
         key = "gate", kind, positions, n_wires
-        if key not in self._known:
+        if key not in self._ranges:
             entries, values = pauli.sparse(kind, positions, n_wires)
-            self._known[key] = len(self._coefficients), len(self._coefficients) + len(values)
+            if rotation := _is_rotation(kind):
+                pairs = (entries[:, 2] == 2) & (values > 0)
+                entries, values = entries[pairs], values[pairs]
+            first = len(self._coefficients)
+            self._ranges[key] = first, first + len(values), rotation
             self._entries.append(entries)
             self._coefficients += values.tolist()
-        return self._known[key]
+        return self._ranges[key]
 
     def _layout(self, address: Array) -> Layout:
         outputs = np.concatenate([address[node] + order for node, order in self._outputs])
@@ -195,7 +255,7 @@ class Plan:
         """Each node's place is given up after its last use."""
         inputs = [{a, b} if n_out else set() for a, b, _, n_out in self.program[:, :4].tolist()]
         last = {source: node for node, sources in enumerate(inputs) for source in sources}
-        last |= dict.fromkeys([0, 1, *(node for node, _ in self._outputs)], -1)
+        last |= dict.fromkeys([0, 1, *self.given, *(node for node, _ in self._outputs)], -1)
         free: dict[int, list[int]] = {size: [] for size in self._sizes}
         address, end = [], 0
         for node, size in enumerate(self._sizes):
@@ -207,4 +267,13 @@ class Plan:
         return self._layout(np.array(address))
 
 
-plan_for = lru_cache(maxsize=32)(Plan)
+@lru_cache(maxsize=32)
+def plan_for(operations: tuple[tuple[Piece, ...], ...], requests: tuple[Request, ...]) -> Plan:
+    # Planning makes many small objects, which would set off full collections that free nothing.
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        return Plan(operations, requests)
+    finally:
+        if collecting:
+            gc.enable()
