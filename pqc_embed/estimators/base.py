@@ -167,7 +167,14 @@ class EmbeddedEstimator(Parameters):
             _checks.integer("batch_size", self.batch_size),
             None if single_pass else max_iter,
             _checks.number("tol", self.tol, 0, 1),
+            self._shots_per_circuit(),
         )
+
+    def _shots_per_circuit(self) -> int | None:
+        if self.max_shots is None:
+            return None
+        n_circuits = len(self._states)
+        return _checks.integer("max_shots", self.max_shots, n_circuits) // n_circuits
 
     def _train(
         self,

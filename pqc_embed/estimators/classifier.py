@@ -41,6 +41,8 @@ class EmbeddedClassifier(ClassifierMixin, EmbeddedEstimator):
         optimizer, learning_rate: As for `train`.
         batch_size: The most rows in a step. Optimizers that probe the cost take all rows.
         max_iter: The most optimizer steps for each circuit.
+        max_shots: The most shots for one call of `fit` or `partial_fit`, shared equally by the
+            circuits. It needs `shots`, and optimizer="frugal" needs it.
         tol: A round of steps that lowers the cost by less than tol (cost + 0.02) halves the
             learning rate. The third such round ends the training.
         class_weight: "balanced", or a dictionary from class to weight.

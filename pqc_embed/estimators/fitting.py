@@ -69,6 +69,7 @@ class Fitter:
     batch_size: int
     max_steps: int | None  # None is a single pass over the rows.
     tol: float
+    max_shots: int | None  # For each circuit.
 
     def _batches(
         self, rows: Rows, n_batches: int, by_gradient: bool, rng: np.random.Generator
@@ -93,7 +94,7 @@ class Fitter:
     def __call__(
         self, state: State, rows: Rows, seed: list[int], bar: Any = None
     ) -> tuple[State, bool]:
-        """Return the new state, and whether the cost has levelled off."""
+        """Return the new state, and whether the cost has levelled off or the shots are spent."""
         if not len(rows.labels):
             return state, True
         optimizer = make_optimizer(copy.deepcopy(self.optimizer), self.learning_rate)
@@ -108,13 +109,26 @@ class Fitter:
         )
         weights, curve = state.weights, [state.costs]
         left, best, plateaus = self.max_steps or n_batches, np.inf, 0
-        while left and plateaus < PLATEAUS:
+        shots, spent = self.max_shots, False
+        while left and plateaus < PLATEAUS and not spent:
             steps = min(
                 left,
                 n_batches * ceil(ROUND_STEPS / n_batches) if by_gradient else PROBING_ROUND_STEPS,
             )
+            if optimizer == "frugal":  # It paces itself over the whole budget, in one round.
+                steps = left = self.max_steps or shots or 1
             cost = _in_turn(batches, steps) if by_gradient else next(batches)
-            result = train_quietly(cost, weights, optimizer, steps=steps)
+            result = train_quietly(cost, weights, optimizer, steps, max_shots=shots)
+            if shots is not None:
+                shots -= int(result.shots.sum())
+                spent = result.stop_reason == "max shots" or shots < result.shots[:2].sum()
+            if not result.steps:
+                if len(curve) > 1:
+                    break
+                raise ValueError(
+                    f"`max_shots` must pay for a step of each circuit, got {self.max_shots} for "
+                    "each. Raise it, lower `shots`, or use optimizer='frugal'."
+                )
             weights, mean = result.weight_history[-1].copy(), result.costs[:-1].mean()
             curve.append(result.costs[:-1])
             left -= result.steps
@@ -127,7 +141,7 @@ class Fitter:
                 bar.set_postfix_str(f"cost={mean:.6f}", refresh=False)
                 bar.update(result.steps)
         memory = {name: optimizer.accumulation} if hasattr(optimizer, "accumulation") else {}
-        return State(weights, memory, np.concatenate(curve)), plateaus == PLATEAUS
+        return State(weights, memory, np.concatenate(curve)), plateaus == PLATEAUS or spent
 
     def fit_all(
         self, jobs: Iterator[Job], n_circuits: int, n_jobs: int | None, verbose: bool

@@ -40,6 +40,7 @@ class Parameters(BaseEstimator):
     learning_rate: float = 0.04
     batch_size: int = 256
     max_iter: int = 2000
+    max_shots: int | None = None
     tol: float = 0.02
     warm_start: bool = False
     verbose: bool = False
