@@ -6,6 +6,7 @@ The names in `__all__` are the public interface. Every submodule is private.
 from pqc_embed.analysis.amplitude import estimate_cost
 from pqc_embed.analysis.comparison import compare_gradients
 from pqc_embed.analysis.floor import cost_floor
+from pqc_embed.analysis.race import compare_training
 from pqc_embed.circuits.ansatz import CustomAnsatz, Hierarchical
 from pqc_embed.circuits.dataset import Dataset
 from pqc_embed.circuits.noise import Depolarizing
@@ -30,6 +31,7 @@ __all__ = [
     "Hierarchical",
     "budget",
     "compare_gradients",
+    "compare_training",
     "cost_floor",
     "cost_qnode",
     "estimate_cost",

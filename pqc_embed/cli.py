@@ -9,6 +9,7 @@ from typing import Any
 from pennylane.exceptions import DeviceError, QuantumFunctionError
 
 from pqc_embed import __version__, _checks
+from pqc_embed.analysis.methods import METHODS
 from pqc_embed.circuits.costs import COSTS
 from pqc_embed.circuits.encodings import ENCODINGS
 from pqc_embed.circuits.noise import Depolarizing
@@ -70,7 +71,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--encoding", "the dataset's encoding", choices=list(ENCODINGS), default="mixed")
     add(
         "--methods",
-        "hadamard-test, or any diff_method of PennyLane",
+        "hadamard-test, hadamard-joint, or any diff_method of PennyLane",
         nargs="+",
         default=["hadamard-test", "parameter-shift"],
         metavar="METHOD",
@@ -79,9 +80,22 @@ def _parser() -> argparse.ArgumentParser:
     add("--learning-rate", "Adam's learning rate", type=float, default=0.05)
     add("--shots", "shots per circuit (default: exact)", type=int)
 
-    add = on_iris("compare", side_by_side.comparison, "compare gradients at equal total shots")
-    add("--shots", "shots per Hadamard-test circuit", type=int, default=1000)
-    add("--repeats", "gradients per method", type=int, default=50)
+    add = on_iris("compare", side_by_side.comparison, "compare methods at equal total shots")
+    add("--training", "compare whole training runs, not single gradients", action="store_true")
+    add(
+        "--shots",
+        "shots per Hadamard-test circuit (default: 1000), or with --training per run (1000000)",
+        type=int,
+    )
+    add("--repeats", "gradients per method (default: 50), or with --training seeds (5)", type=int)
+    add(
+        "--methods",
+        "some of %(choices)s (default: all)",
+        nargs="+",
+        choices=METHODS,
+        metavar="METHOD",
+    )
+    add("--n-jobs", "processes to use, or -1 for one per core", type=int, default=1)
 
     add = command("reproduce", _reproduce, "run the paper's experiments")
     add("experiment", "the one to run (default: all)", nargs="?", choices=list(_EXPERIMENTS))

@@ -38,7 +38,23 @@ def test_bad_flags_get_one_line(tmp_path, capsys, flags):
 
 def test_compare(tmp_path):
     assert main(["compare", "--repeats", "3", "--lam", "0.99", "--output", str(tmp_path)]) == 0
-    assert pd.read_csv(tmp_path / "compare.csv")["circuits"].tolist() == [21, 42, 21, 42, 2, 4200]
+    circuits = pd.read_csv(tmp_path / "compare.csv")["circuits"]
+    assert circuits.tolist() == [21, 42, 21, 42, 2, 4200, 21]
+
+
+def test_compare_training(tmp_path, capsys):
+    flags = ["--shots", "300", "--repeats", "1", "--methods", "hadamard-joint"]
+    assert main(["compare", "--training", *flags, "--output", str(tmp_path)]) == 0
+    assert "adam, hadamard-joint" in capsys.readouterr().out
+    last = pd.read_csv(tmp_path / "compare_training.csv").groupby("optimizer").last()
+    assert len(last) == 4 and last["circuits"]["adam"] == 1 + 22 * (299 // 22)
+
+
+def test_train_with_the_joint_readout(tmp_path):
+    flags = ["--steps", "2", "--methods", "hadamard-joint", "best"]
+    assert main(["train", *flags, "--output", str(tmp_path)]) == 0
+    costs = pd.read_csv(tmp_path / "train.csv").pivot(index="step", columns="method")["cost"]
+    assert_allclose(costs["hadamard-joint"], costs["best"], atol=1e-6)
 
 
 @pytest.fixture

@@ -13,26 +13,35 @@ from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
 from pqc_embed import _checks
-from pqc_embed._display import Tabular, plot_text
+from pqc_embed._display import plot_text
 from pqc_embed._threads import locked
 from pqc_embed._types import Array, DeviceLike, Seed, Weights
-from pqc_embed.analysis.methods import METHODS, Problem
+from pqc_embed.analysis.methods import METHODS, Problem, QNodeProblem
+from pqc_embed.analysis.report import Record, Report
 from pqc_embed.analysis.sweep import sweep
+from pqc_embed.analysis.variants import QNODE_METHODS, REFUSALS, Variants, chosen, reason
 from pqc_embed.circuits.ansatz import Ansatz, check_weights
 from pqc_embed.circuits.dataset import Dataset, check_binary
 from pqc_embed.circuits.gates import plain_gates
 from pqc_embed.circuits.noise import Noise
 from pqc_embed.circuits.rows import split_preparation
 from pqc_embed.execution.capabilities import TREE
+from pqc_embed.execution.steps.count import counting
 from pqc_embed.qnodes import cost_qnode
 from pqc_embed.training.optimizers import trainable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_SHOTS = 1000
+_NUMBERS = (
+    *("bias", "bias_error", "variance", "variance_error", "circuits", "shots"),
+    *("qubits", "two_qubit_gates", "depth", "seconds"),
+)
+
 
 @dataclass(frozen=True, repr=False, eq=False)
-class GradientReport(Tabular):
+class GradientReport(Report):
     """One record per method, ready for `pandas.DataFrame(report.records)`.
 
     Attributes:
@@ -45,6 +54,8 @@ class GradientReport(Tabular):
             circuits and shots;
             qubits, two_qubit_gates and depth, each the most in any circuit;
             seconds.
+            For a QNode there is also reason: None, or why the method does not apply, in which
+            case its numbers are NaN.
     """
 
     exact: Array
@@ -60,6 +71,8 @@ class GradientReport(Tabular):
                 *(f"{r[key]:,}" for key in counts),
                 f"{r['seconds']:.3f}",
             ]
+            if not r.get("reason")
+            else [r["method"], r["reason"]]
             for r in self.records
         ]
         head = ["method", "bias", "variance", "circuits", "shots", "qubits", "2q gates", "depth"]
@@ -71,9 +84,10 @@ class GradientReport(Tabular):
         import matplotlib.pyplot as plt
 
         ax = ax or plt.subplots(layout="constrained")[1]
-        names = [plot_text(record["method"]) for record in self.records]
+        records = [record for record in self.records if not record.get("reason")]
+        names = [plot_text(record["method"]) for record in records]
         keys = ("variance", "variance_error", "bias", "bias_error")
-        variance, error, bias, chance = np.array([[r[k] for r in self.records] for k in keys])
+        variance, error, bias, chance = np.array([[r[k] for r in records] for k in keys])
         ax.barh(names, variance, xerr=error, label="variance")
         ax.barh(names, (bias**2 - chance**2).clip(0), left=variance, label="squared bias")
         ax.set(
@@ -102,8 +116,13 @@ def _resources(tape: QuantumScript) -> tuple[int, int, int]:
 
 
 def _measure(
-    problem: Problem, method: str, total: int, repeats: int, rng: np.random.Generator, exact: Array
-) -> dict[str, str | float]:
+    problem: Problem | QNodeProblem,
+    method: str,
+    total: int,
+    repeats: int,
+    rng: np.random.Generator,
+    exact: Array,
+) -> Record:
     circuits = problem.circuits(method)
     draw = problem.sampler(method, max(1, total // len(circuits)), rng)
     gradients, seconds = [], []
@@ -111,13 +130,13 @@ def _measure(
         began = time.perf_counter()
         gradient, spent = draw()
         seconds.append(time.perf_counter() - began)
-        gradients.append(gradient)
+        gradients.append(gradient.ravel())
     mean = np.mean(gradients, axis=0)
     squares = np.sum((gradients - mean) ** 2, axis=1) * repeats / (repeats - 1)
     qubits, two_qubit_gates, depth = np.max([_resources(c) for c in circuits], axis=0).tolist()
     return {
         "method": method,
-        "bias": float(np.linalg.norm(mean - exact)),
+        "bias": float(np.linalg.norm(mean - exact.ravel())),
         "bias_error": float(np.sqrt(squares.mean() / repeats)),
         "variance": float(squares.mean()),
         "variance_error": float(squares.std(ddof=1) / np.sqrt(repeats)),
@@ -140,11 +159,62 @@ def _exact_gradient(ansatz: Ansatz, data: Dataset, cost: str, weights: Weights) 
         return on("lightning.qubit", "adjoint")
 
 
+def _streams(seed: Seed) -> dict[str, np.random.Generator]:
+    return dict(zip(METHODS, _checks.generator(seed).spawn(len(METHODS)), strict=True))
+
+
+def _refusal(problem: QNodeProblem, method: str) -> str | None:
+    """Say why the method does not apply, before any shot is paid for."""
+    try:
+        with counting(rehearsal=True):
+            problem.sampler(method, 1, 0)()
+        return None if problem.circuits(method) else "No weight can affect the measurement."
+    except REFUSALS as error:
+        return reason(error)
+
+
+def _compare_on_qnode(
+    variants: Variants,
+    shots: int,
+    methods: Sequence[str],
+    repeats: int,
+    seed: Seed,
+    n_jobs: int | None,
+) -> GradientReport:
+    problem, rngs, exact = QNodeProblem(variants), _streams(seed), variants.exact_gradient()
+    try:
+        total = shots * len(problem.circuits("hadamard-test"))
+    except REFUSALS:
+        total = shots * variants.weights.size
+    refusals = {method: _refusal(problem, method) for method in methods}
+    cases = [(problem, m, total, repeats, rngs[m], exact) for m in methods if not refusals[m]]
+    found, blank = iter(sweep(_measure, cases, n_jobs)), dict.fromkeys(_NUMBERS, np.nan)
+    records = [
+        {"method": method, **(blank if why else next(found)), "reason": why}
+        for method, why in refusals.items()
+    ]
+    return GradientReport(exact, records)
+
+
+def _qnode_arguments(
+    second: Dataset | ArrayLike | None, third: ArrayLike | None, shots: int
+) -> tuple[object, object]:
+    """Return the weights and the shots, which come one place earlier after a QNode."""
+    if second is None or third is None:
+        return third if second is None else second, shots
+    if isinstance(second, Dataset) or shots != _SHOTS:
+        raise TypeError(
+            "A QNode must be followed by `weights` and `shots` alone, got a further argument. "
+            "Call compare_gradients(qnode, weights, shots=...)."
+        )
+    return second, third
+
+
 def compare_gradients(
-    ansatz: Ansatz,
-    data: Dataset,
-    weights: ArrayLike,
-    shots: int = 1000,
+    ansatz: Ansatz | qml.QNode,
+    data: Dataset | ArrayLike | None = None,
+    weights: ArrayLike | None = None,
+    shots: int = _SHOTS,
     *,
     cost: str = "cnot",
     device: DeviceLike = TREE,
@@ -156,14 +226,21 @@ def compare_gradients(
 ) -> GradientReport:
     """Draw the gradient at `weights` many times with each method, at equal total shots.
 
+    Call it as `compare_gradients(ansatz, data, weights)` for an embedded cost, or as
+    `compare_gradients(qnode, weights)` for any QNode from weights to one number. A QNode runs on
+    its own device, with its shots and gradient method replaced. A method that does not apply to
+    it gets a record that says why.
+
     Args:
         shots: Per circuit of the Hadamard test. Every method spreads the same total over its own
             circuits, rounded down, with at least one shot each.
-        cost, device, noise, seed: As for `cost_qnode`.
+        cost, device, noise: As for `cost_qnode`. A QNode has its own.
         methods: Some of "hadamard-test" (ours), "parameter-shift", "hadamard" (PennyLane's),
-            "finite-diff", "spsa" and "per-row", which computes the loss classically from each
-            row's output and needs labels of 0 or 1. By default, all that apply.
+            "finite-diff", "spsa", "per-row" and "hadamard-joint" (ours, with the joint readout).
+            "per-row" computes the loss classically from each row's output, and needs a dataset
+            with labels of 0 or 1. By default, all that apply.
         repeats: Gradients per method.
+        seed: Seeds every draw, the shots of a QNode's simulator included.
         n_jobs: Methods to run at once, as in joblib. Any but 1 or None uses a Dask client if
             there is one.
 
@@ -173,19 +250,35 @@ def compare_gradients(
     >>> [(r["method"], r["circuits"], r["shots"]) for r in report.records[:2]]
     [('hadamard-test', 3, 3000), ('parameter-shift', 6, 3000)]
     """
-    shots, repeats = _checks.integer("shots", shots), _checks.integer("repeats", repeats, 3)
+    repeats = _checks.integer("repeats", repeats, 3)
+    if isinstance(ansatz, qml.QNode):
+        if (cost, device, noise) != ("cnot", TREE, None):
+            raise ValueError(
+                "`cost`, `device` and `noise` must be left out for a QNode, got "
+                f"{cost!r}, {device!r} and {noise!r}. Build the QNode with them instead."
+            )
+        start, each = _qnode_arguments(data, weights, shots)
+        shots, methods = _checks.integer("shots", each), chosen("methods", methods, QNODE_METHODS)
+        variants = Variants.checked(ansatz, start, seed)
+        return _compare_on_qnode(variants, shots, methods, repeats, seed, n_jobs)
+    if not isinstance(data, Dataset) or weights is None:
+        raise TypeError(
+            "The arguments must be (ansatz, data, weights) with a Dataset, or (qnode, weights), "
+            f"got {', '.join(type(each).__name__ for each in (ansatz, data, weights))}. "
+            "Pass a pe.Dataset, or the QNode itself and not a function of it."
+        )
+    shots = _checks.integer("shots", shots)
     cost_qnode(ansatz, data, cost, device=device, diff_method=None, shots=shots, noise=noise)
     weights = check_weights(ansatz, _checks.finite_array("weights", weights))
-    if methods is None:
-        methods = METHODS if np.isin(data.labels, (0, 1)).all() else METHODS[:-1]
-    given: list[Any] = [methods] if isinstance(methods, str) else list(methods)
-    methods = list(dict.fromkeys(_checks.choice("methods", m, METHODS) for m in given or [given]))
+    if methods is None and not np.isin(data.labels, (0, 1)).all():
+        methods = QNODE_METHODS
+    methods = chosen("methods", methods, METHODS)
     if "per-row" in methods:
         check_binary(data, "The 'per-row' method")
     problem = Problem(ansatz, data, weights, cost, device, noise)
     for method in methods:  # Too few wires for an ancilla must show before any shot is paid for.
         problem.sampler(method, shots, None)
-    rngs = dict(zip(METHODS, _checks.generator(seed).spawn(len(METHODS)), strict=True))
+    rngs = _streams(seed)
     total = shots * len(problem.circuits("hadamard-test"))
     exact = _exact_gradient(ansatz, data, cost, trainable(weights))
     cases = [(problem, method, total, repeats, rngs[method], exact) for method in methods]

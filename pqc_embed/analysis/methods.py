@@ -6,9 +6,11 @@ from functools import partial
 
 import autograd
 import numpy as np
+import pennylane as qml
 from pennylane.tape import QuantumScript
 
 from pqc_embed._types import Array, DeviceLike, Seed
+from pqc_embed.analysis.variants import OPTIONS, QNODE_METHODS, Variants
 from pqc_embed.circuits.ansatz import Ansatz
 from pqc_embed.circuits.dataset import Dataset
 from pqc_embed.circuits.noise import Noise
@@ -16,19 +18,54 @@ from pqc_embed.execution.steps.count import Ledger, counting
 from pqc_embed.qnodes import cost_qnode, model_qnode
 from pqc_embed.training.optimizers import trainable
 
-# PennyLane's default steps are 1e-7 and 1e-5, at which shot noise would swamp any difference.
-OPTIONS: dict[str, dict[str, float | str]] = {
-    "finite-diff": {"h": 0.5, "approx_order": 2, "strategy": "center"},
-    "spsa": {"h": 0.1},
-}
-METHODS = ("hadamard-test", "parameter-shift", "hadamard", "finite-diff", "spsa", "per-row")
+# A method's place here chooses its random stream, so a new one goes last.
+METHODS = (*QNODE_METHODS[:5], "per-row", *QNODE_METHODS[5:])
 
 # Measures what a gradient needs first, and returns the function that completes it.
 Start = Callable[[], Callable[[], Array]]
+# Draws one gradient, and says what it needed. Given True, it keeps the tapes.
+Draw = Callable[..., tuple[Array, Ledger]]
+
+
+def _start(qnode: qml.QNode, weights: Array) -> Start:
+    def start() -> Callable[[], Array]:
+        backward, _ = autograd.make_vjp(qnode)(trainable(weights))
+        return lambda: np.asarray(backward(np.array(1.0)))
+
+    return start
+
+
+def _draw(start: Start, needs_value: bool = False, limit: float | None = None) -> Draw:
+    def draw(keep_tapes: bool = False) -> tuple[Array, Ledger]:
+        finish = None if needs_value else start()
+        with counting(keep_tapes, limit=limit) as spent:
+            return (finish or start())(), spent
+
+    return draw
+
+
+@dataclass(frozen=True)
+class QNodeProblem:
+    """The gradient of anyone's QNode."""
+
+    variants: Variants
+
+    def sampler(self, method: str, shots: int, rng: Seed) -> Draw:
+        return self._draw(self.variants.sampled(method, shots, np.random.default_rng(rng)))
+
+    def _draw(self, qnode: qml.QNode) -> Draw:
+        # Under a limit, a sum counts once for each basis that it is measured in.
+        return _draw(_start(qnode, self.variants.weights), limit=np.inf)
+
+    def circuits(self, method: str) -> list[QuantumScript]:
+        """Return the circuits of one gradient, without running them."""
+        return self._draw(self.variants.outline(method))(True)[1].tapes or []
 
 
 @dataclass(frozen=True)
 class Problem:
+    """The gradient of an embedded cost."""
+
     ansatz: Ansatz
     data: Dataset
     weights: Array
@@ -39,12 +76,7 @@ class Problem:
     def _embedded(self, method: str, shots: int, rng: Seed) -> Start:
         build = partial(cost_qnode, self.ansatz, self.data, gradient_kwargs=OPTIONS.get(method))
         qnode = build(self.cost, "mixed", self.device, method, shots, self.noise, rng)
-
-        def start() -> Callable[[], Array]:
-            backward, _ = autograd.make_vjp(qnode)(trainable(self.weights))
-            return lambda: np.asarray(backward(np.array(1.0)))
-
-        return start
+        return _start(qnode, self.weights)
 
     def _per_row(self, shots: int, rng: Seed) -> Start:
         """The chain rule on each row's output, with parameter-shift. `shots` is for all rows."""
@@ -70,21 +102,14 @@ class Problem:
 
         return start
 
-    def sampler(self, method: str, shots: int, rng: Seed) -> Callable[..., tuple[Array, Ledger]]:
-        """Return a function that draws one gradient, and says what the gradient needed."""
+    def sampler(self, method: str, shots: int, rng: Seed) -> Draw:
         start = (
             self._per_row(shots, rng) if method == "per-row" else self._embedded(method, shots, rng)
         )
-
-        def draw(keep_tapes: bool = False) -> tuple[Array, Ledger]:
-            # Only the chain rule for a square needs the value as well.
-            finish = None if (method, self.cost) == ("per-row", "squared") else start()
-            with counting(keep_tapes) as spent:
-                return (finish or start())(), spent
-
-        return draw
+        # Only the chain rule for a square needs the value as well.
+        return _draw(start, needs_value=(method, self.cost) == ("per-row", "squared"))
 
     def circuits(self, method: str) -> list[QuantumScript]:
         """Return the circuits of one gradient, for one row, without running them."""
         rehearsal = Problem(self.ansatz, self.data.first_row(), self.weights, self.cost)
-        return rehearsal.sampler(method, 1, np.random.default_rng(0))(True)[1].tapes or []
+        return rehearsal.sampler(method, 1, None)(True)[1].tapes or []

@@ -1,11 +1,12 @@
 """Gradient methods side by side on Iris: in training, and at one point."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
-from typing import Any
 
-from pqc_embed.analysis.comparison import compare_gradients
+from pqc_embed.analysis.comparison import GradientReport, compare_gradients
+from pqc_embed.analysis.race import TrainingReport, compare_training
 from pqc_embed.circuits.ansatz import Hierarchical
 from pqc_embed.circuits.noise import Depolarizing
 from pqc_embed.experiments.output import by_step, new_figure, print_table, save
@@ -69,12 +70,36 @@ def training_runs(
         raise KeyboardInterrupt
 
 
-def comparison(classes: Sequence[int], seed: int, output: Path, **options: Any) -> None:
+def comparison(
+    classes: Sequence[int],
+    cost: str,
+    device: str,
+    noise: Depolarizing | None,
+    training: bool,
+    methods: Sequence[str] | None,
+    shots: int | None,
+    repeats: int | None,
+    n_jobs: int,
+    seed: int,
+    output: Path,
+) -> None:
     data, ansatz = iris(classes), Hierarchical(4)
+    start = ansatz.initial_weights(seed)
     output.mkdir(parents=True, exist_ok=True)
-    report = compare_gradients(ansatz, data, ansatz.initial_weights(seed), seed=seed, **options)
+    compare: Callable[..., GradientReport | TrainingReport]
+    if training:
+        qnode = cost_qnode(
+            ansatz, data, cost, device=device, diff_method=None, shots=1, noise=noise
+        )
+        compare = partial(compare_training, qnode, start)
+    else:
+        compare = partial(
+            compare_gradients, ansatz, data, start, cost=cost, device=device, noise=noise
+        )
+    given = {key: n for key, n in [("shots", shots), ("repeats", repeats)] if n is not None}
+    report = compare(methods=methods, seed=seed, n_jobs=n_jobs, **given)
     print(report)
     figure, ax = new_figure(1, 1)
-    figure.set_size_inches(6.4, 3.6)
+    figure.set_size_inches((8.5, 4.5) if training else (6.4, 3.6))
     report.plot(ax)
-    save(figure, report.records, output, "compare")
+    save(figure, report.records, output, "compare_training" if training else "compare")

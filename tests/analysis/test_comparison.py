@@ -32,12 +32,12 @@ def test_variances_match_theory(plt):
         row = found.loc[method]
         assert abs(row.variance - variance) < 3.5 * row.variance_error < 0.35 * variance
         assert row.bias < 2.5 * row.bias_error
-    assert found.circuits.tolist() == [3, 6, 3, 6, 2, 30]
+    assert found.circuits.tolist() == [3, 6, 3, 6, 2, 30, 3]
     assert (found.shots == 1800).all()
-    assert found.qubits.tolist() == [3, 2, 3, 2, 2, 1]
+    assert found.qubits.tolist() == [3, 2, 3, 2, 2, 1, 3]
     assert found.loc["hadamard-test", ["two_qubit_gates", "depth"]].tolist() == [3, 8]
     assert "per-row" in str(report) and "<th>spsa</th>" in report._repr_html_()
-    assert len(report.plot().patches) == 12
+    assert len(report.plot().patches) == 14
 
 
 @pytest.mark.parametrize("cost", ["fredkin", "squared"])
