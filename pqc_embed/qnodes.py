@@ -24,9 +24,11 @@ from pqc_embed._types import (
     Weights,
 )
 from pqc_embed.circuits.ansatz import Ansatz, check_ansatz
+from pqc_embed.circuits.costs import COSTS
 from pqc_embed.circuits.dataset import Dataset, check_feature_map
 from pqc_embed.circuits.noise import Depolarizing, Noise, check_noise
-from pqc_embed.circuits.programs import CostProgram, ModelProgram, cost_width
+from pqc_embed.circuits.programs import CostProgram, ModelProgram, cost_width, voters
+from pqc_embed.execution.capabilities import by_name
 from pqc_embed.execution.lookup import connect
 from pqc_embed.execution.qnode import GuardedQNode
 from pqc_embed.execution.runner import Runner
@@ -55,11 +57,22 @@ def _as_batch(result: Result) -> Result:
     return qml.math.expand_dims(result, 0) if hasattr(result, "shape") else result
 
 
+def _columns(result: Result) -> Result:
+    parts = [result[k] for k in range(len(result))]
+    return (
+        tuple(map(_columns, parts))
+        if isinstance(parts[0], tuple)
+        else qml.math.T(qml.math.stack(parts))
+    )
+
+
 class _ModelQNode(GuardedQNode):
     def __call__(self, weights: Weights, angles: Tensor | None = None, **kwargs: Tensor) -> Result:
         rows = kwargs.pop("inputs", angles)
         result, shape = super().__call__(weights, rows, **kwargs), qml.math.shape(rows)
-        return _as_batch(result) if len(shape) > 1 and shape[0] == 1 else result
+        result = _as_batch(result) if len(shape) > 1 and shape[0] == 1 else result
+        by_class = self.func.ansatz.classes > 1 and not self.compile_pipeline.has_final_transform
+        return _columns(result) if by_class else result
 
 
 @locked
@@ -67,6 +80,7 @@ def _build(
     kind: type[GuardedQNode],
     program: Callable[[Wires], CostProgram | ModelProgram],
     n_wires: int,
+    n_voters: int,
     device: DeviceLike,
     diff_method: GradientMethod,
     shots: int | None,
@@ -76,7 +90,7 @@ def _build(
     max_diff: int,
     reuse: Reuse,
 ) -> qml.QNode:
-    """Make the QNode of `program(wires)`."""
+    """Make the QNode of `program(wires)`, `n_voters` of which only a vote's copies need."""
     if shots is not None:
         shots = _checks.integer("shots", shots)
     check_noise(noise)
@@ -90,6 +104,11 @@ def _build(
             "Use pe.hadamard_test, 'parameter-shift' or 'best'."
         )
     ancillas = max_diff * needs_ancilla(diff_method)
+
+    whole = by_name(str(getattr(device, "name", device))).takes_dataset and reuse is not True
+    predicts = kind is _ModelQNode and diff_method in ("best", "backprop", None)
+    if (whole or predicts) and not isinstance(noise, qml.NoiseModel):
+        n_wires -= n_voters  # One copy then stands for all.
 
     def narrow() -> int:
         return reused_width(program(Wires(range(n_wires))).sample()) + ancillas
@@ -166,9 +185,14 @@ def cost_qnode(
     >>> print(f"{cost(0.1 * np.arange(1, 10)):.6f}")
     0.769941
     """
+    n_wires = cost_width(ansatz, data, cost, encoding)
     program = partial(CostProgram, ansatz, data, cost, encoding)
     settings = device, diff_method, shots, noise, seed, gradient_kwargs, max_diff, reuse
-    return _build(GuardedQNode, program, cost_width(ansatz, data, cost, encoding), *settings)
+    return _build(GuardedQNode, program, n_wires, voters(ansatz, COSTS[cost].copies), *settings)
+
+
+def _model_wires(ansatz: Ansatz) -> tuple[int, int]:
+    return ansatz.classes * ansatz.votes * ansatz.n_qubits, voters(ansatz)
 
 
 def model_qnode(
@@ -197,7 +221,8 @@ def model_qnode(
     settings = device, diff_method, shots, noise, seed, None, max_diff, reuse
     check_feature_map(feature_map)
     program = partial(ModelProgram, ansatz, feature_map=feature_map)
-    return _build(_ModelQNode, program, ansatz.n_qubits, *settings)
+    n_wires, n_voters = _model_wires(ansatz)
+    return _build(_ModelQNode, program, n_wires, n_voters, *settings)
 
 
 def observable_qnode(
@@ -213,7 +238,17 @@ def observable_qnode(
     """As `model_qnode`, for the output qubit's expectation of "X", "Y" or "Z"."""
     program = partial(ModelProgram, ansatz, pauli=pauli, feature_map=feature_map)
     return _build(
-        _ModelQNode, program, ansatz.n_qubits, device, None, shots, noise, seed, None, 1, reuse
+        _ModelQNode,
+        program,
+        *_model_wires(ansatz),
+        device,
+        None,
+        shots,
+        noise,
+        seed,
+        None,
+        1,
+        reuse,
     )
 
 
@@ -224,4 +259,8 @@ def call_all(calls: Sequence[tuple[qml.QNode, Weights, Array]]) -> list[Array]:
         return [qnode(weights, rows) for qnode, weights, rows in calls]
     tapes = [qnode.construct(args, {}) for qnode, *args in calls]
     options = {"transform_program": calls[0][0].compile_pipeline, "cache": False}
-    return [np.atleast_1d(each) for each in locked(qml.execute)(tapes, device, **options)]
+    results = locked(qml.execute)(tapes, device, **options)
+    return [
+        np.atleast_2d(np.transpose(r)) if isinstance(r, tuple) else np.atleast_1d(r)
+        for r in results
+    ]

@@ -2,6 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import lru_cache
+from math import log
 
 import numpy as np
 import pennylane as qml
@@ -23,6 +25,12 @@ class Ansatz:
     n_weights: int
     output_wire: int
     reupload = False
+    votes = classes = 1
+
+    @property
+    def levels(self) -> int:
+        """How often the majority of three is nested."""
+        return round(log(self.votes, 3))
 
     def initial_weights(self, seed: Seed = None) -> Weights:
         """Return a trainable vector of starting weights."""
@@ -30,6 +38,11 @@ class Ansatz:
 
     def __call__(self, weights: Weights, wires: WiresLike | None = None) -> None:
         """Apply the circuit inside a QNode, on wires 0, 1, ... by default."""
+        if self.votes > 1 or self.classes > 1:
+            raise ValueError(
+                "An ansatz with `votes` or `classes` needs copies of the row. Use it in cost_qnode "
+                "or model_qnode, or call one without them."
+            )
         wires = Wires(range(self.n_qubits) if wires is None else wires)
         if len(wires) != self.n_qubits:
             raise ValueError(
@@ -77,6 +90,10 @@ class Hierarchical(Ansatz):
         n_qubits: One per feature. Any number from 1 up.
         layout: "tree", "chain" (a matrix product state) or "mera" (a tree with disentanglers).
         block: "euler" (rotations and a CNOT) or "general" (any two-qubit unitary).
+        votes: 1, 3, 9, 27, ... copies of the circuit, with the same row and weights, whose
+            majority is the prediction. It sharpens the output, and training becomes a margin loss.
+        classes: From 2 up, one circuit for each class, which tells it from the rest. The weights
+            follow one another, labels are one-hot, and the model gives a column per class.
 
     >>> ansatz = Hierarchical(4)
     >>> ansatz.n_weights, ansatz.output_wire
@@ -86,16 +103,25 @@ class Hierarchical(Ansatz):
     n_qubits: int
     layout: str = "tree"
     block: str = "euler"
+    votes: int = field(default=1, kw_only=True)
+    classes: int = field(default=1, kw_only=True)
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "n_qubits", _checks.integer("n_qubits", self.n_qubits))
+        for name in "n_qubits", "votes", "classes":
+            object.__setattr__(self, name, _checks.integer(name, getattr(self, name)))
+        if 3**self.levels != self.votes:
+            raise ValueError(
+                f"`votes` must be a power of 3, got {self.votes}. Use 1, 3, 9, 27 or 81."
+            )
         _checks.choice("layout", self.layout, LAYOUTS)
         _checks.choice("block", self.block, BLOCKS)
         _checks.fits_in_memory(
-            f"A circuit on {self.n_qubits} qubits", 2000 * self.n_qubits, "Use fewer qubits."
+            f"A circuit on {self.n_qubits} qubits",
+            2000 * self.n_qubits * self.classes,
+            "Use fewer qubits.",
         )
         last = self.gates[-1]
-        object.__setattr__(self, "n_weights", (last.weight or 0) + 1)
+        object.__setattr__(self, "n_weights", self.classes * ((last.weight or 0) + 1))
         object.__setattr__(self, "output_wire", last.qubits[0])
 
     @property
@@ -108,15 +134,40 @@ class Hierarchical(Ansatz):
         # Half a swap passes on the mean of two Bloch vectors, so every qubit reaches the output.
         # Random blocks lose the signal, and with it the gradient, within a few layers.
         weights = rng.normal(0, 0.1, self.n_weights)
-        weights[np.array([gate.weight for gate in self.gates if gate.joins], int)] = np.pi / 4
+        joins = np.array([gate.weight for gate in self.gates if gate.joins], int)
+        weights.reshape(self.classes, -1)[:, joins] = np.pi / 4
         return weights
 
     def apply_copies(self, weights: Weights, wires: Wires) -> None:
-        HierarchicalCircuit(weights, wires, self)
+        HierarchicalCircuit(weights, wires, self if self.classes == 1 else SideBySide(self))
+
+
+@dataclass(frozen=True)
+class SideBySide:
+    """The circuits of all classes, as one."""
+
+    one: Hierarchical
+
+    n_qubits = property(lambda self: self.one.classes * self.one.n_qubits)
+    n_weights = property(lambda self: self.one.n_weights)
+
+    @property
+    def gates(self) -> tuple[Gate, ...]:
+        return _side_by_side(self.one)
+
+
+@lru_cache(maxsize=8)
+def _side_by_side(one: Hierarchical) -> tuple[Gate, ...]:
+    n, size = one.n_qubits, one.n_weights // one.classes
+    return tuple(
+        Gate(kind, tuple(k * n + q for q in qubits), None if weight is None else k * size + weight)
+        for k in range(one.classes)
+        for kind, qubits, weight, _ in one.gates
+    )
 
 
 # These list their gates, and each of their weights is the angle of a Pauli rotation.
-Layout = Hierarchical | Recording
+Layout = Hierarchical | Recording | SideBySide
 
 
 class HierarchicalCircuit(Template):

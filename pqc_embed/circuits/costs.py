@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import numpy as np
 import pennylane as qml
 from pennylane.operation import Operator
 
@@ -34,3 +35,11 @@ COSTS = {
     "fredkin": Cost(1, True, False, _fredkin),
     "squared": Cost(2, True, True, _squared),
 }
+
+
+def pick_one(readouts: Sequence[Wire], coins: Sequence[Wire]) -> list[Operator]:
+    """Leave one of the readouts, drawn at random, on the first. Its chance of 1 is their mean."""
+    gates = []
+    for k, (readout, coin) in enumerate(zip(readouts[1:], coins, strict=True), start=2):
+        gates += [qml.RY(2 * np.arcsin(k**-0.5), coin), qml.CSWAP([coin, readouts[0], readout])]
+    return gates

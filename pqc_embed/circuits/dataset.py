@@ -50,7 +50,8 @@ class Dataset:
         angles: Shape (rows, features), in [0, pi/2]. An angle g is the qubit
             cos g |0> + sin g |1>. With a `feature_map` or `n_qubits`, any finite array whose
             first axis counts the rows; complex for states.
-        labels: Shape (rows,), in [0, 1]. A label y is the qubit RY(pi y)|0>.
+        labels: Shape (rows,), in [0, 1]. A label y is the qubit RY(pi y)|0>. For an ansatz
+            with `classes`, shape (rows, classes), one-hot.
         sample_weight: Shape (rows,), not negative. Kept scaled to sum to 1. Equal by default.
         feature_map: A function `feature_map(row, wires)` that queues the gates of one row, such as
             `qml.IQPEmbedding` or `qml.StatePrep`. It is run here, and not again.
@@ -79,7 +80,8 @@ class Dataset:
                 "For a single feature, use reshape(-1, 1)."
             )
         labels = _checks.finite_array("labels", labels)
-        if labels.shape != (len(angles),):
+        one_hot = labels.ndim == 2 and labels.shape[1] > 1
+        if labels.shape[: 1 if one_hot else None] != (len(angles),):
             raise ValueError(
                 f"`labels` must have shape ({len(angles)},), got {labels.shape}. "
                 "Pass a flat array with one label per row of `angles`."
@@ -138,10 +140,15 @@ def check_dataset(data: Dataset) -> None:
     _checks.instance("data", data, Dataset, "Pass pe.Dataset(angles, labels).")
 
 
-def check_binary(data: Dataset, user: str) -> None:
+def check_binary(data: Dataset, user: str, *, or_one_hot: bool = False) -> None:
+    if data.labels.ndim > 1 and not or_one_hot:
+        raise ValueError(
+            f"{user} needs one label per row, got `labels` of shape {data.labels.shape}. "
+            "Pass one of their columns."
+        )
     between = np.flatnonzero((data.labels != 0) & (data.labels != 1))
     if between.size:
         raise ValueError(
             f"{user} needs `labels` of 0 or 1, got labels[{between[0]}] = "
-            f"{data.labels[between[0]]}. Round them, or use cost='fredkin', which takes any label."
+            f"{data.labels.flat[between[0]]}. Round them, or use cost='fredkin', which takes any."
         )

@@ -17,6 +17,7 @@ from pqc_embed.circuits.ansatz import Hierarchical, HierarchicalCircuit
 from pqc_embed.circuits.gates import apply_all, plain_gates
 from pqc_embed.circuits.probes import Probes
 from pqc_embed.circuits.template import Template
+from pqc_embed.circuits.votes import Vote
 
 
 @dataclass(frozen=True)
@@ -95,7 +96,7 @@ def with_channels(ops: Sequence[Operator], lam: float) -> Iterator[Operator]:
         if isinstance(op, HierarchicalCircuit):  # It stays whole, for the simulator's sake.
             yield NoisyCircuit(op.data[0], op.wires, op.hyperparameters["ansatz"], lam)
             continue
-        if isinstance(op, Probes):
+        if isinstance(op, Probes | Vote):
             yield op.with_noise(lam)
             continue
         for gate in plain_gates([op]):

@@ -60,9 +60,9 @@ class Probes(qml.operation.Operation):
     def with_noise(self, lam: float) -> "Probes":
         return Probes(self.weights, self.wires, self.ansatz, self.outputs, lam)
 
-    def n_gates(self) -> Array:
-        letters = np.array([len(word) for word in WORDS])[self.word_of[self.probed]]
-        return self.copies * len(self.ansatz.gates) + 1 + letters
+    def probe_gates(self) -> Array:
+        """Return how many gates each circuit's probe has."""
+        return 1 + np.array([len(word) for word in WORDS])[self.word_of[self.probed]]
 
 
 def n_circuits(tape: qml.tape.QuantumScript) -> int:

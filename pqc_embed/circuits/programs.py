@@ -5,9 +5,12 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import partial
+from itertools import islice
 
 import numpy as np
 import pennylane as qml
+from pennylane.measurements import ExpectationMP
+from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 from pennylane.wires import Wires
 
@@ -15,7 +18,7 @@ from pqc_embed import _checks
 from pqc_embed._threads import locked
 from pqc_embed._types import Array, FeatureMap, Tensor, Weights
 from pqc_embed.circuits.ansatz import Ansatz, check_ansatz, check_weights
-from pqc_embed.circuits.costs import COSTS
+from pqc_embed.circuits.costs import COSTS, pick_one
 from pqc_embed.circuits.dataset import (
     Dataset,
     check_angles,
@@ -29,6 +32,7 @@ from pqc_embed.circuits.maps import copied, map_rows
 from pqc_embed.circuits.recording import Group, UserCircuit
 from pqc_embed.circuits.reuploading import PerRow, multiplexed, one_after_another
 from pqc_embed.circuits.rows import MixedDataset, ProductState
+from pqc_embed.circuits.votes import Vote, spelt_out
 
 
 def cost_width(ansatz: Ansatz, data: Dataset, cost: str, encoding: str) -> int:
@@ -53,78 +57,114 @@ def cost_width(ansatz: Ansatz, data: Dataset, cost: str, encoding: str) -> int:
             "`encoding` cannot be 'unindexed' for an ansatz with reupload=True, whose gates must "
             "know their row. Use 'mixed' or 'indexed'."
         )
+    _check_copies(ansatz, data.mapped is not None)
+    if data.labels.size != len(data) * ansatz.classes:
+        raise ValueError(
+            f"`labels` must have one column per class of the ansatz, which has classes="
+            f"{ansatz.classes}, got shape {data.labels.shape}. Make the two agree."
+        )
     if kind.binary:
-        check_binary(data, f"cost={cost!r}")
+        check_binary(data, f"cost={cost!r}", or_one_hot=True)
     index_qubits = (len(data) - 1).bit_length() if encoding == "indexed" else 0
-    return kind.copies * ansatz.n_qubits + 1 + kind.fresh_qubit + index_qubits
+    # Each class has its data, label and readout, and each but the first a coin.
+    per_class = kind.copies * ansatz.votes * ansatz.n_qubits + 2 + kind.fresh_qubit
+    return ansatz.classes * per_class - 1 + index_qubits
+
+
+def voters(ansatz: Ansatz, copies: int = 1) -> int:
+    """Return how many of a circuit's wires are for the further copies of a vote."""
+    return copies * ansatz.classes * ansatz.n_qubits * (ansatz.votes - 1)
+
+
+def _check_copies(ansatz: Ansatz, mapped: bool) -> None:
+    if mapped and (ansatz.votes > 1 or ansatz.classes > 1):
+        raise ValueError(
+            f"`votes` and `classes` must be 1 with a `feature_map`, got {ansatz.votes} and "
+            f"{ansatz.classes}. Leave them out, or give the rows as angles."
+        )
 
 
 _WHOLE: ContextVar[bool] = ContextVar("whole templates", default=False)
 
 
 @contextmanager
-def whole_templates() -> Iterator[None]:
+def whole_templates(whole: bool = True) -> Iterator[None]:
     """Record the ansatz as one operation, for a device. A drawing gets its gates."""
-    token = _WHOLE.set(True)
+    token = _WHOLE.set(whole)
     try:
         yield
     finally:
         _WHOLE.reset(token)
 
 
-def _apply_ansatz(ansatz: Ansatz, weights: Weights, wires: Wires) -> None:
+def _apply_model(
+    first: Operator, ansatz: Ansatz, weights: Weights, wires: Wires, after: list[Operator]
+) -> None:
+    """Queue the preparation, the ansatz, and the votes and other gates that come `after`."""
     if _WHOLE.get():
-        return ansatz.apply_copies(weights, wires)
+        apply_all([first])
+        ansatz.apply_copies(weights, wires)
+        apply_all(after)
+        return
     with qml.QueuingManager.stop_recording():
         tape = qml.tape.make_qscript(ansatz.apply_copies)(weights, wires)
-        gates = list(plain_gates(tape.operations))
+        gates = spelt_out([first, *plain_gates(tape.operations), *after])
     apply_all(gates)
 
 
+def _votes(ansatz: Ansatz, outputs: Wires, available: Wires) -> list[Operator]:
+    return [Vote(wire, ansatz.levels, available) for wire in outputs if ansatz.levels]
+
+
 class CostProgram:
-    """Wires go to the data qubits, the label qubit, the readout qubit and the index register."""
+    """Wires go to the data, the labels, the readouts, the coins, the index and further voters."""
 
     __name__ = "cost"
 
     @locked
     def __init__(self, ansatz: Ansatz, data: Dataset, cost: str, encoding: str, wires: Wires):
-        n, kind = ansatz.n_qubits, COSTS[cost]
-        self.ansatz, self.degree = ansatz, kind.copies
-        self.data_wires = wires[: kind.copies * n]
+        n, classes, kind = ansatz.n_qubits, ansatz.classes, COSTS[cost]
+        self.ansatz, self.degree = ansatz, kind.copies * ansatz.votes
+        self.data_wires = wires[: kind.copies * classes * n]
         outputs = self.data_wires[ansatz.output_wire :: n]
-        label, *rest = wires[kind.copies * n :]
-        readout = rest.pop(0) if kind.fresh_qubit else outputs[0]
+        others = iter(wires[len(self.data_wires) :])
+        labels = [*islice(others, classes)]
+        readouts = [*islice(others, classes)] if kind.fresh_qubit else outputs[:classes]
+        coins = [*islice(others, classes - 1)]
+        rest = [*islice(others, (len(data) - 1).bit_length() if encoding == "indexed" else 0)]
 
         mapped = data.mapped or (map_rows(None, data.angles, n) if ansatz.reupload else None)
-        turns = np.empty((len(data), 1 if mapped else n + 1))
-        turns[:, -1] = np.pi * data.labels
+        turns = np.empty((len(data), 1 if mapped else n + classes))
+        turns[:, -classes:] = np.pi * data.labels.reshape(len(data), -1)
         if not mapped:
             np.multiply(data.angles, 2, out=turns[:, :n])
-        columns = (*range(n),) * kind.copies + (n,)
+        columns = (*range(n),) * (kind.copies * classes) + (*range(n, n + classes),)
         self.preparation = ENCODINGS[encoding](
-            turns, data.sample_weight, columns, [*self.data_wires, label, *rest], mapped
+            turns, data.sample_weight, columns, [*self.data_wires, *labels, *rest], mapped
         )
         self.rows, self.index = data.angles, Wires(rest)
         self.per_row = ansatz.reupload and encoding == "mixed"
-        self.cost_gates = kind.gates(outputs, label, readout)
-        self.observable = qml.Projector([1], readout)
+        self.cost_gates = _votes(ansatz, outputs, wires)
+        for k in range(classes):
+            self.cost_gates += kind.gates(outputs[k::classes], labels[k], readouts[k])
+        self.cost_gates += pick_one(readouts, coins)
+        self.observable = qml.Projector([1], readouts[0])
 
-    def __call__(self, weights: Weights) -> qml.measurements.ExpectationMP:
+    def __call__(self, weights: Weights) -> ExpectationMP:
         weights = check_weights(self.ansatz, weights)
         first = self.preparation
         if self.per_row:
             groups = partial(self._groups, weights)
             PerRow(groups, (len(self.rows),), first.wires, first.probabilities)
+            apply_all(self.cost_gates)
         elif self.ansatz.reupload:
             with qml.QueuingManager.stop_recording():
                 gates = [
                     *multiplexed(self._uploads(weights, np.arange(len(self.rows))), self.index)
                 ]
-            apply_all([first, *gates])
+            apply_all([first, *gates, *self.cost_gates])
         else:
-            apply_all([first])
-            _apply_ansatz(self.ansatz, weights, self.data_wires)
-        apply_all(self.cost_gates)
+            _apply_model(first, self.ansatz, weights, self.data_wires, self.cost_gates)
         return qml.expval(self.observable)
 
     def _uploads(self, weights: Weights, chosen: Array) -> list[Group]:
@@ -164,28 +204,37 @@ class ModelProgram:
         pauli: str | None = None,
         feature_map: FeatureMap | None = None,
     ):
-        self.ansatz, self.wires, self.feature_map = ansatz, wires, feature_map
+        _check_copies(ansatz, feature_map is not None)
+        self.ansatz, self.feature_map = ansatz, feature_map
+        self.wires = wires[: ansatz.classes * ansatz.n_qubits]
+        self.one_voter = len(wires) == len(self.wires)
         self.per_row = ansatz.reupload or feature_map is not None
-        output = wires[ansatz.output_wire]
-        self.observable = getattr(qml, pauli)(output) if pauli else qml.Projector([1], output)
+        outputs = self.wires[ansatz.output_wire :: ansatz.n_qubits]
+        self.votes = _votes(ansatz, outputs, wires)
+        self.observables = [
+            getattr(qml, pauli)(w) if pauli else qml.Projector([1], w) for w in outputs
+        ]
 
     def __call__(
         self, weights: Weights, angles: Tensor | None = None, *, inputs: Tensor | None = None
-    ) -> qml.measurements.ExpectationMP:
+    ) -> ExpectationMP | tuple[ExpectationMP, ...]:
         weights, rows = check_weights(self.ansatz, weights), self._checked(angles, inputs)
         # OpenQASM has no batches. The QNode gives a lone row its axis back.
         shape = () if len(rows.shape) == 1 or len(rows) == 1 else (len(rows),)
         rows = rows[None] if len(rows.shape) == 1 else rows
-        if self.per_row:
-            groups = partial(self._groups, _like(weights, rows), _like(rows, weights))
-            PerRow(groups, shape, self.wires)
+        with qml.QueuingManager.stop_recording():
+            if self.per_row:
+                groups = partial(self._groups, _like(weights, rows), _like(rows, weights))
+                first = PerRow(groups, shape, self.wires)
+            else:
+                columns = (*range(self.ansatz.n_qubits),) * self.ansatz.classes
+                first = ProductState(2 * (rows if shape else rows[0]), self.wires, columns)
+        if self.ansatz.reupload:
+            apply_all([first])
         else:
-            ProductState(
-                2 * (rows if shape else rows[0]), self.wires, tuple(range(len(self.wires)))
-            )
-        if not self.ansatz.reupload:
-            _apply_ansatz(self.ansatz, weights, self.wires)
-        return qml.expval(self.observable)
+            _apply_model(first, self.ansatz, weights, self.wires, self.votes)
+        measurements = tuple(map(qml.expval, self.observables))
+        return measurements if self.ansatz.classes > 1 else measurements[0]
 
     def _checked(self, angles: Tensor | None, inputs: Tensor | None) -> Tensor:
         rows = angles if inputs is None else inputs
@@ -216,10 +265,11 @@ class ModelProgram:
 
     def sample(self) -> QuantumScript:
         """Return a circuit of the shape that a device gets. A feature map may widen it."""
-        n, weights = len(self.wires), np.array(self.ansatz.initial_weights(0))
-        tape = qml.tape.make_qscript(self)(weights, np.ones(n))
+        n, weights = self.ansatz.n_qubits, np.array(self.ansatz.initial_weights(0))
+        with whole_templates(self.one_voter):
+            tape = qml.tape.make_qscript(self)(weights, np.ones(n))
         if not self.per_row:
-            return tape
+            return QuantumScript(tape.operations, tape.measurements[:1])
         try:
             return tape.copy(
                 operations=[*tape[0].groups(np.arange(1))[0].gates, *tape.operations[1:]]

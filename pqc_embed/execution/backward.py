@@ -6,16 +6,18 @@ from functools import lru_cache
 
 import pennylane as qml
 from pennylane.devices import Device, ExecutionConfig
+from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 from pennylane.transforms.core import Transform
 
 from pqc_embed._threads import lock_copies, locked
 from pqc_embed._types import Batch
+from pqc_embed.circuits.votes import Vote, spelt_out
 from pqc_embed.execution.jobs import with_gradient
 from pqc_embed.execution.setup import alone
 from pqc_embed.execution.shifts import param_shift
-from pqc_embed.rewriting.batches import split_rows, stack_rows
-from pqc_embed.rewriting.rotations import trainable_operations
+from pqc_embed.rewriting.batches import detached, rebind, split_rows, stack_rows
+from pqc_embed.rewriting.rotations import remade, trainable_operations
 
 
 def stage(transform: Callable[..., Batch]) -> Callable[..., Batch]:
@@ -43,8 +45,15 @@ def standing_for(
     return gradient
 
 
+def _in_one(op: Operator, n_copies: int) -> tuple[Operator, Operator]:
+    """A vote's copies have equal derivatives, so one of them can stand for all."""
+    (weights,) = op.data
+    fixed = detached(weights)
+    return rebind(op, [fixed + n_copies * (weights - fixed)]), rebind(op, [fixed])
+
+
 @lru_cache(maxsize=32)
-def locked_gradient(method: Transform, first_order: bool) -> Transform:
+def locked_gradient(method: Transform, first_order: bool, alike: bool) -> Transform:
     def transform(tape: QuantumScript, **options: object) -> Batch:
         if method is qml.gradients.param_shift:
             tapes, join = param_shift(tape, first_order, **options)
@@ -58,11 +67,16 @@ def locked_gradient(method: Transform, first_order: bool) -> Transform:
         return tapes, join
 
     def expand(tape: QuantumScript, **options: object) -> Batch:
-        """PennyLane's own transforms cannot differentiate by a parameter that is a batch."""
+        if tape.trainable_params and Vote in map(type, tape.operations):
+            tape = remade(
+                tape,
+                operations=spelt_out(tape.operations, _in_one if first_order and alike else None),
+            )
         tapes, join = (
             method.expand_transform(tape, **options) if method.expand_transform else alone(tape)
         )
-        (first, *others) = tapes
+        # PennyLane's own transforms cannot differentiate by a parameter that is a batch.
+        first, *others = tapes
         if (
             others
             or not first.batch_size

@@ -36,7 +36,9 @@ class LockedQNode(qml.QNode):
 
     @locked
     def construct(self, args: Sequence[object], kwargs: dict[str, object]) -> QuantumScript:
-        with whole_templates():
+        # A user's transform would take a vote's one copy for all of them.
+        votes = getattr(getattr(self.func, "ansatz", None), "votes", 1)
+        with whole_templates(votes == 1 or not self.compile_pipeline):
             return lock_copies(super().construct(args, kwargs))
 
     def __call__(self, *args: TensorLike, **kwargs: TensorLike) -> Result:

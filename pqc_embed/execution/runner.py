@@ -156,7 +156,8 @@ class Runner(Device):
             return found
         if self.ours and (probing_config := probing.by_probes(found, self.setup)):
             return probing_config
-        method = locked_gradient(found.gradient_method, found.derivative_order == 1)
+        alike = not isinstance(self.setup.noise, qml.NoiseModel)
+        method = locked_gradient(found.gradient_method, found.derivative_order == 1, alike)
         if self.setup.can.jobs == "batch" and found.derivative_order == 1:
             method = in_one_job(method, self)
         return replace(found, gradient_method=method)

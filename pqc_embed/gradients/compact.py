@@ -9,6 +9,7 @@ from pennylane.wires import WiresLike
 from pqc_embed._types import Array, Batch, Wire
 from pqc_embed.circuits.ansatz import HierarchicalCircuit
 from pqc_embed.circuits.probes import Probes
+from pqc_embed.circuits.votes import Vote
 from pqc_embed.gradients.hadamard import choose_ancilla
 from pqc_embed.gradients.readout import plan_readout
 
@@ -20,7 +21,8 @@ def is_compact(tape: QuantumScript) -> bool:
         len(ops) > 1
         and isinstance(ops[1], HierarchicalCircuit)
         and not ops[1].batch_size
-        and not any(op.data or not op.has_matrix for op in ops[2:])
+        and all(op.has_matrix or isinstance(op, Vote) for op in ops[2:])
+        and not any(qml.math.requires_grad(value) for op in ops[2:] for value in op.data)
         and isinstance(measurement, qml.measurements.ExpectationMP)
         and isinstance(measurement.obs, qml.Projector)
         and np.shape(measurement.obs.data[0]) == (1,)
@@ -46,7 +48,8 @@ def compact_test(
     def gradient(results: ResultBatch) -> Array:
         # A rotation's generator is -P / 2.
         slopes = -ending.decoders[0](results, tape.shots.total_shots)
-        return np.bincount(probes.weight_of[probes.probed], slopes, len(weights))
+        voters = max((3**op.levels for op in after if isinstance(op, Vote)), default=1)
+        return voters * np.bincount(probes.weight_of[probes.probed], slopes, len(weights))
 
     ops = [first, probes, *after, *ending.gates]
     return [QuantumScript(ops, ending.measurements, tape.shots)], gradient

@@ -17,6 +17,7 @@ from pqc_embed.circuits.noise import NoisyCircuit, channel
 from pqc_embed.circuits.rows import MixedDataset
 from pqc_embed.circuits.states import StatePrep, SummedRows
 from pqc_embed.circuits.template import Template
+from pqc_embed.circuits.votes import Majority, Vote
 from pqc_embed.devices.tree import pauli
 from pqc_embed.rewriting.batches import numbers, without_tensors
 from pqc_embed.rewriting.evolution import Evolve, evolution
@@ -116,6 +117,11 @@ def pieces(op: Operator) -> Iterator[tuple[Piece, Array | None]]:
         listed = isinstance(op, HierarchicalCircuit | NoisyCircuit)
         what = (layout_gates, options) if listed else (_template_gates, (type(op), *options))
         yield Piece(what, wires, angles.shape[-1], angles.ndim > 1), angles
+    elif isinstance(op, Vote):
+        for level in range(op.levels):
+            three = wires[0], f"{wires[0]!r} vote {level}a", f"{wires[0]!r} vote {level}b"
+            yield from ((Piece(pauli.COPY, (wires[0], other)), None) for other in three[1:])
+            yield from ((Piece(g.kind, three), None) for g in _noisy(Majority, 3, False, op.lam))
     elif is_given(op):
         yield Piece(pauli.GIVEN, wires, 4 ** len(wires), op.coefficients.ndim > 1), op.coefficients
     elif isinstance(op, MixedDataset):

@@ -23,6 +23,7 @@ class Kind:
 
 
 GIVEN = Kind(np.zeros(0))  # No gate: the wires start with coefficients that come as its angles.
+COPY = Kind(np.zeros(0))  # No gate: the second wire starts as the first one is now.
 
 
 @lru_cache(maxsize=3)

@@ -142,7 +142,13 @@ class Plan:
         for block in blocks:
             for wire in block.keep:
                 if wire not in clusters:
-                    start = self._start(wire, starts.get(wire))
+                    load = starts.get(wire)
+                    if (
+                        load and load.kind is pauli.COPY
+                    ):  # A model's output is a cluster of its own.
+                        start = _Cluster(clusters[load.wires[0]].node, (wire,), (4,))
+                    else:
+                        start = self._start(wire, load)
                     clusters |= dict.fromkeys(start.wires, start)
             parts = [clusters[wire] for wire in block.keep]
             parts = sorted(dict.fromkeys(parts), key=lambda part: -prod(part.shape))

@@ -20,6 +20,7 @@ from pqc_embed.circuits.ansatz import Layout
 from pqc_embed.circuits.gates import PAULI_ROTATIONS
 from pqc_embed.circuits.noise import with_channels
 from pqc_embed.circuits.probes import WORDS, probe
+from pqc_embed.circuits.votes import Vote
 from pqc_embed.devices.tree import pauli
 from pqc_embed.devices.tree.engine import Run
 from pqc_embed.devices.tree.gates import Gate, Piece, Structure, fixed_gates, layout_gates
@@ -96,6 +97,8 @@ def read(tape: QuantumScript, reading: Reading) -> Result:
     run = Run(plan_for(tuple(structure.pieces), (request,)), *structure.angles, mixture)
     slopes, _, z = run.gradients(np.ones((1, 1)), by_rows=False)
 
+    # The probe sits in one of a vote's copies, and the gradient is the sum over all of them.
+    slopes /= max((3**op.levels for op in after if isinstance(op, Vote)), default=1)
     n = len(probes.probed)
     scales = np.array([_maps(word, probes.lam)[0] for word in WORDS])[probes.word_of]
     values = constant + np.outer(scales * slopes[:n], by_slope)

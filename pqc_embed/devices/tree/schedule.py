@@ -60,7 +60,10 @@ def _fuse(gates: Iterator[Gate], ends: Ends, starts: dict[Wire, Gate]) -> list[B
         return block
 
     for gate in gates:
-        if len(gate.wires) == 1:
+        if gate.kind is pauli.COPY:
+            block_for(gate.wires[:1])
+            starts[gate.wires[1]] = gate
+        elif len(gate.wires) == 1:
             waiting.setdefault(gate.wires[0], []).append(gate)
         else:
             block_for(gate.wires).gates.append(gate)

@@ -21,9 +21,21 @@ from pqc_embed.execution.steps.readout import read_out
 from pqc_embed.execution.steps.reuse import reuse
 from pqc_embed.execution.steps.rows import average_rows
 from pqc_embed.execution.steps.split import split
+from pqc_embed.execution.steps.votes import count_votes, spell_out_votes
 
 BARE = (count, check)
-STEPS = (*BARE, split, prepare_once, add_noise, trace_index, read_out, average_rows, reuse)
+STEPS = (
+    *BARE,
+    split,
+    prepare_once,
+    spell_out_votes,
+    add_noise,
+    trace_index,
+    read_out,
+    count_votes,
+    average_rows,
+    reuse,
+)
 
 
 def run_steps(steps: Sequence[Transform], tape: QuantumScript, setup: Setup) -> Batch:

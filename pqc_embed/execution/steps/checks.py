@@ -18,6 +18,8 @@ def check(tape: QuantumScript, setup: Setup) -> Batch:
             f"`shots` must be a number on this {can.name} device, whose backend always samples, "
             "got None. Pass shots=1000, say, or use device='default.qubit' for exact results."
         )
+    if can.state_base and not setup.reuse:  # A vote's gradient is wider than was foreseen.
+        can.check_memory(len(tape.wires))
     if setup.backprop and can.state_base:  # It keeps every row's state after every gate.
         first, n_wires = tape.operations[0], setup.width(tape)
         n_rows = len(first.turns) if isinstance(first, MixedDataset) else tape.batch_size or 1

@@ -5,6 +5,7 @@ from pennylane.tape import QuantumScript
 
 from pqc_embed._types import Batch
 from pqc_embed.circuits.encodings import IndexedDataset
+from pqc_embed.circuits.votes import Vote
 from pqc_embed.execution.setup import Setup, alone
 
 # An index register joins all qubits in one cluster. If nothing later touches it, then past this
@@ -18,6 +19,6 @@ def trace_index(tape: QuantumScript, setup: Setup) -> Batch:
     if setup.can.takes_dataset and isinstance(first, IndexedDataset):
         index, gates = set(first.wires[len(first.columns) :]), tape.operations[1:]
         idle = measurement.wires and all(index.isdisjoint(x.wires) for x in (*gates, measurement))
-        if idle and len(first.wires) > _INDEXED_WIRES:
+        if idle and (len(first.wires) > _INDEXED_WIRES or Vote in map(type, gates)):
             tape = tape.copy(operations=[first.mixture, *gates])
     return alone(tape)

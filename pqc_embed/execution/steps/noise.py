@@ -12,19 +12,22 @@ from pqc_embed.circuits.gates import plain_gates
 from pqc_embed.circuits.noise import Depolarizing, with_channels
 from pqc_embed.circuits.probes import Probes
 from pqc_embed.circuits.rows import split_preparation
+from pqc_embed.circuits.votes import Vote
 from pqc_embed.execution.capabilities import TREE
 from pqc_embed.execution.setup import Setup, alone
 
 
 def _count_gates(ops: Sequence[Operator]) -> int | Array:
     count: int | Array = 0
+    voters = max((3**op.levels for op in ops if isinstance(op, Vote)), default=1)
     for op in ops:
-        if isinstance(op, HierarchicalCircuit):
-            ansatz = op.hyperparameters["ansatz"]
-            count += len(ansatz.gates) * len(op.wires) // ansatz.n_qubits
+        if isinstance(op, HierarchicalCircuit | Probes):
+            ansatz = op.ansatz if isinstance(op, Probes) else op.hyperparameters["ansatz"]
+            count = count + voters * len(ansatz.gates) * (len(op.wires) // ansatz.n_qubits)
+            count = count + op.probe_gates() if isinstance(op, Probes) else count
             continue
-        if isinstance(op, Probes):
-            count = count + op.n_gates()
+        if isinstance(op, Vote):
+            count += voters // 2
             continue
         for gate in plain_gates([op]):
             if isinstance(gate, Channel):
