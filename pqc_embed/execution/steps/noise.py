@@ -21,10 +21,12 @@ def _count_gates(ops: Sequence[Operator]) -> int | Array:
     count: int | Array = 0
     voters = max((3**op.levels for op in ops if isinstance(op, Vote)), default=1)
     for op in ops:
-        if isinstance(op, HierarchicalCircuit | Probes):
-            ansatz = op.ansatz if isinstance(op, Probes) else op.hyperparameters["ansatz"]
-            count = count + voters * len(ansatz.gates) * (len(op.wires) // ansatz.n_qubits)
-            count = count + op.probe_gates() if isinstance(op, Probes) else count
+        if isinstance(op, Probes):
+            count = count + voters * op.copies * len(op.ansatz.gates) + op.probe_gates()
+            continue
+        if isinstance(op, HierarchicalCircuit):
+            ansatz = op.hyperparameters["ansatz"]
+            count += voters * len(ansatz.gates) * len(op.wires) // ansatz.n_qubits
             continue
         if isinstance(op, Vote):
             count += voters // 2
