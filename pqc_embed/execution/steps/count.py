@@ -77,7 +77,7 @@ def count(tape: QuantumScript, setup: Setup) -> Batch:
     limited = any(ledger.limit is not None for ledger in ledgers)
     tapes, join = _by_basis(tape) if limited else alone(tape)
     for ledger in ledgers:
-        circuits = len(tapes) * (n_circuits(tape))
+        circuits = len(tapes) * n_circuits(tape)
         ledger.circuits += circuits
         ledger.shots += circuits * (tape.shots.total_shots or 0)
         if ledger.tapes is not None:
