@@ -1,10 +1,13 @@
 """Tables and progress bars for terminals and notebooks."""
 
+import sys
 import warnings
 from collections.abc import Hashable, Sequence
 from html import escape
 
 from tqdm import TqdmWarning, tqdm
+
+_PATIENCE = 3  # Seconds
 
 
 class Tabular:
@@ -38,9 +41,26 @@ def plot_text(text: Hashable) -> str:
     return " " + plain if plain.startswith("_") else plain
 
 
-def progress_bar(total: int | None, done: int, show: bool, unit: str = "step") -> tqdm:
+def _is_watched() -> bool:
+    """Whether a person is likely to see standard error: in a terminal or a notebook."""
+    return "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
+
+
+def progress_bar(
+    total: int | None, done: int, show: bool | None, unit: str = "step", purpose: str = "training"
+) -> tqdm:
+    """With `show` None, the bar appears once a person has waited a few seconds."""
     with warnings.catch_warnings():
         # Without ipywidgets, a notebook gets the text bar, which serves as well.
         warnings.simplefilter("ignore", TqdmWarning)
         from tqdm import auto
-    return auto.tqdm(total=total, initial=done, disable=not show, unit=unit, desc="training")
+    shown, delay = (_is_watched(), _PATIENCE) if show is None else (show, 0)
+    return auto.tqdm(
+        total=total,
+        initial=done,
+        disable=not shown,
+        unit=unit,
+        desc=purpose,
+        delay=delay,
+        miniters=0,
+    )

@@ -14,7 +14,7 @@ import numpy as np
 
 from pqc_embed import _checks
 
-VERSION = 1
+VERSIONS = {"checkpoint": 1, "model": 2}  # The newest. Each earlier one is read as well.
 
 
 def encode(value: object) -> Any:
@@ -91,7 +91,11 @@ def write(path: Path, kind: str, content: dict[str, Any], max_bytes: float = np.
             f"A {kind} must be a file in a folder that exists, got {str(path)!r}. "
             "Create the folder, or choose another name."
         )
-    document = {"format": f"pqc_embed.{kind}", "version": VERSION, "sha256": checksum(content)}
+    document = {
+        "format": f"pqc_embed.{kind}",
+        "version": VERSIONS[kind],
+        "sha256": checksum(content),
+    }
     text = json.dumps(document | {"content": content}) + "\n"
     _check_size(path, kind, len(text), max_bytes, "Use joblib.dump for one this large.")
     path = path.resolve()  # Keep a symbolic link.
@@ -130,11 +134,13 @@ def read(path: Path, kind: str, max_bytes: float = np.inf) -> dict[str, Any]:
         if document["format"] != f"pqc_embed.{kind}":
             raise ValueError(f"its format is {document['format']!r}")
         version = document["version"]
-        if not version > VERSION:
-            if version != VERSION or document["sha256"] != checksum(document["content"]):
+        if not version > VERSIONS[kind]:
+            if version not in range(1, VERSIONS[kind] + 1) or document["sha256"] != checksum(
+                document["content"]
+            ):
                 raise ValueError("its version or checksum does not match")
             return {key: decode(value) for key, value in document["content"].items()}
     raise ValueError(
         f"{str(path)!r} has format version {version}, and this pqc_embed reads up to "
-        f"{VERSION}. Upgrade pqc_embed."
+        f"{VERSIONS[kind]}. Upgrade pqc_embed."
     )

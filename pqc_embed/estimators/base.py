@@ -1,5 +1,6 @@
 """The fitted state that the classifier and the regressor share."""
 
+import copy
 import warnings
 from functools import partial
 from os import PathLike
@@ -16,6 +17,7 @@ from pqc_embed._types import Array, FeatureMap
 from pqc_embed.circuits.ansatz import Ansatz, Hierarchical
 from pqc_embed.circuits.dataset import Dataset
 from pqc_embed.estimators import choices, features, files, probes
+from pqc_embed.estimators.doubts import warn_if_clipped, warn_if_drowned
 from pqc_embed.estimators.fitting import Fitter, Rows, State
 from pqc_embed.estimators.parameters import Parameters, choose_ansatz, takes_whole_rows
 from pqc_embed.qnodes import call_all, cost_qnode, model_qnode
@@ -185,7 +187,7 @@ class EmbeddedEstimator(Parameters):
         classes: ArrayLike | None = None,
     ) -> None:
         fresh = not (hasattr(self, "_states") and (single_pass or self.warm_start))
-        before = dict(vars(self))
+        before, started = dict(vars(self)), None
         try:
             X, y, weights = self._validate(X, y, sample_weight, reset=fresh)
             _checks.instance("scale", self.scale, bool | np.bool_, "Pass True or False.")
@@ -201,12 +203,13 @@ class EmbeddedEstimator(Parameters):
                     self._bounds = features.widest(self._bounds, self._ranges(X, y, weights))
             rows, start = self._weighted_rows(X, y, weights), self.weights_
             jobs = ((s, self._rows(rows, k), [self._seed, k]) for k, s in enumerate(self._states))
-            self._states, converged = self._fitter(single_pass).fit_all(
-                jobs, len(self._states), getattr(self, "n_jobs", None), bool(self.verbose)
-            )
+            warn_if_drowned(self.ansatz_, self.noise)
+            fitter, n_jobs = self._fitter(single_pass), getattr(self, "n_jobs", None)
+            started, self._states = self._states, list(self._states)
+            converged = fitter.fit_all(jobs, self._states, n_jobs, self.verbose)
             self._rows_seen += len(rows.labels) if single_pass else choices.MANY_ROWS
-        except BaseException:
-            self.__dict__ = before
+        except BaseException as error:
+            self._recover(error, before, started)
             raise
         if fresh and converged and not single_pass and np.abs(self.weights_ - start).max() < 1e-3:
             warnings.warn(
@@ -223,13 +226,35 @@ class EmbeddedEstimator(Parameters):
                 stacklevel=3,
             )
 
+    def _recover(
+        self, error: BaseException, before: dict[str, object], started: list[State] | None
+    ) -> None:
+        """Keep the work after Ctrl-C. After an error, hand it over, and be as `before`."""
+        pairs = zip(started, self._states, strict=True) if started else ()
+        worked = any(len(new.costs) > len(old.costs) for old, new in pairs)
+        if worked and isinstance(error, KeyboardInterrupt):
+            warnings.warn(
+                "The fit was interrupted, and the estimator holds the work so far. To go on, use "
+                "set_params(warm_start=True) and fit again.",
+                stacklevel=4,
+            )
+            return
+        if worked:
+            vars(error)["estimator"] = copy.copy(self)
+            error.add_note("The finished steps are in this error's `estimator`, for `warm_start`.")
+        self.__dict__ = before
+
     def _features(self, X: ArrayLike) -> Array:
         check_is_fitted(self)
         features.check_frame(X)
-        return self._angles(validate_data(self, X, reset=False, dtype=np.float64))
+        table = validate_data(self, X, reset=False, dtype=np.float64)
+        if self._scaled:
+            warn_if_clipped(table, self._bounds)
+        return self._angles(table)
 
     def _evaluate(self, qnodes: list[QNode], angles: Array) -> Array:
         """Return the value for each QNode and circuit, and each row."""
+        warn_if_drowned(self.ansatz_, self.noise)
         size = max(1, choices.VALUES_PER_CALL // len(self._columns))
         parts = (
             angles[start : start + size, self._columns] for start in range(0, len(angles), size)

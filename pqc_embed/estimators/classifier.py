@@ -48,7 +48,8 @@ class EmbeddedClassifier(ClassifierMixin, EmbeddedEstimator):
         class_weight: "balanced", or a dictionary from class to weight.
         warm_start: Whether `fit` goes on from the last fit, and its circuit.
         n_jobs: Circuits to train at once, as in joblib.
-        verbose: Whether to show a progress bar.
+        verbose: Whether to show a progress bar. By default it appears after three seconds, in a
+            terminal or a notebook.
         random_state: Seeds the start, the minibatches and the shots.
 
     Attributes:

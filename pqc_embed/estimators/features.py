@@ -12,12 +12,15 @@ from pqc_embed._types import Array
 from pqc_embed.estimators.choices import FENCE, WIDE
 
 
-def check_frame(table: Any) -> None:
-    """Name the columns of a pandas frame that hold no numbers, or have gaps."""
-    if isinstance(table, np.ndarray) and table.dtype.kind in "mM":
-        raise ValueError(f"`X` must hold numbers, got {table.dtype}. Convert it to days, say.")
-    if not hasattr(table, "iloc") or table.ndim != 2:
-        return
+def _polars_faults(table: Any) -> tuple[list[str], list[str]]:
+    plain = ("Boolean", "Null")
+    text = [c.name for c in table if not c.dtype.is_numeric() and str(c.dtype) not in plain]
+    return text, [
+        c.name for c in table if c.null_count() or (c.dtype.is_float() and c.is_nan().any())
+    ]
+
+
+def _pandas_faults(table: Any) -> tuple[list[str], list[str]]:
     text = [
         name
         for name, column in table.items()
@@ -27,12 +30,25 @@ def check_frame(table: Any) -> None:
             and not all(isinstance(v, Number | np.bool_) for v in column.dropna())
         )
     ]
+    return text, table.columns[table.isna().any().to_numpy()].tolist()
+
+
+def check_frame(table: Any) -> None:
+    """Name the columns of a pandas or Polars frame that hold no numbers, or have gaps."""
+    if isinstance(table, np.ndarray) and table.dtype.kind in "mM":
+        raise ValueError(f"`X` must hold numbers, got {table.dtype}. Convert it to days, say.")
+    if hasattr(table, "iloc") and table.ndim == 2:
+        text, gaps = _pandas_faults(table)
+    elif type(table).__module__.startswith("polars") and hasattr(table, "iter_columns"):
+        text, gaps = _polars_faults(list(table.iter_columns()))
+    else:
+        return
     if text:
         raise ValueError(
             f"`X` must hold numbers, but the columns {text} hold text or dates. Drop them, or "
             "encode them, for instance with OneHotEncoder(sparse_output=False)."
         )
-    if gaps := table.columns[table.isna().any().to_numpy()].tolist():
+    if gaps:
         raise ValueError(
             f"`X` must have no missing values (NaN), but the columns {gaps} have some. "
             "Drop those rows, or fill them with SimpleImputer."

@@ -8,11 +8,12 @@ from math import ceil
 from typing import Any, NamedTuple
 
 import numpy as np
-from joblib import Parallel
+from joblib import Parallel, effective_n_jobs
 from pennylane import QNode
 
 from pqc_embed._display import progress_bar
 from pqc_embed._pickling import Task
+from pqc_embed._threads import locked
 from pqc_embed._types import Array, CostFunction, Optimizer, Tensor, Weights
 from pqc_embed.circuits.dataset import Dataset
 from pqc_embed.estimators.choices import (
@@ -92,9 +93,12 @@ class Fitter:
                 yield partial(_scaled, share, qnode) if by_gradient else qnode
 
     def __call__(
-        self, state: State, rows: Rows, seed: list[int], bar: Any = None
+        self, state: State, rows: Rows, seed: list[int], keep: Callable[[State], None] | None = None
     ) -> tuple[State, bool]:
-        """Return the new state, and whether the cost has levelled off or the shots are spent."""
+        """Return the new state, and whether the cost has levelled off or the shots are spent.
+
+        `keep` is given the state after each round, and the state that an error leaves.
+        """
         if not len(rows.labels):
             return state, True
         optimizer = make_optimizer(copy.deepcopy(self.optimizer), self.learning_rate)
@@ -110,6 +114,11 @@ class Fitter:
         weights, curve = state.weights, [state.costs]
         left, best, plateaus = self.max_steps or n_batches, np.inf, 0
         shots, spent = self.max_shots, False
+
+        def so_far(weights: Array, *costs: Array) -> State:
+            memory = {name: optimizer.accumulation} if hasattr(optimizer, "accumulation") else {}
+            return State(weights.copy(), memory, np.concatenate([*curve, *costs]))
+
         while left and plateaus < PLATEAUS and not spent:
             steps = min(
                 left,
@@ -118,7 +127,12 @@ class Fitter:
             if optimizer == "frugal":  # It paces itself over the whole budget, in one round.
                 steps = left = self.max_steps or shots or 1
             cost = _in_turn(batches, steps) if by_gradient else next(batches)
-            result = train_quietly(cost, weights, optimizer, steps, max_shots=shots)
+            try:
+                result = train_quietly(cost, weights, optimizer, steps, max_shots=shots)
+            except BaseException as error:
+                if keep and (part := vars(error).get("result")):
+                    keep(so_far(part.weight_history[-1], part.costs[:-1]))
+                raise
             if shots is not None:
                 shots -= int(result.shots.sum())
                 spent = result.stop_reason == "max shots" or shots < result.shots[:2].sum()
@@ -137,24 +151,30 @@ class Fitter:
                 if by_gradient:
                     optimizer.stepsize *= DECAY
             best = min(best, mean)
-            if bar is not None:
-                bar.set_postfix_str(f"cost={mean:.6f}", refresh=False)
-                bar.update(result.steps)
-        memory = {name: optimizer.accumulation} if hasattr(optimizer, "accumulation") else {}
-        return State(weights, memory, np.concatenate(curve)), plateaus == PLATEAUS or spent
+            if keep:
+                keep(so_far(weights))
+        return so_far(weights), plateaus == PLATEAUS or spent
 
     def fit_all(
-        self, jobs: Iterator[Job], n_circuits: int, n_jobs: int | None, verbose: bool
-    ) -> tuple[list[State], bool]:
-        """Return each circuit's new state, and whether all the costs have levelled off."""
-        if n_circuits == 1:
-            with progress_bar(None, 0, verbose) as bar:
-                results = [self(*job, bar) for job in jobs]
-        else:
-            parallel, fit = Parallel(n_jobs, return_as="generator"), Task(self).delayed(n_jobs)
-            results = []
-            with progress_bar(n_circuits, 0, verbose, "circuit") as bar:
-                for result in parallel(fit(*job) for job in jobs):
-                    results.append(result)
-                    bar.update()
-        return [state for state, _ in results], all(converged for _, converged in results)
+        self, jobs: Iterator[Job], states: list[State], n_jobs: int | None, verbose: bool | None
+    ) -> bool:
+        """Replace each of `states` as it improves, and return whether all have levelled off."""
+        several, converged = len(states) > 1, True
+        total, unit = (len(states), "circuit") if several else (None, "step")
+        with locked(progress_bar)(total, 0, verbose, unit, "fitting") as bar:
+
+            def keep(k: int, state: State) -> None:
+                steps, states[k] = len(state.costs) - len(states[k].costs), state
+                if steps:
+                    bar.set_postfix_str(f"cost={state.costs[-1]:.6f}", refresh=False)
+                    bar.update(0 if several else steps)
+
+            if several and effective_n_jobs(n_jobs) > 1:
+                fit = Task(self).delayed(n_jobs)
+                results = Parallel(n_jobs, return_as="generator")(fit(*job) for job in jobs)
+            else:
+                results = (self(*job, partial(keep, k)) for k, job in enumerate(jobs))
+            for k, (state, levelled) in enumerate(results):
+                states[k], converged = state, converged and levelled
+                bar.update(int(several))
+        return converged

@@ -43,7 +43,7 @@ class Parameters(BaseEstimator):
     max_shots: int | None = None
     tol: float = 0.02
     warm_start: bool = False
-    verbose: bool = False
+    verbose: bool | None = None
     random_state: Seed | np.random.RandomState = None
 
     def _objects(self) -> dict[str, object]:

@@ -118,7 +118,9 @@ def train_quietly(
     """Train as one part of a larger job: with no bar or warning, and Ctrl-C ends the whole job."""
     result = _run(cost, weights, optimizer, rate, steps, max_shots, None, None, False, None)
     if result.stop_reason == "interrupted":
-        raise KeyboardInterrupt
+        stop = KeyboardInterrupt()
+        vars(stop)["result"] = result  # As on any other error.
+        raise stop
     return result
 
 
