@@ -167,7 +167,7 @@ def cost_qnode(
             "squared" the mean of e^2. "fredkin", the swap test, takes any label in [0, 1].
         encoding: "mixed" draws a row per shot; "indexed" is a pure state with the same cost;
             "unindexed" is the plain superposition, whose cost is wrong.
-        device: The name of a PennyLane device, or a device.
+        device: The name of a PennyLane device, a device, or a Qiskit backend.
         diff_method: Whatever a QNode takes. "hadamard-test" also names `hadamard_test`, and
             "hadamard-joint" is that with readout="joint".
         shots: The total for one circuit over the whole dataset. None is exact.

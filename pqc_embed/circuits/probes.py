@@ -1,6 +1,6 @@
 """All the Hadamard-test circuits of an ansatz, which differ only in where the probe sits."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from functools import lru_cache
 
 import numpy as np
@@ -8,9 +8,11 @@ import pennylane as qml
 from pennylane.operation import Operator
 from pennylane.wires import Wires
 
+from pqc_embed._hashing import digest
 from pqc_embed._types import Array, Wire
 from pqc_embed.circuits.ansatz import Layout
 from pqc_embed.circuits.gates import PAULI_ROTATIONS
+from pqc_embed.circuits.template import Keyed
 
 _CONTROLLED = {"X": qml.CNOT, "Y": qml.CY, "Z": qml.CZ}
 WORDS = tuple(PAULI_ROTATIONS.values())
@@ -38,7 +40,7 @@ def rotations(ansatz: Layout, outputs: frozenset[int]) -> tuple[Array, Array, Ar
     return weights, words, matter > 0
 
 
-class Probes(qml.operation.Operation):
+class Probes(Keyed):
     """Stands for one circuit per rotation: copies of `ansatz`, with the probe after that rotation.
 
     A tape with it has a result for each, copy by copy. The last wire is the ancilla. With `lam`
@@ -56,6 +58,9 @@ class Probes(qml.operation.Operation):
         tables = (np.tile(table, self.copies) for table in rotations(ansatz, outputs))
         self.weight_of, self.word_of, self.probed = tables
         super().__init__(wires=wires)
+
+    def key(self) -> Hashable:
+        return digest(self.weights), self.ansatz, self.outputs, self.lam
 
     def with_noise(self, lam: float) -> "Probes":
         return Probes(self.weights, self.wires, self.ansatz, self.outputs, lam)

@@ -1,5 +1,6 @@
 """The operations that prepare rows: one, a batch, or their mixture."""
 
+from collections.abc import Hashable
 from typing import NoReturn
 
 import numpy as np
@@ -14,7 +15,7 @@ from pqc_embed._types import Array, Tensor
 from pqc_embed.circuits.maps import MappedRows, Prepared, copied, select
 from pqc_embed.circuits.recording import Group
 from pqc_embed.circuits.states import SummedRows
-from pqc_embed.circuits.template import Template
+from pqc_embed.circuits.template import Keyed, Template
 
 USE_INDEXED = "Build the cost with encoding='indexed', which gives a pure state."
 
@@ -55,7 +56,7 @@ class ProductState(Preparation, Template):
         return [RY(turns[..., column], wire) for column, wire in zip(columns, wires, strict=True)]
 
 
-class WeightedRows(Preparation, qml.operation.Operation):
+class WeightedRows(Preparation, Keyed):
     """Prepares a whole dataset: row i of `turns` as in `ProductState`, with a probability.
 
     If the rows are `mapped`, their own gates prepare them, and `turns` holds only the label's.
@@ -117,9 +118,8 @@ class WeightedRows(Preparation, qml.operation.Operation):
         gates = [list(self.mapped.digest.encode())] if self.mapped else []
         return digest(self.turns, self.probabilities, self.columns, *gates)
 
-    @property
-    def hash(self) -> int:
-        return hash((self.name, self.wires, self.digest))
+    def key(self) -> Hashable:
+        return self.digest
 
 
 class MixedDataset(WeightedRows):

@@ -1,6 +1,6 @@
 """States that are given by their numbers, and so can be loaded without gates."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -10,7 +10,9 @@ from pennylane.operation import Operator
 from pennylane.wires import Wires
 
 from pqc_embed import _checks
+from pqc_embed._hashing import digest
 from pqc_embed._types import Array
+from pqc_embed.circuits.template import Keyed
 
 PAULIS = np.array([[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
 
@@ -34,7 +36,7 @@ class StatePrep(qml.StatePrep):
         return _pauli_coefficients(rho, len(self.wires))
 
 
-class SummedRows(qml.operation.Operation):
+class SummedRows(Keyed):
     """A dataset's density matrix, on unused qubits."""
 
     num_params = 0
@@ -43,9 +45,8 @@ class SummedRows(qml.operation.Operation):
         self.coefficients = _pauli_coefficients(rho, len(wires))
         super().__init__(wires=wires)
 
-    @property
-    def hash(self) -> int:
-        return id(self)
+    def key(self) -> Hashable:
+        return digest(self.coefficients)
 
 
 def simulate(gates: Sequence[Operator], wires: Wires, n_rows: int) -> Array:

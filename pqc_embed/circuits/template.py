@@ -1,12 +1,27 @@
 """The base of the operations that a device may take whole."""
 
+from collections.abc import Hashable
+
 import numpy as np
 import pennylane as qml
 
 from pqc_embed._hashing import digest
 
 
-class Template(qml.operation.Operation):
+class Keyed(qml.operation.Operation):
+    """An operation that PennyLane's caches cannot tell from another by its parameters alone."""
+
+    def key(self) -> Hashable:
+        raise NotImplementedError
+
+    # PennyLane 0.45 asks for the property, and later versions for the method.
+    def __hash__(self) -> int:
+        return hash((type(self), self.wires, self.key()))
+
+    hash = property(__hash__)
+
+
+class Template(Keyed):
     """An operation with one vector parameter and a decomposition of fixed structure.
 
     Every Pauli rotation in the decomposition takes one entry of the vector, unchanged, and no
@@ -18,12 +33,10 @@ class Template(qml.operation.Operation):
     ndim_params = (1,)
     grad_method = None
 
-    @property
-    def hash(self) -> int:
+    def key(self) -> Hashable:
         (vector,) = self.data
         plain = isinstance(vector, np.ndarray)
-        structure = type(self), self.wires, *self.hyperparameters.values()
-        return hash((*structure, digest(vector) if plain else id(vector)))
+        return *self.hyperparameters.values(), digest(vector) if plain else id(vector)
 
     def label(
         self, decimals: int | None = None, base_label: str | None = None, cache: dict | None = None

@@ -4,7 +4,7 @@ Given the row, the copies are independent. So the majority of three that are eac
 probability e is wrong with probability 3e^2 - 2e^3, and votes of 9, 27, ... nest that.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from itertools import chain, count
 
 import numpy as np
@@ -14,6 +14,7 @@ from pennylane.wires import Wires
 
 from pqc_embed._types import Array, Wire
 from pqc_embed.circuits.rows import ProductState, WeightedRows
+from pqc_embed.circuits.template import Keyed
 
 
 class Majority(qml.operation.Operation):
@@ -31,7 +32,7 @@ class Majority(qml.operation.Operation):
         return [qml.CNOT([a, b]), qml.CNOT([a, c]), qml.Toffoli([b, c, a])]
 
 
-class Vote(qml.operation.Operation):
+class Vote(Keyed):
     """Stands for 3^levels copies of all that comes before it, and their majority on its wire.
 
     The copies take wires that are `available` and unused. With `lam` below 1, a depolarizing
@@ -44,9 +45,8 @@ class Vote(qml.operation.Operation):
         self.levels, self.available, self.lam = levels, available, lam
         super().__init__(wires=[wire])
 
-    @property
-    def hash(self) -> int:
-        return hash((self.name, self.wires, self.levels, self.lam))
+    def key(self) -> Hashable:
+        return self.levels, self.lam
 
     def with_noise(self, lam: float) -> "Vote":
         return Vote(self.wires[0], self.levels, self.available, lam)

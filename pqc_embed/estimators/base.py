@@ -158,6 +158,7 @@ class EmbeddedEstimator(Parameters):
 
     def _fitter(self, single_pass: bool) -> Fitter:
         options = {name: getattr(self, name) for name in choices.CIRCUIT_OPTIONS}
+        options["shots"] = self._shots
         max_iter = _checks.integer("max_iter", self.max_iter)
         n_qubits = self.ansatz_.n_qubits if self._whole_rows else None
         return Fitter(
@@ -285,7 +286,7 @@ class EmbeddedEstimator(Parameters):
     def model_qnode(self) -> QNode:
         """Return the QNode that predicts. Call it with a row of `weights_` and `angles(X)`."""
         check_is_fitted(self)
-        options = self.device, self.shots, self.noise, self._seed
+        options = self.device, self._shots, self.noise, self._seed
         return model_qnode(self.ansatz_, *options, feature_map=self._feature_map, reuse=self.reuse)
 
     def cost_qnode(

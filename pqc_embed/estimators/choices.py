@@ -26,6 +26,9 @@ PLATEAUS = 3  # Training ends at this many rounds without progress. One may be c
 DECAY = 0.5  # Such a round shrinks the learning rate, in case the steps overshoot.
 SMALL_COST = 0.02  # On separable classes, the cost would fall by the same fraction for ever.
 
+# Shots
+DEFAULT_SHOTS = 1000  # Where a device cannot be exact. A probability then errs by about 0.016.
+
 # Streaming
 SMALL_BATCH = 20  # Fewer rows cannot show which of them are outliers.
 MANY_ROWS = 1000  # A range that rests on this many rows is settled. So is that of a whole fit.

@@ -13,8 +13,8 @@ from pqc_embed._types import DeviceLike, FeatureMap, GradientMethod, Optimizer, 
 from pqc_embed.circuits.ansatz import Ansatz, Hierarchical, check_ansatz
 from pqc_embed.circuits.dataset import check_feature_map
 from pqc_embed.circuits.noise import Noise
-from pqc_embed.estimators.choices import AUTO_QUBITS, MOST_REPEATS, NEEDED_FOR_WIDTH
-from pqc_embed.execution.capabilities import TREE
+from pqc_embed.estimators.choices import AUTO_QUBITS, DEFAULT_SHOTS, MOST_REPEATS, NEEDED_FOR_WIDTH
+from pqc_embed.execution.capabilities import TREE, needs_shots
 
 _PLAIN = (str, type(None))
 _PENNYLANE_OBJECTS = ("device", "diff_method", "noise")
@@ -45,6 +45,10 @@ class Parameters(BaseEstimator):
     warm_start: bool = False
     verbose: bool | None = None
     random_state: Seed | np.random.RandomState = None
+
+    @property
+    def _shots(self) -> int | None:
+        return DEFAULT_SHOTS if self.shots is None and needs_shots(self.device) else self.shots
 
     def _objects(self) -> dict[str, object]:
         """Return the parameters that plain pickling and copying may fail on."""

@@ -61,7 +61,7 @@ class EmbeddedRegressor(RegressorMixin, EmbeddedEstimator):
     def predict(self, X: ArrayLike) -> Array:
         """Return the target that each row's output qubit points to."""
         angles, rng = self._features(X), np.random.default_rng(self._seed)
-        options = self.device, self.shots, self.noise, rng, self.reuse, self._feature_map
+        options = self.device, self._shots, self.noise, rng, self.reuse, self._feature_map
         x, z = self._evaluate([observable_qnode(self.ansatz_, p, *options) for p in "XZ"], angles)
         # The label y has the Bloch vector (sin pi y, 0, cos pi y), so 1/2 lies along x.
         return np.interp(0.5 + np.arctan2(-z, x) / np.pi, [0, 1], self._target_bounds)

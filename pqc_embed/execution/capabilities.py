@@ -1,5 +1,6 @@
 """What each device can do. This table is the only place that knows a device by its name."""
 
+import sys
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -8,8 +9,9 @@ from pennylane.devices import Device
 from pennylane.exceptions import DecompositionUndefinedError, DeviceError
 
 from pqc_embed import _checks
+from pqc_embed._types import DeviceLike
 
-TREE = "pqc_embed.tree"
+TREE, QISKIT = "pqc_embed.tree", "pqc_embed.qiskit"
 USE_TREE = f"Use device={TREE!r}, which keeps no full state, or fewer qubits"
 RESETTING = (
     f"Use device='default.mixed' or {TREE!r}, which reset exactly, or shots on 'pqc_embed.qiskit', "
@@ -84,7 +86,7 @@ KNOWN = {
         Capabilities("qiskit.basicsim", seeding="qiskit"),
         Capabilities("qiskit.remote", seeding="qiskit", needs_backend=True, jobs="circuit"),
         Capabilities(
-            "pqc_embed.qiskit",
+            QISKIT,
             0,
             False,
             "shots",
@@ -99,6 +101,16 @@ KNOWN = {
         Capabilities("cirq.mixedsimulator", 4),
     ]
 }
+
+
+def is_backend(device: DeviceLike) -> bool:
+    """Whether `device` is one of Qiskit's own backends, which our Qiskit device then runs."""
+    qiskit = sys.modules.get("qiskit.providers")
+    return qiskit is not None and isinstance(device, qiskit.BackendV2)
+
+
+def needs_shots(device: DeviceLike) -> bool:
+    return is_backend(device) or not by_name(str(getattr(device, "name", device))).exact
 
 
 def by_name(name: str) -> Capabilities:

@@ -13,7 +13,14 @@ from pennylane.wires import Wires
 from pqc_embed import _checks
 from pqc_embed._threads import locked
 from pqc_embed._types import DeviceLike, Reuse
-from pqc_embed.execution.capabilities import KNOWN, Capabilities, by_name, capabilities
+from pqc_embed.execution.capabilities import (
+    KNOWN,
+    QISKIT,
+    Capabilities,
+    by_name,
+    capabilities,
+    is_backend,
+)
 from pqc_embed.execution.runner import Runner
 from pqc_embed.execution.seeding import stream_of
 from pqc_embed.execution.setup import Setup
@@ -110,12 +117,16 @@ def connect(
     if isinstance(device, str):  # Some devices allocate their state at once.
         width = _reused_width(by_name(device), None, n_wires, shots, reuse, narrow)
         target = _make(by_name(device), width or n_wires, shots, rng)
+    elif is_backend(device):
+        target = qml.device(QISKIT, backend=device, seed=rng)
     elif not isinstance(device, Device) and isinstance(device, qml.devices.LegacyDevice):
         # A facade also passes for the LegacyDevice inside it, and cannot be wrapped twice.
         target = qml.devices.LegacyDeviceFacade(device)
     else:
         target = device
-    _checks.instance("device", target, Device, "Pass a name or the result of qml.device(...).")
+    _checks.instance(
+        "device", target, Device, "Pass a name, a qml.device(...) or a Qiskit backend."
+    )
     can = capabilities(target)
     setup = Setup(can, rng, wires=target.wires)
     if width := _reused_width(can, target.wires, n_wires, shots, reuse, narrow):

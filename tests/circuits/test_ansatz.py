@@ -109,3 +109,19 @@ def test_vmap_over_weights_is_no_batch_inside_the_ansatz(jax, device):
     weights = np.array([[0.1], [0.9]])
     expected = (np.sin(weights / 2 + [0.2, 0.5]) ** 2).mean(axis=1)
     assert_allclose(jax.jit(jax.vmap(cost))(jax.numpy.array(weights)), expected)
+
+
+@pytest.mark.parametrize("encoding", ["mixed", "indexed", "unindexed"])
+def test_two_datasets_never_share_a_cached_result(encoding):
+    cache, device, weights = {}, qml.device("pqc_embed.tree"), np.arange(9.0)
+    costs = [
+        pe.cost_qnode(pe.Hierarchical(2), random_dataset(k, 4, 2), encoding=encoding)
+        for k in (0, 1)
+    ]
+    tapes = [cost.construct([weights], {}) for cost in costs]
+    found = [qml.execute([tape], device, cache=cache)[0] for tape in tapes]
+    assert_allclose(found, [cost(weights) for cost in costs])
+    # It holds whichever of the two PennyLane asks, and without the other.
+    first, second = (tape[0] for tape in tapes)
+    assert first.hash != second.hash and hash(first) != hash(second)
+    assert type(first).__hash__ is not qml.operation.Operator.__hash__

@@ -22,6 +22,11 @@ class _Column(RY):
 def as_circuit(tape: QuantumScript, device_wires: Wires | None, reuse: bool) -> QuantumCircuit:
     ops, row = tape.operations, ParameterVector("row")
     if ops and isinstance(first := ops[0], MixedDataset):
+        if first.mapped:
+            raise ValueError(
+                "`to_qiskit` cannot leave the row of a `feature_map` as parameters. Export the "
+                "model on one row, or the cost with encoding='indexed'."
+            )
         row.resize(np.shape(first.turns)[1])
         ops = [*map(_Column, first.columns, first.wires), *ops[1:]]
     tape = QuantumScript(ops, checked(tape, device_wires))
