@@ -9,66 +9,86 @@ import numpy as np
 import pennylane as qml
 
 import pqc_embed as pe
-from pqc_embed.analysis.methods import OPTIONS, Problem
+from pqc_embed.analysis.methods import Problem
 from pqc_embed.analysis.sweep import sweep
+from pqc_embed.circuits.costs import COSTS
+from pqc_embed.execution.steps.count import counting
 from pqc_embed.experiments.output import new_figure, print_table, save
 from pqc_embed.experiments.problems import iris
 
 TREE = "pqc_embed.tree"
 ANSATZ = pe.Hierarchical(4)
-SETTINGS = {
-    "cnot": {},
-    "squared": {"cost": "squared"},
-    "cnot, gate noise 0.99": {"noise": pe.Depolarizing(0.99, "gate")},
-}
-TRAINERS = ("hadamard-test", "parameter-shift", "finite-diff", "spsa", "rotosolve")
-SHOTS_PER_STEP = 2200
+START = ANSATZ.initial_weights(0)
+OURS = ("hadamard-test", "hadamard-joint")
 
 
-def training_curve(trainer, seed, grid):
-    """Return the exact cost of the weights that each number of shots in `grid` had bought."""
-    data = iris()
-    optimizer, method = ("rotosolve", None) if trainer == "rotosolve" else ("adam", trainer)
-    options = {"diff_method": method, "gradient_kwargs": OPTIONS.get(method)}
-    circuits = pe.budget(ANSATZ, data, optimizer=optimizer, steps=1, **options).circuits - 1
-    # Rotosolve averages nothing between steps, so it gets ten times the shots for each.
-    shots = SHOTS_PER_STEP * (10 if optimizer == "rotosolve" else 1) // circuits
-    cost = pe.cost_qnode(ANSATZ, data, device=TREE, shots=shots, seed=seed, **options)
-    steps = int(grid[-1] // (shots * circuits))
-    result = pe.train(cost, ANSATZ.initial_weights(seed), optimizer, 0.05, steps, progress=False)
-    reached = (np.searchsorted(result.shots.cumsum(), grid, side="right") - 1).clip(0)
-    exact = pe.cost_qnode(ANSATZ, data, device=TREE)
-    return [float(exact(weights)) for weights in result.weight_history[reached]]
+def all_methods(quick):
+    options = {"seed": 0, "n_jobs": -1}
+    report = pe.compare_gradients(ANSATZ, iris(), START, repeats=3 if quick else 100, **options)
+    print("cnot:", report)
+    # With this many shots, the distance from the exact gradient is nearly all bias.
+    noise = pe.Depolarizing(0.99, "gate")
+    report = pe.compare_gradients(ANSATZ, iris(), START, 10**7, noise=noise, repeats=3, **options)
+    print("cnot, gate noise 0.99:", report)
+
+
+def shift_variance(data, cost, weights, shots):
+    """Parameter-shift's, in closed form: each shifted circuit is binomial, and has weight 1/2."""
+    qnode = pe.cost_qnode(ANSATZ, data, cost, device=TREE, diff_method="parameter-shift")
+    with counting(keep_tapes=True) as ledger:
+        qml.grad(qnode)(qml.numpy.array(weights))
+    tapes, _ = qml.transforms.convert_to_numpy_parameters(ledger.tapes[1:])
+    shifted = np.array(qml.execute(tapes, qnode.device))
+    return np.sum(shifted * (1 - shifted)) / 4 / shots
+
+
+def variance_ratios(classes, cost, trained, repeats):
+    """Each readout's variance at 100 shots a circuit, over parameter-shift's at 50."""
+    data, weights = iris(classes), np.array(START)
+    exact = pe.cost_qnode(ANSATZ, data, cost, device=TREE, diff_method="best")
+    if trained:
+        weights = pe.train(exact, weights, "adam", 0.05, 300, progress=False).weight_history[-1]
+    seed = np.random.SeedSequence([*classes, list(COSTS).index(cost), trained])
+    options = {"cost": cost, "methods": OURS, "repeats": repeats, "seed": seed}
+    report = pe.compare_gradients(ANSATZ, data, weights, 100, **options)
+    shift = shift_variance(data, cost, weights, 50)
+    row = {
+        "classes": "{} and {}".format(*classes),
+        "cost": cost,
+        "weights": "trained" if trained else "random",
+        "value": float(exact(weights)),
+    }
+    for record in report.records:
+        ratio, error = record["variance"] / shift, record["variance_error"] / shift
+        row[record["method"]] = f"{ratio:.2f} ± {error:.2f}"
+    return row
+
+
+def readouts(quick):
+    cases = [*product([(1, 2)], COSTS, (False, True)), ((0, 1), "squared", True)]
+    cases = [(*case, 3) for case in cases[:1]] if quick else [(*case, 400) for case in cases]
+    print("Variance over parameter-shift's, at equal total shots")
+    print_table(sweep(variance_ratios, cases))
 
 
 def training(quick, output):
-    seeds, grid = range(2 if quick else 20), np.geomspace(5e3, 1e4 if quick else 5e5, 41)
-    curves = sweep(training_curve, [(*case, grid) for case in product(TRAINERS, seeds)])
-    figure, ax = new_figure(1, 1)
-    figure.set_size_inches(6.4, 4)
-    records, table = [], []
-    for trainer, runs in zip(
-        TRAINERS, np.reshape(curves, (len(TRAINERS), -1, len(grid))), strict=True
-    ):
-        low, median, high = np.percentile(runs, [25, 50, 75], axis=0)
-        ax.semilogx(grid, median, label=trainer)
-        ax.fill_between(grid, low, high, alpha=0.15)
-        table.append(
-            {"method": trainer} | {f"cost at {grid[k]:,.0f} shots": median[k] for k in (20, 30, 40)}
-        )
-        records += [
-            {"method": trainer, "seed": seed, "shots": round(shots), "cost": cost}
-            for seed in seeds
-            for shots, cost in zip(grid, runs[seed], strict=True)
-        ]
-    ax.set(
-        xlabel="shots spent",
-        ylabel="exact cost",
-        title=f"Iris: median and quartiles of {len(seeds)} seeds",
+    report = pe.compare_training(
+        pe.cost_qnode(ANSATZ, iris(), device=TREE),
+        START,
+        10_000 if quick else 500_000,
+        methods=[*OURS, "parameter-shift", "finite-diff", "spsa"],
+        optimizers=["adam", "rotosolve"],
+        steps=2 if quick else 100,
+        repeats=1 if quick else 5,
+        seed=0,
+        n_jobs=-1,
+        progress=False,
     )
-    ax.legend()
-    print_table(table)
-    save(figure, records, output, "gradients")
+    print(report)
+    figure, ax = new_figure(1, 1)
+    figure.set_size_inches(8, 4)
+    report.plot(ax).set_title(f"Iris: median and quartiles of {report.repeats} seeds")
+    save(figure, report.records, output, "gradients")
 
 
 def routing(quick):
@@ -76,8 +96,8 @@ def routing(quick):
     from qiskit_ibm_runtime.fake_provider import FakeJakartaV2
 
     backend, table = FakeJakartaV2(), []
-    problem = Problem(ANSATZ, iris(), np.array(ANSATZ.initial_weights(0)), "cnot")
-    for method in "hadamard-test", "parameter-shift", "hadamard":
+    problem = Problem(ANSATZ, iris(), np.array(START), "cnot")
+    for method in *OURS, "parameter-shift", "hadamard":
         before, after = [], []
         for tape in problem.circuits(method)[: 2 if quick else None]:
             gates = [tape.operations[0].rows(0), *tape.operations[1:]]
@@ -106,12 +126,8 @@ def main(quick, output, scheduler):
     if scheduler:
         from distributed import Client
     with Client(scheduler) if scheduler else nullcontext():
-        for name, options in SETTINGS.items():
-            options = options | {"repeats": 3 if quick else 200, "seed": 0, "n_jobs": -1}
-            print(
-                f"{name}:",
-                pe.compare_gradients(ANSATZ, iris(), ANSATZ.initial_weights(0), **options),
-            )
+        all_methods(quick)
+        readouts(quick)
         training(quick, output)
     routing(quick)
 

@@ -270,7 +270,7 @@ def compare_gradients(
     shots = _checks.integer("shots", shots)
     cost_qnode(ansatz, data, cost, device=device, diff_method=None, shots=shots, noise=noise)
     weights = check_weights(ansatz, _checks.finite_array("weights", weights))
-    if methods is None and not np.isin(data.labels, (0, 1)).all():
+    if methods is None and (data.labels.ndim > 1 or not np.isin(data.labels, (0, 1)).all()):
         methods = QNODE_METHODS
     methods = chosen("methods", methods, METHODS)
     if "per-row" in methods:

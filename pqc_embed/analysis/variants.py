@@ -18,7 +18,7 @@ from pqc_embed import _checks
 from pqc_embed._threads import locked
 from pqc_embed._types import Array, DeviceLike, GradientMethod, Seed, Wire
 from pqc_embed.circuits.noise import Noise
-from pqc_embed.circuits.programs import CostProgram
+from pqc_embed.circuits.programs import CostProgram, voters, whole_templates
 from pqc_embed.execution.capabilities import TREE, by_name, capabilities
 from pqc_embed.execution.qnode import GuardedQNode, LockedQNode
 from pqc_embed.execution.runner import Runner
@@ -203,10 +203,13 @@ class Variants:
         options: dict[str, object],
     ) -> qml.QNode:
         program: CostProgram = self.qnode.func
-        width = len(program.sample().wires | program.preparation.wires)
+        with whole_templates():
+            width = len(program.sample().wires | program.preparation.wires)
+        n_voters = voters(program.ansatz, program.degree // program.ansatz.votes)
         reuse = bool(self.qnode.device.setup.reuse and shots)
         settings = device, method, shots, noise, rng, options, 1, reuse or "auto"
-        return self._transformed(_build(GuardedQNode, lambda _: program, width, *settings))
+        qnode = _build(GuardedQNode, lambda _: program, width + n_voters, n_voters, *settings)
+        return self._transformed(qnode)
 
     def _transformed(self, qnode: qml.QNode) -> qml.QNode:
         """Add the user's transforms, which follow any that the builder has put on."""

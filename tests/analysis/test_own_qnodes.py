@@ -167,6 +167,23 @@ def test_our_costs_are_judged_without_noise(options):
     assert first.cost.iloc[-1] != first.cost[0] and first.equals(again)
 
 
+@pytest.mark.parametrize("device", ["pqc_embed.tree", "default.qubit"])
+def test_a_cost_with_a_vote(device):
+    data, weights = random_dataset(0, 3, 1), 4 * ramp(3)
+    qnode = pe.cost_qnode(pe.Hierarchical(1, votes=3), data, device=device)
+    report = pe.compare_gradients(
+        qnode, weights, 10**5, methods="hadamard-joint", repeats=3, seed=0
+    )
+
+    def cost(w):
+        e = abs(pe.model_qnode(pe.Hierarchical(1))(w, data.angles) - data.labels)
+        return data.sample_weight @ (3 * e**2 - 2 * e**3)
+
+    slopes = [(cost(weights + h) - cost(weights - h)) / 2e-5 for h in 1e-5 * np.eye(3)]
+    assert_allclose(report.exact, slopes, atol=1e-7)
+    assert report.records[0]["bias"] < 0.01
+
+
 def test_frugal_runs_on_a_qnode_without_shots():
     options = QUICK | {"repeats": 1}
     report = pe.compare_training(two_turns(), START, 2000, optimizers="frugal", **options)
