@@ -160,7 +160,7 @@ class _Race:
         return np.array([[cost_after(max(0, n - 1)) for n in paid], circuits])
 
 
-def _points(entrant: Entrant, marks: list[int], runs: ArrayLike, why: str | None) -> list[Point]:
+def _points(entrant: Entrant, marks: list[int], runs: list[Array], why: str | None) -> list[Point]:
     (low, _), (cost, circuits), (high, _) = np.percentile(runs, [25, 50, 75], axis=0).tolist()
     return [
         Point(
@@ -243,7 +243,7 @@ def compare_training(
     records = []
     for entrant in entrants:
         if why := refusals.get(entrant):
-            records += _points(entrant, [shots], np.full((1, 2, 1), np.nan), why)
+            records += _points(entrant, [shots], [np.full((2, 1), np.nan)], why)
         else:
             records += _points(entrant, _marks(shots), [next(found) for _ in range(repeats)], None)
     return TrainingReport(repeats, records)

@@ -16,7 +16,7 @@ from pennylane.wires import Wires
 
 from pqc_embed import _checks
 from pqc_embed._threads import locked
-from pqc_embed._types import Array, DeviceLike, GradientMethod, Seed, Wire
+from pqc_embed._types import Array, DeviceLike, GradientMethod, Reuse, Seed, Wire
 from pqc_embed.circuits.noise import Noise
 from pqc_embed.circuits.programs import CostProgram, voters, whole_templates
 from pqc_embed.execution.capabilities import TREE, by_name, capabilities
@@ -54,8 +54,9 @@ REFUSALS = (
 
 def chosen(name: str, given: Sequence[str] | None, options: Sequence[str]) -> list[str]:
     """Return the names given, each once, or all the options for None."""
-    names = options if given is None else given if isinstance(given, Iterable) else [given]
-    listed = [names] if isinstance(names, str) else list(names)
+    if given is None:
+        return list(options)
+    listed = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else []
     return list(dict.fromkeys(_checks.choice(name, each, options) for each in listed or [given]))
 
 
@@ -70,8 +71,14 @@ def _reseeded(device: Device, rng: np.random.Generator) -> Device:
         return device
     twin = copy.copy(device)
     # Lightning's state holds on to the generator, and our Qiskit device asks if it was seeded.
-    fresh = {"_rng": rng, "_prng_key": None, "_prng_seed": None, "_statevector": None}
-    fresh["_seeded"] = not isinstance(rng.bit_generator.seed_seq, _checks.Unseeded)
+    seeded = not isinstance(rng.bit_generator.seed_seq, _checks.Unseeded)
+    fresh = {
+        "_rng": rng,
+        "_seeded": seeded,
+        "_prng_key": None,
+        "_prng_seed": None,
+        "_statevector": None,
+    }
     vars(twin).update({name: value for name, value in fresh.items() if name in vars(twin)})
     return twin
 
@@ -206,8 +213,8 @@ class Variants:
         with whole_templates():
             width = len(program.sample().wires | program.preparation.wires)
         n_voters = voters(program.ansatz, program.degree // program.ansatz.votes)
-        reuse = bool(self.qnode.device.setup.reuse and shots)
-        settings = device, method, shots, noise, rng, options, 1, reuse or "auto"
+        reuse: Reuse = True if self.qnode.device.setup.reuse and shots else "auto"
+        settings = device, method, shots, noise, rng, options, 1, reuse
         qnode = _build(GuardedQNode, lambda _: program, width + n_voters, n_voters, *settings)
         return self._transformed(qnode)
 

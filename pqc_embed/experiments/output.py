@@ -1,7 +1,7 @@
 """Figures, each saved with the numbers behind it."""
 
 import csv
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +17,7 @@ def new_figure(rows: int, columns: int, **options: Any) -> tuple[Figure, Any]:
     return figure, figure.subplots(rows, columns, **options)
 
 
-def save(figure: Figure, records: Sequence[Record], folder: Path, name: str) -> None:
+def save(figure: Figure, records: Sequence[Mapping[str, object]], folder: Path, name: str) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     with open(folder / f"{name}.csv", "w", newline="", encoding="utf-8") as file:
         writer = csv.DictWriter(file, list(records[0]))

@@ -1,8 +1,7 @@
 """Gradient methods side by side on Iris: in training, and at one point."""
 
 import time
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Sequence
 from pathlib import Path
 
 from pqc_embed.analysis.comparison import GradientReport, compare_gradients
@@ -86,18 +85,32 @@ def comparison(
     data, ansatz = iris(classes), Hierarchical(4)
     start = ansatz.initial_weights(seed)
     output.mkdir(parents=True, exist_ok=True)
-    compare: Callable[..., GradientReport | TrainingReport]
+    report: GradientReport | TrainingReport
     if training:
-        qnode = cost_qnode(
-            ansatz, data, cost, device=device, diff_method=None, shots=1, noise=noise
+        qnode = cost_qnode(ansatz, data, cost, "mixed", device, None, 1, noise)
+        report = compare_training(
+            qnode,
+            start,
+            1_000_000 if shots is None else shots,
+            methods=methods,
+            repeats=5 if repeats is None else repeats,
+            seed=seed,
+            n_jobs=n_jobs,
         )
-        compare = partial(compare_training, qnode, start)
     else:
-        compare = partial(
-            compare_gradients, ansatz, data, start, cost=cost, device=device, noise=noise
+        report = compare_gradients(
+            ansatz,
+            data,
+            start,
+            1000 if shots is None else shots,
+            cost=cost,
+            device=device,
+            noise=noise,
+            methods=methods,
+            repeats=50 if repeats is None else repeats,
+            seed=seed,
+            n_jobs=n_jobs,
         )
-    given = {key: n for key, n in [("shots", shots), ("repeats", repeats)] if n is not None}
-    report = compare(methods=methods, seed=seed, n_jobs=n_jobs, **given)
     print(report)
     figure, ax = new_figure(1, 1)
     figure.set_size_inches((8.5, 4.5) if training else (6.4, 3.6))
