@@ -56,8 +56,9 @@ def chosen(name: str, given: Sequence[str] | None, options: Sequence[str]) -> li
     """Return the names given, each once, or all the options for None."""
     if given is None:
         return list(options)
-    listed = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else []
-    return list(dict.fromkeys(_checks.choice(name, each, options) for each in listed or [given]))
+    several = isinstance(given, Iterable) and not isinstance(given, str)
+    listed: Sequence[object] = (list(given) if several else []) or (given,)
+    return list(dict.fromkeys(_checks.choice(name, each, options) for each in listed))
 
 
 def reason(error: Exception) -> str:
