@@ -99,7 +99,7 @@ def _prepare(tape: QuantumScript, device: Device, config: ExecutionConfig) -> Ba
     if config.use_device_gradient:
         if not plain or not all(map(_is_fixed_and_linear, tape.measurements)):
             steps.append(_for_device_gradient)
-        if config.interface in (Interface.JAX, Interface.JAX_JIT):
+        if config.interface in (Interface.JAX, Interface.JAX_JIT) and not tape.shots:
             steps.append(_through_jax(device=device, config=config))
     elif not plain:
         steps.insert(0, _open_batches)
