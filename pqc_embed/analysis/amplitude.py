@@ -34,7 +34,13 @@ _REMEDY = "Use a noiseless simulator, or sample the cost with cost_qnode(..., sh
 
 @dataclass(frozen=True, repr=False)
 class CostEstimate(Tabular):
-    """The most likely cost, its 95% confidence interval, and the queries that were spent."""
+    """A cost, measured by amplitude estimation.
+
+    Attributes:
+        value: The most likely cost.
+        interval: Its 95% confidence interval.
+        queries: The queries that were spent.
+    """
 
     value: float
     interval: tuple[float, float]

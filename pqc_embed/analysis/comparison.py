@@ -47,14 +47,16 @@ class GradientReport(Report):
     Attributes:
         exact: The noiseless gradient.
         records: Dictionaries with these keys, all for one gradient:
-            method;
-            bias, the distance from the mean gradient to the exact one;
-            bias_error, the distance that chance alone would give;
-            variance, summed over the weights, and variance_error, its standard error;
-            circuits and shots;
-            qubits, two_qubit_gates and depth, each the most in any circuit;
-            seconds.
-            For a QNode there is also reason: None, or why the method does not apply, in which
+
+            - `method`;
+            - `bias`, the distance from the mean gradient to the exact one;
+            - `bias_error`, the distance that chance alone would give;
+            - `variance`, summed over the weights, and `variance_error`, its standard error;
+            - `circuits` and `shots`;
+            - `qubits`, `two_qubit_gates` and `depth`, each the most in any circuit;
+            - `seconds`.
+
+            For a QNode there is also `reason`: None, or why the method does not apply, in which
             case its numbers are NaN.
     """
 

@@ -40,8 +40,8 @@ def _in_row_space(data: Dataset, signed: Array) -> Array:
 def cost_floor(data: Dataset) -> float:
     """Return the lowest "cnot" cost that any circuit could reach on `data`.
 
-    It is the Helstrom bound (1 - ||p0 rho0 - p1 rho1||_1) / 2, for the classes' weights p and mean
-    states rho. A trained cost far above it means a weak ansatz, and a high floor overlapping
+    It is the Helstrom bound `(1 - ||p0 rho0 - p1 rho1||_1) / 2`, for the classes' weights p and
+    mean states rho. A trained cost far above it means a weak ansatz, and a high floor overlapping
     data.
 
     >>> print(f"{cost_floor(Dataset([[0], [np.pi / 6]], [0, 1])):.4f}")  # (1 - sin 30°) / 2

@@ -65,11 +65,12 @@ class TrainingReport(Report):
     Attributes:
         repeats: The seeds behind each record.
         records: For each optimizer and method, 21 dictionaries from 1% of the budget to all of it:
-            optimizer, and method, which is None for an optimizer that takes no gradient method;
-            shots, the most that have been spent;
-            cost, the median exact cost by then, and cost_low and cost_high, its quartiles;
-            circuits, the median run by then;
-            reason, None. What does not apply has one record, with the reason and NaN.
+
+            - `optimizer`, and `method`, which is None for an optimizer that takes none;
+            - `shots`, the most that have been spent;
+            - `cost`, the median exact cost by then, and `cost_low` and `cost_high`, its quartiles;
+            - `circuits`, the median run by then;
+            - `reason`, None. What does not apply has one record, with the reason and NaN.
     """
 
     repeats: int

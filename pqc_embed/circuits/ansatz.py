@@ -95,6 +95,13 @@ class Hierarchical(Ansatz):
         classes: From 2 up, one circuit for each class, which tells it from the rest. The weights
             follow one another, labels are one-hot, and the model gives a column per class.
 
+    Attributes:
+        n_weights: The length of the flat vector of weights.
+        output_wire: The position among the wires of the qubit that holds the prediction.
+
+    The arguments are attributes too. With `votes` or `classes`, it runs only in `cost_qnode` and
+    `model_qnode`.
+
     >>> ansatz = Hierarchical(4)
     >>> ansatz.n_weights, ansatz.output_wire
     (21, 2)
@@ -201,9 +208,11 @@ class CustomAnsatz(Ansatz):
         n_weights: The length of its flat vector of weights.
         output_wire: The position in `wires` of the qubit that holds the prediction.
         reupload: Whether to call `circuit(weights, row, wires)`. The circuit then brings the row
-            in itself, on qubits that start as |0>, or as the dataset's feature map leaves them.
+            in itself, on qubits that start as `|0>`, or as the dataset's feature map leaves them.
+            It runs only in `cost_qnode` and `model_qnode`.
 
-    The function is recorded once if that is safe, and otherwise run on every call.
+    The arguments are attributes too. The function is recorded once if that is safe, and otherwise
+    run on every call.
 
     >>> def circuit(weights, wires):
     ...     qml.StronglyEntanglingLayers(weights.reshape(1, 2, 3), wires)

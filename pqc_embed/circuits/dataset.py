@@ -48,15 +48,17 @@ class Dataset:
 
     Args:
         angles: Shape (rows, features), in [0, pi/2]. An angle g is the qubit
-            cos g |0> + sin g |1>. With a `feature_map` or `n_qubits`, any finite array whose
+            `cos g |0> + sin g |1>`. With a `feature_map` or `n_qubits`, any finite array whose
             first axis counts the rows; complex for states.
-        labels: Shape (rows,), in [0, 1]. A label y is the qubit RY(pi y)|0>. For an ansatz
+        labels: Shape (rows,), in [0, 1]. A label y is the qubit `RY(pi y)|0>`. For an ansatz
             with `classes`, shape (rows, classes), one-hot.
         sample_weight: Shape (rows,), not negative. Kept scaled to sum to 1. Equal by default.
         feature_map: A function `feature_map(row, wires)` that queues the gates of one row, such as
             `qml.IQPEmbedding` or `qml.StatePrep`. It is run here, and not again.
         n_qubits: How many wires the map gets; by default, one per feature. Without a map, it says
             that the rows are for an ansatz with `reupload=True`.
+
+    The arguments are attributes too, as is `n_features`. `len(data)` is the number of rows.
 
     >>> Dataset([[0.0, 0.3], [1.2, 0.1]], [0, 1], sample_weight=[1, 3]).sample_weight
     array([0.25, 0.75])

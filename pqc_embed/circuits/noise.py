@@ -24,7 +24,7 @@ from pqc_embed.circuits.votes import Vote
 class Depolarizing:
     """The channel rho -> lam rho + (1 - lam) I / 2^k, after every gate that is run.
 
-    Preparing the dataset is noiseless.
+    Preparing the dataset is noiseless. The arguments are attributes too.
 
     Args:
         lam: From 0, which leaves nothing, to 1, which is no noise. It is not the `p` of

@@ -21,7 +21,14 @@ from pqc_embed.training.loop import train_quietly
 
 @dataclass(frozen=True, repr=False)
 class Budget(Tabular):
-    """The wires that the device must have, and the distinct circuits, shots and jobs of a run."""
+    """What a training run needs and spends.
+
+    Attributes:
+        wires: The wires that the device must have, after any reuse.
+        circuits: The distinct circuits. One over the whole dataset counts once.
+        shots: The shots in all.
+        jobs: The jobs that the device is sent.
+    """
 
     wires: int
     circuits: int

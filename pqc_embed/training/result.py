@@ -52,6 +52,7 @@ class TrainingResult(Tabular):
 
     @property
     def steps(self) -> int:
+        """The steps that were taken."""
         return len(self.costs) - 1
 
     def _table(self) -> tuple[str, list[list[str]]]:
