@@ -24,7 +24,18 @@ def apply_all(ops: list[Operator]) -> list[Operator]:
 def _is_singular(op: Operator) -> bool:
     if isinstance(op, qml.ops.Adjoint):
         return _is_singular(op.base)
-    return isinstance(op, _SINGULAR) or type(op) is qml.ops.ControlledOp
+    if type(op) is qml.ops.ControlledOp:  # PennyLane would go by the matrix of its base.
+        return op.base.has_matrix or _is_singular(op.base)
+    return isinstance(op, _SINGULAR)
+
+
+def hides_wires(op: Operator) -> bool:
+    """Whether a gate with a matrix names wires that would not move with its own."""
+    if isinstance(op, qml.ops.CompositeOp):
+        return any(map(hides_wires, op))
+    borrows = any(wire not in op.wires for wire in op.hyperparameters.get("work_wires") or ())
+    inside = isinstance(op, qml.ops.SymbolicOp) and hides_wires(op.base)
+    return borrows or inside or isinstance(op, qml.IQP)
 
 
 def concrete(value: Tensor) -> Array | None:
@@ -48,7 +59,11 @@ def plain_gates(ops: Sequence[Operator], spare_traced: bool = False) -> Iterator
             continue
         simple = len(op.wires) <= 3 and op.has_matrix and (not op.data or op.has_generator)
         spared = spare_traced and _is_singular(op) and any(map(qml.math.requires_grad, op.data))
-        if spared or (simple and len(op.data) <= 1) or not op.has_decomposition:
+        small = simple and len(op.data) <= 1 and not hides_wires(op)
+        if isinstance(op, qml.ops.Conditional) and not op.has_matrix:
+            gates = plain_gates([op.base], spare_traced)
+            yield from (qml.ops.Conditional(op.meas_val, gate) for gate in gates)
+        elif spared or small or not op.has_decomposition:
             yield op
         else:
             yield from plain_gates(op.decomposition(), spare_traced)

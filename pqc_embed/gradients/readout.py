@@ -43,7 +43,7 @@ def check_tape(tape: QuantumScript) -> None:
                 "Name them, as in qml.probs(wires=[0, 1]), or pass `device_wires`."
             )
         unusable = measurement.obs is None or isinstance(measurement.obs, qml.SparseHamiltonian)
-        if unusable and not isinstance(measurement, ProbabilityMP):
+        if measurement.mv is not None or (unusable and not isinstance(measurement, ProbabilityMP)):
             raise ValueError(
                 f"hadamard_test needs a dense or Pauli observable, got {measurement}. "
                 "Use qml.Hermitian or a sum of Pauli words."

@@ -73,12 +73,16 @@ def _has_batch(op: Operator) -> bool:
     return any(map(_has_batch, without_tensors(op).decomposition()))
 
 
+def hides_batch(op: Operator) -> bool:
+    return _is_closed(op) and _has_batch(op)
+
+
 def open_batches(ops: Sequence[Operator]) -> Iterator[Operator]:
     """Decompose the operators that hide a batch, or their parameters, from the tape."""
     for op in ops:
         if parts := evolution(op):
             yield from parts
-        elif isinstance(op, qml.IQP) or (_is_closed(op) and _has_batch(op)):
+        elif isinstance(op, qml.IQP) or hides_batch(op):
             yield from open_batches(without_tensors(op).decomposition())
         else:
             yield op

@@ -12,10 +12,12 @@ from pennylane.operation import Operator, StatePrepBase
 from pennylane.tape import QuantumScript
 
 from pqc_embed._types import Wire
+from pqc_embed.circuits.gates import hides_wires
 from pqc_embed.circuits.template import Template
-from pqc_embed.rewriting.batches import open_batches, with_wires
+from pqc_embed.rewriting.batches import hides_batch, parameters, with_wires, without_tensors
+from pqc_embed.rewriting.evolution import evolution
 from pqc_embed.rewriting.order import depth_first, light_cone
-from pqc_embed.rewriting.rotations import remade
+from pqc_embed.rewriting.rotations import may_train, remade, smooth_decomposition
 
 Reset = Literal["channel", "shots"]
 
@@ -72,17 +74,39 @@ def _plan(gates: tuple[tuple[Wire, ...], ...], measured: tuple[Wire, ...], pinne
     return min((_allocate(head + order, measured) for order in orders), key=lambda plan: plan.width)
 
 
+def _parts(op: Operator) -> list[Operator] | None:
+    """Return the gates of a template, or None if it stays whole.
+
+    A template may hold a layer of gates, or wires that its `map_wires` would leave behind.
+    """
+    if isinstance(op, Template | qml.BasisState):
+        return op.decomposition()
+    if isinstance(op, qml.ops.Conditional):
+        parts = _parts(op.base)
+        return parts and [qml.ops.Conditional(op.meas_val, gate) for gate in parts]
+    if parts := evolution(op):
+        return parts
+    state = isinstance(op, StatePrepBase) or "StatePrep" in op.name
+    whole = state or (op.has_matrix and not hides_wires(op)) or not op.has_decomposition
+    if whole and not hides_batch(op):
+        return None
+    if any(map(may_train, parameters(op))):
+        return None if state else smooth_decomposition(op)
+    return without_tensors(op).decomposition()
+
+
 def _opened(ops: Sequence[Operator]) -> Iterator[Operator]:
-    """Decompose the templates that may hold a layer of gates. Numerical ones stay whole."""
-    for op in open_batches(ops):
-        whole = op.has_matrix or isinstance(op, StatePrepBase) or not op.has_decomposition
-        numerical = len(op.wires) <= 3 or "StatePrep" in op.name or isinstance(op, qml.FABLE)
-        if isinstance(op, Template) or not (whole or numerical):
-            yield from _opened(op.decomposition())
-        elif isinstance(op, qml.BasisState):
-            yield from op.decomposition()
+    for op in ops:
+        if (parts := _parts(op)) is not None:
+            yield from _opened(parts)
         elif not isinstance(op, qml.Barrier | qml.WireCut):
             yield op
+
+
+def _moved(op: Operator, wire_map: dict[Wire, Wire]) -> Operator:
+    if isinstance(op, qml.HilbertSchmidt):  # It has no `map_wires`, and cannot always be opened.
+        return type(op)(*([_moved(g, wire_map) for g in op.hyperparameters[key]] for key in "VU"))
+    return op.map_wires(wire_map)
 
 
 def _reach(op: Operator) -> tuple[Wire, ...]:
@@ -129,7 +153,7 @@ def reused(
                 gates.append(qml.ResetError(1.0, 0.0, labels[qubit]))
             else:
                 gates += qml.measure(labels[qubit], reset=True).measurements
-        gates.append(ops[index].map_wires(wire_map))
+        gates.append(_moved(ops[index], wire_map))
     batches = [op.batch_size for op in ops if op.batch_size]
     if batches and not any(op.batch_size for op in gates):  # The results must keep their axis.
         gates.append(qml.RZ(qml.math.zeros(batches[0]), labels[0]))

@@ -62,7 +62,7 @@ class NoDerivative(qml.operation.Operation):
         return []
 
 
-_WHOLE = (Channel, NoDerivative)
+_WHOLE = (Channel, NoDerivative, qml.ops.Conditional)
 
 
 def gate_name(op: Operator) -> str:
@@ -164,7 +164,7 @@ def _regular(state: TensorLike) -> bool:
     return not qml.math.is_abstract(values) and bool(qml.math.min(qml.math.abs(values)) > 1e-6)
 
 
-def _decomposition(op: Operator) -> list[Operator] | None:
+def smooth_decomposition(op: Operator) -> list[Operator] | None:
     """Return gates whose parameters are smooth in those of `op`, or None."""
     core = _core(op)
     if isinstance(core, _NUMERICAL) or (isinstance(core, _STATES) and not _regular(core.data[0])):
@@ -178,7 +178,7 @@ def _decomposition(op: Operator) -> list[Operator] | None:
     if type(op) is qml.ops.ControlledOp:  # PennyLane would go by the matrix of its base.
         if is_rotation(op) and _commute(terms := generator_terms(op)):
             return [_turn(-2 * c * op.data[0], word) for word, c in terms]
-        parts = _decomposition(op.base)
+        parts = smooth_decomposition(op.base)
         return parts and [qml.ctrl(part, op.control_wires, op.control_values) for part in parts]
     if isinstance(op, qml.ops.Pow) and isinstance(op.z, int):
         return [op.base if op.z > 0 else qml.adjoint(op.base)] * abs(op.z)
@@ -200,7 +200,7 @@ def _rewrite(op: Operator, keep: Keep, first_order: bool, used: set[object]) -> 
             parts = list(open_batches([op]))
         elif fresh_state:
             parts = [op] if op.batch_size else list(_state(op.data[0], op.wires))
-        elif (inner := _decomposition(op)) is not None:
+        elif (inner := smooth_decomposition(op)) is not None:
             pass
         elif op.batch_size:
             parts = [op]
@@ -234,6 +234,11 @@ def _small(op: Operator, keep: Keep) -> list[Operator]:
     if not isinstance(op, qml.PauliRot | qml.MultiRZ) or keep(op):
         return [op]
     return [gate for part in op.decomposition() for gate in _small(part, keep)]
+
+
+def _is_reset(op: Operator) -> bool:
+    plain = isinstance(op, qml.ResetError) and all(isinstance(p, float | int) for p in op.data)
+    return op.data == (1, 0) if plain else isinstance(op, qml.ops.MidMeasure) and op.reset
 
 
 def trainable_operations(tape: QuantumScript) -> list[Operator]:
@@ -291,6 +296,8 @@ def as_rotations(
         else:
             ops += open_batches([op])
             used.update(op.wires)
+        if _is_reset(op):
+            used.difference_update(op.wires)
     if list(map(id, ops)) != list(map(id, tape.operations)):
         tape = remade(tape, operations=ops)
     # default.qubit drops the axis of a batch of one when it measures a sum.

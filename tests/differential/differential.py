@@ -40,6 +40,10 @@ CONTENDERS = {
     "tree, hadamard_test": (TREE, pe.hadamard_test, None, 1),
     "tree, hadamard_test, shot vector": (TREE, pe.hadamard_test, [SHOTS, 2 * SHOTS], 1),
     "hadamard_test": (None, pe.hadamard_test, None, 4),
+    "hadamard_test, joint": (None, pe.hadamard_test, None, 1),
+    "tree, hadamard_test, joint, shot vector": (TREE, pe.hadamard_test, [SHOTS, 2 * SHOTS], 2),
+    "tree, best, reuse": (TREE, "best", None, 2),
+    "tree, hadamard_test, reuse": (TREE, pe.hadamard_test, None, 1),
 }
 FRAMEWORKS = {"autograd": 61, "torch": 36, "jax": 2, "jax.jit": 1}
 # The table of refusals in the manual is the only list of them.
@@ -340,7 +344,12 @@ def compare(case, answer):
         except Exception as error:
             raise Unbuildable from error
 
-    qnode = qml.QNode(circuit, device, diff_method=case.method, shots=case.shots or "unset")
+    options = {"gradient_kwargs": {"readout": "joint"}} if "joint" in case.contender else {}
+    qnode = qml.QNode(
+        circuit, device, diff_method=case.method, shots=case.shots or "unset", **options
+    )
+    if "reuse" in case.contender:
+        qnode = pe.reuse_qubits(qnode)
     if case.sampled:
         found = leaves(qnode(case.x))
         found = [np.array(found)] if len(found) == case.rows and found[0].ndim == 1 else found
