@@ -1,5 +1,6 @@
 """Run the examples in the given pages and notebooks, or in all of them, each in a new folder."""
 
+import json
 import os
 import re
 import shlex
@@ -18,13 +19,22 @@ STRICT = "import warnings, pennylane\n" + (
 )
 
 
+def check_outputs(notebook: Path) -> None:
+    """The site shows the outputs that are stored, and runs nothing itself."""
+    cells = json.loads(notebook.read_text(encoding="utf-8"))["cells"]
+    if any(cell["cell_type"] == "code" and not cell["execution_count"] for cell in cells):
+        sys.exit(f"{notebook.name} lacks outputs. Run: jupyter execute --inplace {notebook}")
+
+
 def commands(path: Path) -> list[list[str]]:
     if path.suffix == ".ipynb":
+        check_outputs(path)
         return [["jupyter", "execute", path.name]]
     text = path.read_text(encoding="utf-8")
-    found = []
-    if blocks := re.findall(r"^```python\n(.*?)^```", text, re.M | re.S):
-        found.append([sys.executable, "-c", STRICT + "\n".join(blocks)])
+    blocks = re.findall(r"^```python\n(.*?)^```", text, re.M | re.S)
+    # A page's blocks build on one another. Each of the README's must run when pasted alone.
+    programs = blocks if path.name == "README.md" else ["\n".join(blocks)]
+    found = [[sys.executable, "-c", STRICT + program] for program in programs if program]
     for line in re.findall(r"^(?:pqc-embed|python benchmarks/).*", text, re.M):
         words = shlex.split(line, comments=True)
         if words[0] == "python":  # A full benchmark takes minutes and needs an idle machine.
