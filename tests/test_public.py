@@ -1,0 +1,175 @@
+"""The public interface. Each name here is a promise: add with care, and never remove or reorder."""
+
+import inspect
+import re
+from dataclasses import fields
+from pathlib import Path
+
+import pennylane as qml
+import pytest
+
+import pqc_embed as pe
+from pqc_embed.analysis.amplitude import CostEstimate
+from pqc_embed.analysis.comparison import GradientReport
+from pqc_embed.analysis.race import TrainingReport
+from pqc_embed.cli import main
+from pqc_embed.training.budget import Budget
+from pqc_embed.training.result import TrainingResult
+
+DOCS = Path(__file__).parents[1] / "docs"
+ESTIMATOR = (
+    "* qubits_per_feature= layout= block= encoding= image_shape= device= diff_method= shots= "
+    "noise= optimizer= learning_rate= batch_size= max_iter= tol= warm_start= verbose= random_state="
+)
+ESTIMATOR_METHODS = {
+    "fit": "X y sample_weight=",
+    "predict": "X",
+    "score": "X y sample_weight=",
+    "save": "path",
+    "angles": "X",
+    "model_qnode": "",
+    "cost_qnode": "X y sample_weight= * circuit=",
+}
+
+# Parameters in order. One with = has a default, and those after * are keyword-only.
+# Programs depend on this table, so it changes only to take in ADDED at a release.
+RELEASED = {
+    "Dataset": "angles labels sample_weight=",
+    "Hierarchical": "n_qubits layout= block=",
+    "Hierarchical.initial_weights": "seed=",
+    "Hierarchical.__call__": "weights wires=",
+    "CustomAnsatz": "circuit n_qubits n_weights output_wire=",
+    "CustomAnsatz.initial_weights": "seed=",
+    "CustomAnsatz.__call__": "weights wires=",
+    "Depolarizing": "lam scope=",
+    "cost_qnode": "ansatz data cost= encoding= device= diff_method= shots= noise= seed= "
+    "* gradient_kwargs=",
+    "model_qnode": "ansatz device= shots= noise= seed= * diff_method=",
+    "hadamard_test": "tape aux_wire= device_wires=",
+    "train": "cost weights optimizer= learning_rate= steps= "
+    "* target_cost= callback= progress= checkpoint=",
+    "budget": "ansatz data cost= encoding= "
+    "* diff_method= shots= optimizer= steps= gradient_kwargs=",
+    "compare_gradients": "ansatz data weights shots= "
+    "* cost= device= noise= methods= repeats= seed= n_jobs=",
+    "cost_floor": "data",
+    "estimate_cost": "ansatz data weights queries= seed= * cost= device= noise=",
+    "load": "path",
+    "EmbeddedClassifier": f"{ESTIMATOR} cost= class_weight= n_jobs=",
+    "EmbeddedClassifier.partial_fit": "X y classes= sample_weight=",
+    "EmbeddedClassifier.predict_proba": "X",
+    **{f"EmbeddedClassifier.{name}": text for name, text in ESTIMATOR_METHODS.items()},
+    "EmbeddedRegressor": ESTIMATOR,
+    "EmbeddedRegressor.partial_fit": "X y sample_weight=",
+    **{f"EmbeddedRegressor.{name}": text for name, text in ESTIMATOR_METHODS.items()},
+}
+ADDED = {
+    "Dataset": "* feature_map= n_qubits=",
+    "Hierarchical": "* votes= classes=",
+    "CustomAnsatz": "* reupload=",
+    "cost_qnode": "* max_diff= reuse=",
+    "model_qnode": "* feature_map= max_diff= reuse=",
+    "hadamard_test": "* readout=",
+    "reuse_qubits": "tape * device=",
+    "to_qiskit": "qnode",
+    "train": "* max_shots=",
+    "budget": "* device= reuse=",
+    "compare_training": "qnode weights shots= "
+    "* methods= optimizers= learning_rate= steps= repeats= seed= n_jobs= progress=",
+    "load": "* ansatz= feature_map=",
+    "EmbeddedClassifier": "* ansatz= feature_map= scale= reuse= max_shots=",
+    "EmbeddedRegressor": "* ansatz= feature_map= scale= reuse= max_shots=",
+}
+NAMES = {name.split(".")[0] for name in RELEASED | ADDED}
+
+RESULTS = {
+    TrainingResult: "weights steps stop_reason costs weight_history circuits shots plot",
+    Budget: "wires circuits shots jobs",
+    GradientReport: "records exact plot",
+    TrainingReport: "records repeats plot",
+    CostEstimate: "value interval queries",
+}
+FLAGS = {
+    "train": "classes cost encoding methods steps learning-rate shots lam scope",
+    "compare": "classes cost training methods shots repeats n-jobs lam scope",
+    "reproduce": "steps",
+}
+
+
+def assert_takes(function, *texts):
+    positional, keywords, optional = [], set(), set()
+    for text in texts:
+        before, _, after = text.replace("=", "").partition("*")
+        positional += before.split()
+        keywords |= set(after.split())
+        optional |= set(re.findall(r"(\w+)=", text))
+    found = [p for p in inspect.signature(function).parameters.values() if p.name != "self"]
+    assert [p.name for p in found if p.kind is p.POSITIONAL_OR_KEYWORD] == positional
+    assert {p.name for p in found if p.kind is not p.POSITIONAL_OR_KEYWORD} == keywords
+    assert {p.name for p in found if p.default is not p.empty} >= optional
+
+
+def test_names():
+    assert sorted(pe.__all__) == sorted(NAMES)
+    found = {name for name, value in vars(pe).items() if not inspect.ismodule(value)}
+    assert {name for name in found if not name.startswith("_")} == NAMES
+
+
+@pytest.mark.parametrize("name", RELEASED | ADDED)
+def test_parameters(name):
+    owner, _, method = name.partition(".")
+    function = getattr(getattr(pe, owner), method) if method else getattr(pe, owner)
+    assert_takes(function, RELEASED.get(name, ""), ADDED.get(name, ""))
+
+
+@pytest.mark.parametrize("name", sorted(RELEASED.keys() & ADDED))
+def test_a_released_call_needs_no_new_argument(name):
+    assert re.fullmatch(r"\*( \w+=)+", ADDED[name])
+
+
+def test_devices():
+    assert_takes(type(qml.device("pqc_embed.tree")), "wires= shots= seed=")
+    assert_takes(type(qml.device("pqc_embed.qiskit")), "wires= shots= * backend= seed=")
+
+
+def test_attributes():
+    ansatz = "n_qubits n_weights output_wire"
+    fitted = "ansatz_ weights_ loss_curve_ n_iter_ n_features_in_"
+    X, y = [[0.0], [1.0]], [0, 1]
+    for value, names in [
+        (pe.Dataset(X, y), "angles labels sample_weight n_features n_qubits feature_map __len__"),
+        (pe.Hierarchical(1), f"{ansatz} layout block votes classes"),
+        (pe.CustomAnsatz(print, 1, 1), f"{ansatz} circuit reupload"),
+        (pe.Depolarizing(1), "lam scope"),
+        (qml.device("pqc_embed.qiskit"), "backend max_qubits"),
+        (pe.EmbeddedClassifier().partial_fit(X, y, classes=y), f"{fitted} classes_"),
+        (pe.EmbeddedRegressor().partial_fit(X, y), fitted),
+    ]:
+        assert [name for name in names.split() if not hasattr(value, name)] == []
+
+
+@pytest.mark.parametrize("result", RESULTS)
+def test_results(result):
+    assert {*dir(result), *(each.name for each in fields(result))} >= set(RESULTS[result].split())
+
+
+def test_plots():
+    assert_takes(TrainingResult.plot, "ax= * x= label= floor=")
+    assert_takes(GradientReport.plot, "ax=")
+    assert_takes(TrainingReport.plot, "ax=")
+
+
+@pytest.mark.parametrize("command", FLAGS)
+def test_flags(command, capsys):
+    with pytest.raises(SystemExit):
+        main([command, "--help"])
+    flags = set(re.findall(r"\[--([\w-]+)", capsys.readouterr().out))
+    assert flags == {"device", "seed", "output", *FLAGS[command].split()}
+    page = (DOCS / "api.md").read_text(encoding="utf-8")
+    assert flags <= set(re.findall(r"`--([\w-]+)`", page))
+
+
+def test_the_reference_has_every_name():
+    pages = "".join(path.read_text(encoding="utf-8") for path in DOCS.glob("reference/*.rst"))
+    assert set(re.findall(r"^\.\. auto\w+:: (\w+)$", pages, re.M)) == NAMES
+    assert set(re.findall(r"`(\w+)`", (DOCS / "api.md").read_text(encoding="utf-8"))) >= NAMES
