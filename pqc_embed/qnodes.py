@@ -76,7 +76,7 @@ class _ModelQNode(GuardedQNode):
 
 
 @locked
-def _build(
+def build_qnode(
     kind: type[GuardedQNode],
     program: Callable[[Wires], CostProgram | ModelProgram],
     n_wires: int,
@@ -188,7 +188,9 @@ def cost_qnode(
     n_wires = cost_width(ansatz, data, cost, encoding)
     program = partial(CostProgram, ansatz, data, cost, encoding)
     settings = device, diff_method, shots, noise, seed, gradient_kwargs, max_diff, reuse
-    return _build(GuardedQNode, program, n_wires, voters(ansatz, COSTS[cost].copies), *settings)
+    return build_qnode(
+        GuardedQNode, program, n_wires, voters(ansatz, COSTS[cost].copies), *settings
+    )
 
 
 def _model_wires(ansatz: Ansatz) -> tuple[int, int]:
@@ -222,7 +224,7 @@ def model_qnode(
     check_feature_map(feature_map)
     program = partial(ModelProgram, ansatz, feature_map=feature_map)
     n_wires, n_voters = _model_wires(ansatz)
-    return _build(_ModelQNode, program, n_wires, n_voters, *settings)
+    return build_qnode(_ModelQNode, program, n_wires, n_voters, *settings)
 
 
 def observable_qnode(
@@ -237,7 +239,7 @@ def observable_qnode(
 ) -> qml.QNode:
     """As `model_qnode`, for the output qubit's expectation of "X", "Y" or "Z"."""
     program = partial(ModelProgram, ansatz, pauli=pauli, feature_map=feature_map)
-    return _build(
+    return build_qnode(
         _ModelQNode,
         program,
         *_model_wires(ansatz),

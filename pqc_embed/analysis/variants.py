@@ -23,7 +23,7 @@ from pqc_embed.execution.capabilities import TREE, by_name, capabilities
 from pqc_embed.execution.qnode import GuardedQNode, LockedQNode
 from pqc_embed.execution.runner import Runner
 from pqc_embed.execution.setup import Setup
-from pqc_embed.qnodes import _build, gradient_method, needs_ancilla
+from pqc_embed.qnodes import build_qnode, gradient_method, needs_ancilla
 from pqc_embed.training.optimizers import trainable
 
 QNODE_METHODS = (
@@ -197,9 +197,7 @@ class Variants:
             gradient_kwargs=options,
             **{key: given[key] for key in ("mcm_method", "postselect_mode") if shots},
         )
-        qnode = self._transformed(qnode)
-        # The joint readout measures a sum as probabilities, whose bases would go uncounted.
-        return qml.transforms.split_non_commuting(qnode) if "readout" in options else qnode
+        return self._transformed(qnode)
 
     def _cost(
         self,
@@ -216,7 +214,7 @@ class Variants:
         n_voters = voters(program.ansatz, program.degree // program.ansatz.votes)
         reuse: Reuse = True if self.qnode.device.setup.reuse and shots else "auto"
         settings = device, method, shots, noise, rng, options, 1, reuse
-        qnode = _build(GuardedQNode, lambda _: program, width + n_voters, n_voters, *settings)
+        qnode = build_qnode(GuardedQNode, lambda _: program, width + n_voters, n_voters, *settings)
         return self._transformed(qnode)
 
     def _transformed(self, qnode: qml.QNode) -> qml.QNode:

@@ -50,6 +50,39 @@ def test_the_device_sees_the_reported_shots_and_no_more_than_the_budget(make, ma
     assert tracker.totals["shots"] == result.shots.sum() <= max_shots
 
 
+@pytest.mark.parametrize(
+    "measurement",
+    [
+        lambda: qml.expval(qml.Z(0) @ qml.Z(1) + 0.5 * qml.X(0) + qml.Y(0) @ qml.Y(1) + qml.Z(1)),
+        lambda: qml.expval(qml.Hermitian(np.array([[1, 2], [2, 0.0]]), 0)),
+        lambda: qml.var(qml.X(0) + qml.Z(1)),
+    ],
+)
+@pytest.mark.parametrize(
+    ("method", "options"),
+    [
+        (pe.hadamard_test, {}),
+        (pe.hadamard_test, {"readout": "joint"}),
+        ("parameter-shift", {}),
+        ("finite-diff", {"h": 0.5}),
+        ("spsa", {"h": 0.1, "sampler_rng": 0}),
+    ],
+)
+def test_every_basis_of_every_gradient_circuit_is_paid_for(method, options, measurement):
+    device = qml.device("default.qubit", seed=0)
+
+    @qml.qnode(device, shots=10, diff_method=method, gradient_kwargs=options)
+    def circuit(weights):
+        qml.RY(weights[0], 0)
+        qml.CRX(weights[1], [0, 1])
+        return measurement()
+
+    with qml.Tracker(device) as tracker:
+        result = train(circuit, [0.3, 0.4], max_shots=400)
+    assert result.steps
+    assert tracker.totals["shots"] == result.shots.sum() <= 400
+
+
 @pytest.mark.parametrize("max_shots", [10, 105, 109, 110, 399])
 def test_a_budget_cuts_a_run_short_and_starts_no_step_that_it_cannot_finish(max_shots):
     result = train(cost(), START, max_shots=max_shots)

@@ -6,6 +6,7 @@ from contextvars import ContextVar
 from dataclasses import dataclass
 
 import pennylane as qml
+from pennylane.measurements import ExpectationMP, MeasurementProcess, ProbabilityMP
 from pennylane.tape import QuantumScript
 
 from pqc_embed._types import Batch
@@ -62,13 +63,24 @@ def count_jobs(n_jobs: Callable[[], int]) -> None:
             ledger.sent = ledger.circuits, ledger.shots
 
 
+def _with_basis(m: MeasurementProcess) -> MeasurementProcess:
+    """PennyLane's devices spend shots of their own on probabilities that name no observable."""
+    bare = isinstance(m, ProbabilityMP) and m.obs is None and m.mv is None and m.wires
+    return qml.probs(op=qml.prod(*map(qml.Z, m.wires))) if bare else m
+
+
 def _by_basis(tape: QuantumScript) -> Batch:
     """A device spends a tape's shots on each basis. Split first, so that a limit sees them all."""
-    sums = (m.obs is not None and m.obs.arithmetic_depth for m in tape.measurements)
-    means = (isinstance(m, qml.measurements.ExpectationMP) for m in tape.measurements)
-    if tape.shots and all(means) and (len(tape.measurements) > 1 or any(sums)):
+    several = len(tape.measurements) > 1
+    sums = [m for m in tape.measurements if m.obs is not None and m.obs.arithmetic_depth]
+    if not tape.shots or not (several or sums):
+        return alone(tape)
+    if any(m.obs is not None for m in tape.measurements):
+        named = list(map(_with_basis, tape.measurements))
+        tape = tape.copy(measurements=named, trainable_params=tape.trainable_params)
+    if all(isinstance(m, ExpectationMP) or not isinstance(m.obs, qml.ops.Sum) for m in sums):
         return qml.transforms.split_non_commuting(tape)
-    return alone(tape)
+    return alone(tape)  # The variance of a sum is measured in the sum's own eigenbasis.
 
 
 @qml.transform
