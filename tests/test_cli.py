@@ -61,10 +61,10 @@ def test_train_with_the_joint_readout(tmp_path):
 def ctrl_c_in_step_3(monkeypatch):
     begin, calls = Stepper.begin, count()
 
-    def interrupted(self, weights):
+    def interrupted(self, *args):
         if next(calls) == 3:
             raise KeyboardInterrupt
-        return begin(self, weights)
+        return begin(self, *args)
 
     monkeypatch.setattr(Stepper, "begin", interrupted)
 

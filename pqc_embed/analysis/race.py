@@ -238,8 +238,7 @@ def compare_training(
             refusals[entrant] = reason(error)
         else:
             cases += [(entrant, each, rng) for rng in streams[entrant].spawn(repeats)]
-    with progress_bar(len(cases), 0, progress, "run") as bar:
-        bar.set_description("comparing methods in training")
+    with progress_bar(len(cases), 0, progress, "run", "comparing methods in training") as bar:
         found = iter(sweep(race.run, cases, n_jobs, bar.update))
     records = []
     for entrant in entrants:

@@ -4,6 +4,10 @@ import time
 from collections.abc import Sequence
 from pathlib import Path
 
+import pennylane as qml
+
+from pqc_embed._display import progress_bar
+from pqc_embed._types import Array
 from pqc_embed.analysis.comparison import GradientReport, compare_gradients
 from pqc_embed.analysis.race import TrainingReport, compare_training
 from pqc_embed.circuits.ansatz import Hierarchical
@@ -12,6 +16,19 @@ from pqc_embed.experiments.output import by_step, new_figure, print_table, save
 from pqc_embed.experiments.problems import accuracy, iris, iris_split
 from pqc_embed.qnodes import cost_qnode, model_qnode
 from pqc_embed.training.loop import train
+from pqc_embed.training.result import TrainingResult
+
+
+def _train(
+    method: str, qnode: qml.QNode, start: Array, learning_rate: float, steps: int
+) -> TrainingResult:
+    with progress_bar(steps, 0, True, purpose=f"training with {method}") as bar:
+
+        def advance(step: int, weights: Array, cost: float) -> None:
+            bar.set_postfix_str(f"cost={cost:.6f}", refresh=False)
+            bar.update()
+
+        return train(qnode, start, "adam", learning_rate, steps, callback=advance, progress=False)
 
 
 def training_runs(
@@ -40,7 +57,7 @@ def training_runs(
     table, curves = [], []
     for method, qnode in zip(methods, qnodes, strict=True):
         began = time.perf_counter()
-        result = train(qnode, start, learning_rate=learning_rate, steps=steps)
+        result = _train(method, qnode, start, learning_rate, steps)
         seconds = time.perf_counter() - began
         table.append(
             {
