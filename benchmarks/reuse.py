@@ -8,7 +8,7 @@ from unittest.mock import patch
 
 import numpy as np
 import pennylane as qml
-from qiskit_ibm_runtime import SamplerV2
+from qiskit_aer.primitives import SamplerV2
 from qiskit_ibm_runtime.fake_provider import FakeJakartaV2
 from sklearn.datasets import load_iris
 from sklearn.model_selection import train_test_split

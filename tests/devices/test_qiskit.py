@@ -221,7 +221,7 @@ def test_a_sampler_with_a_seed_keeps_it_and_gives_fresh_noise():
 
 
 def test_one_scheduled_job_and_one_transpilation(mocker):
-    sent, converted = mocker.spy(runtime.SamplerV2, "run"), mocker.spy(transpiling, "convert")
+    sent, converted = mocker.spy(AerSampler, "run"), mocker.spy(transpiling, "convert")
     device = qml.device(NAME, backend=FakeJakartaV2(), seed=0)
     tapes = [turned(np.zeros(3), 10), turned(np.pi, 10), turned(np.ones(2), 20)]
     assert run(device, tapes)[0] == run(device, tapes[::-1])[0] == 1
@@ -229,6 +229,21 @@ def test_one_scheduled_job_and_one_transpilation(mocker):
     pubs = sent.call_args_list[0].args[1]
     assert [(len(values), shots) for _, values, shots in pubs] == [(4, 10), (2, 20)]
     assert "delay" in pubs[0][0].count_ops()
+
+
+@pytest.mark.parametrize("shots", [1, 1500])
+def test_a_fake_backend_has_the_noise_that_runtime_gives_it(shots):
+    def circuit(angles):
+        qml.RX(angles, 0)
+        for _ in range(12):
+            qml.CNOT([0, 1])
+            qml.RX(angles - np.pi, 1)
+        return qml.expval(qml.Z(0) @ qml.Z(1))
+
+    ours = sampled(circuit, shots, backend=FakeJakartaV2())(np.full(1500 // shots, np.pi)).mean()
+    theirs = sampled(circuit, 3000, backend=runtime.SamplerV2(FakeJakartaV2()))(np.pi)
+    assert theirs > -0.9
+    assert ours == pytest.approx(theirs, abs=0.06)
 
 
 def test_idle_qubits_decay():
@@ -262,7 +277,7 @@ def test_a_failed_job_names_its_id(mocker, error):
     job = Mock(job_id=lambda: "d3adb33f", result=Mock(side_effect=error("no luck")))
     mocker.patch.object(runtime.SamplerV2, "run", return_value=job)
     with pytest.raises(DeviceError, match=r"Job d3adb33f on fake_jakarta.*no luck"):
-        sampled(coin, backend=FakeJakartaV2())()
+        sampled(coin, backend=runtime.SamplerV2(FakeJakartaV2()))()
 
 
 @pytest.mark.parametrize("backend", ["default", "fake", "runtime sampler"])

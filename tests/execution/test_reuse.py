@@ -107,11 +107,16 @@ def test_drawings_show_plain_gates_on_the_tree(xor, method, level):
 
 @pytest.fixture
 def sent(monkeypatch):
-    """The pubs of each job, as the Runtime sampler gets them."""
+    """The pubs of each job, as Aer's sampler or Runtime's gets them."""
+    from qiskit_aer.primitives import SamplerV2 as AerSampler
     from qiskit_ibm_runtime import SamplerV2
 
-    jobs, run = [], SamplerV2.run
-    monkeypatch.setattr(SamplerV2, "run", lambda s, p, **k: jobs.append(p) or run(s, p, **k))
+    def watched(run):
+        return lambda sampler, pubs, **options: jobs.append(pubs) or run(sampler, pubs, **options)
+
+    jobs = []
+    for sampler in AerSampler, SamplerV2:
+        monkeypatch.setattr(sampler, "run", watched(sampler.run))
     return jobs
 
 

@@ -11,6 +11,7 @@ from qiskit.primitives import BackendSamplerV2, BaseSamplerV2
 from qiskit.providers import BackendV2
 from qiskit_aer import AerSimulator
 from qiskit_aer.primitives import SamplerV2 as AerSampler
+from qiskit_ibm_runtime.fake_provider.fake_backend import FakeBackendV2
 
 from pqc_embed._types import Array
 from pqc_embed.devices.qiskit.conversion import REGISTER
@@ -91,7 +92,7 @@ class Sampling:
         if not is_simulated(self.backend):
             return BackendSamplerV2(backend=self.backend)
         simulator, seed = Simulator(self.backend), int(rng.integers(1, 2**31))
-        if isinstance(self.backend, AerSimulator):  # Its sampler binds the rows in C++.
+        if isinstance(self.backend, AerSimulator | FakeBackendV2):  # It binds the rows in C++.
             return AerSampler.from_backend(simulator, seed=seed)
         return runtime.SamplerV2(simulator, {"simulator": {"seed_simulator": seed}})
 

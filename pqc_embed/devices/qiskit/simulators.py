@@ -36,8 +36,9 @@ def _tuning(
     options: dict[str, object] = {}
     n = max(circuit.metadata["active_qubits"] for circuit in circuits)
     resets = any(circuit.metadata["resets"] for circuit in circuits)
-    # After a reset, a state vector serves one shot. A density matrix serves them all.
-    dense = resets and n <= _MAX_DENSITY_QUBITS and 2**n <= 4 * shots
+    # After a reset or noise, a state vector serves one shot. A density matrix serves them all.
+    mixed = resets or getattr(backend.options, "noise_model", None) is not None
+    dense = mixed and n <= _MAX_DENSITY_QUBITS and 2**n <= 4 * shots
     if dense and backend.options.method in ("automatic", None):
         options["method"] = "density_matrix"
     # On a busy machine, threads wait 10 ms for each other where a small circuit takes 0.1 ms.

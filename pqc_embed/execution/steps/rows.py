@@ -89,6 +89,9 @@ def _counts(shots: int, probabilities: Array, setup: Setup) -> Array:
     if rehearsing():  # The most rows that a run can reach.
         counts[np.argsort(np.where(probabilities > 0, counts, shots), kind="stable")[:left]] += 1
         return counts
+    if np.ptp(rest) < 1e-9:  # No row is drawn twice, which leaves two numbers of shots at most.
+        counts[setup.rng.choice(len(counts), left, replace=False)] += 1
+        return counts
     return counts + setup.rng.multinomial(left, rest / rest.sum())
 
 
