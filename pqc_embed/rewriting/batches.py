@@ -20,6 +20,8 @@ from pqc_embed.rewriting.evolution import evolution
 
 # PennyLane would copy these, with the old data or its batch size kept inside.
 _REBUILT = (qml.HilbertSchmidt, qml.MPS, qml.PCPhase, qml.TwoLocalSwapNetwork)
+# IQP hides its parameters. The others hold evolutions, which PennyLane cannot rebind.
+_OPENED = (qml.IQP, qml.TrotterProduct, qml.QDrift)
 
 
 def rebind(op: Operator, data: Sequence[TensorLike]) -> Operator:
@@ -82,7 +84,7 @@ def open_batches(ops: Sequence[Operator]) -> Iterator[Operator]:
     for op in ops:
         if parts := evolution(op):
             yield from parts
-        elif isinstance(op, qml.IQP) or hides_batch(op):
+        elif isinstance(op, _OPENED) or hides_batch(op):
             yield from open_batches(without_tensors(op).decomposition())
         else:
             yield op

@@ -101,6 +101,15 @@ def test_a_fixed_and_a_trainable_observable_under_jit(jax):
     assert_allclose(found, np.cos(0.3) + (0.14 - 0.3) * np.sin(0.3))
 
 
+def test_a_fixed_trotter_product_under_jit(jax):
+    def circuit(x):
+        qml.TrotterProduct(qml.dot([0.5, 0.3], [qml.Y(0), qml.Z(1)]), 0.4)
+        qml.RY(x, 0)
+        return z()
+
+    assert_allclose(jax.jit(jax.grad(qnode(circuit, *WAYS[0])))(0.7), -np.sin(0.7 - 0.4))
+
+
 def test_a_variance_with_shots():
     assert_allclose(qml.grad(qnode(variance, shots=10**6))(pnp.array(0.4)), np.sin(0.8), 0, 0.01)
 
