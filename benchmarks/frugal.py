@@ -1,4 +1,4 @@
-"""The untuned "frugal" optimizer against a tuned Adam that has as many shots, or more."""
+"""The untuned "frugal" optimizer against Adam, tuned for each problem and budget."""
 
 import argparse
 from functools import partial
@@ -14,8 +14,10 @@ from pqc_embed.experiments import problems
 from pqc_embed.experiments.output import new_figure, print_table, save
 
 TREE = "pqc_embed.tree"
-RATES, STEPS = (0.05, 0.15, 0.4), (50, 125, 300)  # The steps set the shots of a circuit.
-GRID_SEEDS = (100, 101)
+RATES = 0.03, 0.06, 0.12, 0.25, 0.5
+STEPS = 25, 50, 100, 200, 400  # They set the shots of a circuit.
+GRID_SEEDS = range(100, 104)
+LABELS = {"adam": "Adam, tuned", "frugal": "frugal", "shot-adaptive": "ShotAdaptiveOptimizer"}
 
 
 def parity(side):
@@ -41,48 +43,58 @@ def trial(data, budget, optimizer, seed, rate=0.01, shots=1):
 def tuned(data, budget, grid):
     """Return Adam's best learning rate and shots per circuit, on seeds of their own."""
     circuits = 2 * pe.Hierarchical(data.n_qubits).n_weights + 1
-    options = [{"rate": rate, "shots": budget // (steps * circuits)} for rate, steps in grid]
-    return min(options, key=lambda o: sum(trial(data, budget, "adam", s, **o) for s in GRID_SEEDS))
+    pairs = dict.fromkeys((rate, max(1, budget // (steps * circuits))) for rate, steps in grid)
+    rate, shots = min(
+        pairs, key=lambda pair: np.mean([trial(data, budget, "adam", s, *pair) for s in GRID_SEEDS])
+    )
+    return {"rate": rate, "shots": shots}
 
 
 def row(name, data, budget, optimizer, seeds, **options):
     costs = [trial(data, budget, optimizer, seed, **options) for seed in seeds]
     low, median, high = np.percentile(costs, [25, 50, 75]).tolist()
     record = {"problem": name, "optimizer": optimizer, "shots": budget, "median": median}
-    record |= {"lower quartile": low, "upper quartile": high, "tuned": str(options or "no")}
-    print_table([record])
-    return record
+    return record | {"lower quartile": low, "upper quartile": high, "tuned": str(options or "no")}
 
 
-def plot(records):
-    figure = new_figure(1, 1)[0]
-    ax = figure.axes[0]
-    labels = [f"{r['problem']}: {r['optimizer']}, {r['shots']:,}" for r in records]
-    keys = "lower quartile", "median", "upper quartile"
-    low, median, high = ([r[key] for r in records] for key in keys)
-    ax.hlines(labels, low, high)
-    ax.plot(median, labels, "o")
-    ax.set_xlabel("final exact cost")
+def plot(records, names):
+    figure = new_figure(1, len(names))[0]
+    keys = "shots", "lower quartile", "median", "upper quartile"
+    for ax, name in zip(figure.axes, names, strict=True):
+        for k, (optimizer, label) in enumerate(LABELS.items()):
+            own = [r for r in records if (r["problem"], r["optimizer"]) == (name, optimizer)]
+            if own:
+                shots, low, median, high = np.array([[r[key] for r in own] for key in keys])
+                bars = median - low, high - median
+                ax.errorbar(shots * 1.03**k, median, bars, fmt="o-", color=f"C{k}", label=label)
+        ax.set(title=name, xscale="log", xlabel="shots", ylabel="final exact cost")
+        ax.tick_params(which="minor", labelbottom=False)
+        budgets = sorted({r["shots"] for r in records if r["problem"] == name})
+        ax.set_xticks(budgets, [f"{budget:,}" for budget in budgets])
+        ax.legend()
     return figure
 
 
 def main(quick, output):
-    iris = problems.iris()
-    cases = [  # The baseline's shots, and frugal's.
-        ("digit parity, 64 qubits", parity(8), 10_000_000, 1_000_000),
-        ("digit parity, 16 qubits", parity(4), 3_000_000, 1_000_000),
-        ("Iris, 4 qubits", iris, 300_000, 300_000),
-    ]
-    seeds, grid, small = range(10), list(product(RATES, STEPS)), 10_000
+    iris = "Iris, 4 qubits"
+    cases = {
+        "digit parity, 64 qubits": (parity(8), [1_000_000, 10_000_000]),
+        "digit parity, 16 qubits": (parity(4), [1_000_000, 3_000_000]),
+        iris: (problems.iris(), [10_000, 300_000]),
+    }
+    seeds, grid = range(10), list(product(RATES, STEPS))
     if quick:
-        cases, seeds, grid, small = [("Iris, 4 qubits", iris, 200, 200)], range(1), [(0.1, 2)], 900
+        cases, seeds, grid = {iris: (problems.iris(), [900])}, range(1), [(0.1, 2)]
     records = []
-    for name, data, many, few in cases:
-        records.append(row(name, data, many, "adam", seeds, **tuned(data, many, grid)))
-        records.append(row(name, data, few, "frugal", seeds))
-    # It handles each shot on its own, so only a small budget is within its reach.
-    records += [row("Iris, 4 qubits", iris, small, o, seeds) for o in ("shot-adaptive", "frugal")]
-    save(plot(records), records, output, "frugal")
+    for name, (data, budgets) in cases.items():
+        for budget in budgets:
+            records.append(row(name, data, budget, "adam", seeds, **tuned(data, budget, grid)))
+            records.append(row(name, data, budget, "frugal", seeds))
+    # It handles each shot on its own, so only the smallest budget is within its reach.
+    data, budgets = cases[iris]
+    records.append(row(iris, data, budgets[0], "shot-adaptive", seeds))
+    print_table(records)
+    save(plot(records, cases), records, output, "frugal")
 
 
 if __name__ == "__main__":
