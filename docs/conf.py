@@ -1,4 +1,4 @@
-"""The site: `sphinx-build -W -c docs . build/site`, from the repository's root.
+"""The site: `sphinx-build -EW -c docs . build/site`, from the repository's root.
 
 The root is the source folder, so that a relative link means the same here and on a git host.
 """
