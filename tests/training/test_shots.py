@@ -83,6 +83,15 @@ def test_every_basis_of_every_gradient_circuit_is_paid_for(method, options, meas
     assert tracker.totals["shots"] == result.shots.sum() <= 400
 
 
+def test_each_class_of_a_model_is_paid_for():
+    device, ansatz = qml.device("pqc_embed.tree", seed=0), pe.Hierarchical(1, classes=3)
+    model = pe.model_qnode(ansatz, device, 10)
+    with qml.Tracker(device) as tracker:
+        result = train(lambda w: qml.math.sum(model(w, [[0.1]])), START, max_shots=1500)
+    assert result.steps
+    assert tracker.totals["shots"] == result.shots.sum() <= 1500
+
+
 @pytest.mark.parametrize("max_shots", [10, 105, 109, 110, 399])
 def test_a_budget_cuts_a_run_short_and_starts_no_step_that_it_cannot_finish(max_shots):
     result = train(cost(), START, max_shots=max_shots)

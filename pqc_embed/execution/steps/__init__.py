@@ -25,8 +25,8 @@ from pqc_embed.execution.steps.votes import count_votes, spell_out_votes
 
 BARE = (count, check)
 STEPS = (
+    split,  # Each part spends shots of its own, so it is counted apart.
     *BARE,
-    split,
     prepare_once,
     spell_out_votes,
     add_noise,
