@@ -164,7 +164,8 @@ def cost_qnode(
         ansatz: A `Hierarchical` or a `CustomAnsatz`.
         data: A `Dataset` that is as wide as the ansatz.
         cost: With e a row's probability of a wrong prediction, "cnot" is the mean of e and
-            "squared" the mean of e^2. "fredkin", the swap test, takes any label in [0, 1].
+            "squared" the mean of e^2. "fredkin", the swap test, takes any label in [0, 1]. So
+            does "least-squares", which draws the output's chance of 1 to the label qubit's.
         encoding: "mixed" draws a row per shot; "indexed" is a pure state with the same cost;
             "unindexed" is the plain superposition, whose cost is wrong.
         device: The name of a PennyLane device, a device, or a Qiskit backend.

@@ -77,8 +77,8 @@ ADDED = {
     "compare_training": "qnode weights shots= "
     "* methods= optimizers= learning_rate= steps= repeats= seed= n_jobs= progress=",
     "load": "* ansatz= feature_map=",
-    "EmbeddedClassifier": "* ansatz= feature_map= scale= reuse= max_shots=",
-    "EmbeddedRegressor": "* ansatz= feature_map= scale= reuse= max_shots=",
+    "EmbeddedClassifier": "* ansatz= feature_map= scale= votes= reuse= max_shots= multi_class=",
+    "EmbeddedRegressor": "* ansatz= feature_map= scale= votes= reuse= max_shots=",
 }
 NAMES = {name.split(".")[0] for name in RELEASED | ADDED}
 

@@ -117,3 +117,20 @@ def test_a_sampled_cost_on_qiskit():
 def test_bad_input(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize("method", ["best", "hadamard-test", "hadamard-joint", "parameter-shift"])
+@pytest.mark.parametrize(("device", "votes"), [(TREE, 3), ("default.qubit", 1)])
+def test_least_squares_takes_any_label(device, votes, method):
+    ansatz, data, weights = problem(2, votes, 1)
+    data = pe.Dataset(data.angles, [0.1, 0.6, 1], data.sample_weight)
+    q = np.sin(np.pi / 2 * data.labels) ** 2
+
+    def expected(w):
+        return qml.math.sum(
+            data.sample_weight * ((outputs(ansatz, w, data.angles) - q) ** 2 + q * (1 - q))
+        )
+
+    qnode = pe.cost_qnode(ansatz, data, "least-squares", device=device, diff_method=method)
+    assert_allclose(qnode(weights), expected(weights), 0, 1e-12)
+    assert_allclose(qml.grad(qnode)(weights), qml.grad(expected)(weights), 0, 1e-11)

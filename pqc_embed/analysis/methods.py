@@ -12,6 +12,7 @@ from pennylane.tape import QuantumScript
 from pqc_embed._types import Array, DeviceLike, Seed
 from pqc_embed.analysis.variants import OPTIONS, QNODE_METHODS, Variants
 from pqc_embed.circuits.ansatz import Ansatz
+from pqc_embed.circuits.costs import COSTS
 from pqc_embed.circuits.dataset import Dataset
 from pqc_embed.circuits.noise import Noise
 from pqc_embed.execution.steps.count import Ledger, counting
@@ -97,6 +98,7 @@ class Problem:
                 "cnot": 1 - 2 * labels,
                 "fredkin": 0.5 - labels,
                 "squared": 2 * (output - labels),
+                "least-squares": 2 * (output - np.sin(np.pi / 2 * labels) ** 2),
             }
             return lambda: np.asarray(backward(share * slope[self.cost]))
 
@@ -107,7 +109,7 @@ class Problem:
             self._per_row(shots, rng) if method == "per-row" else self._embedded(method, shots, rng)
         )
         # Only the chain rule for a square needs the value as well.
-        return _draw(start, needs_value=(method, self.cost) == ("per-row", "squared"))
+        return _draw(start, needs_value=method == "per-row" and COSTS[self.cost].copies > 1)
 
     def circuits(self, method: str) -> list[QuantumScript]:
         """Return the circuits of one gradient, for one row, without running them."""

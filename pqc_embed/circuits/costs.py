@@ -34,6 +34,9 @@ COSTS = {
     "cnot": Cost(1, False, True, _cnot),
     "fredkin": Cost(1, True, False, _fredkin),
     "squared": Cost(2, True, True, _squared),
+    # The label qubit is then a coin with some chance q of 1, and an output p costs
+    # q (1 - p)^2 + (1 - q) p^2, which is (p - q)^2 and a constant.
+    "least-squares": Cost(2, True, False, _squared),
 }
 
 

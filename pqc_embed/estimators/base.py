@@ -2,7 +2,9 @@
 
 import copy
 import warnings
+from dataclasses import replace
 from functools import partial
+from operator import attrgetter
 from os import PathLike
 
 import numpy as np
@@ -13,13 +15,14 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from pqc_embed import _checks
-from pqc_embed._types import Array, FeatureMap
+from pqc_embed._types import Array
 from pqc_embed.circuits.ansatz import Ansatz, Hierarchical
 from pqc_embed.circuits.dataset import Dataset
 from pqc_embed.estimators import choices, features, files, probes
-from pqc_embed.estimators.doubts import warn_if_clipped, warn_if_drowned
+from pqc_embed.estimators.doubts import warn_if_drowned
 from pqc_embed.estimators.fitting import Fitter, Rows, State
-from pqc_embed.estimators.parameters import Parameters, choose_ansatz, takes_whole_rows
+from pqc_embed.estimators.parameters import choose_ansatz, is_tuned
+from pqc_embed.estimators.scaling import Scaling
 from pqc_embed.qnodes import call_all, cost_qnode, model_qnode
 
 # The keys of a file, and the attributes that they hold. An estimator has only some of them.
@@ -30,6 +33,8 @@ _FITTED = {
     "top_angle": "_top_angle",
     "scaled": "_scaled",
     "columns": "_columns",
+    "windows": "_windows",
+    "tuned": "_tuned",
     "seed": "_seed",
     "rows_seen": "_rows_seen",
     "classes": "classes_",
@@ -38,15 +43,8 @@ _FITTED = {
 }
 
 
-class EmbeddedEstimator(Parameters):
-    # What a file without their keys means.
-    _feature_map: FeatureMap | None = None
-    _scaled = True
+class EmbeddedEstimator(Scaling):
     _probe_rows: Array | None = None
-
-    @property
-    def _whole_rows(self) -> bool:
-        return takes_whole_rows(self.ansatz_, self._feature_map)
 
     def _cost_name(self) -> str:
         raise NotImplementedError
@@ -61,24 +59,39 @@ class EmbeddedEstimator(Parameters):
         """Return the rows that one circuit learns from, with labels in [0, 1]."""
         raise NotImplementedError
 
-    def _choose_top_angle(self, n_qubits: int) -> float:
-        return choices.TOP_ANGLE
+    def _n_outputs(self) -> int:
+        """Return how many classes one circuit is to hold, or 1."""
+        return 1
 
-    def _start(self, ansatz: Ansatz, n_circuits: int) -> None:
+    def _coded(self, y: Array) -> Array:
+        """Return the targets as numbers."""
+        raise NotImplementedError
+
+    def _distinct(self, X: Array, y: Array, weights: Array) -> Array:
+        """Return the distinct rows, each followed by its target. Repeats are only weights."""
+        kept = weights > 0
+        return np.unique(np.column_stack([self._angles(X[kept]), self._coded(y[kept])]), axis=0)
+
+    def _start(
+        self, ansatz: Ansatz, n_circuits: int, X: Array, y: Array, weights: Array, stream: bool
+    ) -> None:
         state = self.random_state
         source = state.randint(2**31) if isinstance(state, np.random.RandomState) else state
         rng = _checks.generator(source, "random_state")
-        self.ansatz_, self._seed = ansatz, int(rng.integers(2**31))
-        self._feature_map, self._scaled = self.feature_map, bool(self.scale)
-        if self._whole_rows:
-            self._columns, self._top_angle = np.arange(self.n_features_in_), choices.MAP_TOP_ANGLE
-        else:
-            self._columns = features.columns(
-                self.n_features_in_, ansatz.n_qubits, self.image_shape, rng
-            )
-            self._top_angle = self._choose_top_angle(ansatz.n_qubits)
+        self.ansatz_, self._seed, self._tuned = ansatz, int(rng.integers(2**31)), is_tuned(self)
+        self._start_scaling(X, y, weights, rng)
+        if self._tuned and isinstance(ansatz, Hierarchical):
+            table, votes = self._distinct(X, y, weights), ansatz.votes
+            if not stream or len(table) >= choices.SMALL_BATCH:
+                self._choose_windows(X, weights, rng)
+            if self.votes == "auto" and stream:
+                votes = choices.STREAM_VOTES
+            elif self.votes == "auto":
+                votes = choices.votes(table[:, :-1], table[:, -1], is_classifier(self))
+            self.ansatz_ = replace(ansatz, votes=votes)
         starts = [np.array(ansatz.initial_weights(rng)) for _ in range(n_circuits)]
-        self._states = [State(weights, {}, np.zeros(0)) for weights in starts]
+        self._states = [State(start, {}, np.zeros(0)) for start in starts]
+        self._rows_seen, self._probe_rows = 0, self._choose_probe_rows(X[weights > 0])
 
     def _choose_probe_rows(self, X: Array) -> Array | None:
         if not probes.Circuits(self.ansatz_, self._feature_map).own():
@@ -102,7 +115,9 @@ class EmbeddedEstimator(Parameters):
         if isinstance(ansatz, Hierarchical) and isinstance(old, Hierarchical):
             free = self.qubits_per_feature == "auto" and self.ansatz is None and not asked.own()
             width = free or ansatz.n_qubits == old.n_qubits
-            if not width or (ansatz.layout, ansatz.block) != (old.layout, old.block):
+            votes = (self.votes == "auto" and self.ansatz is None) or ansatz.votes == old.votes
+            shape = attrgetter("layout", "block", "classes")
+            if not (width and votes) or shape(ansatz) != shape(old):
                 return False
         # A function that was pickled, or defined again, no longer equals the fitted one.
         return asked == fitted or not (probe := self._probe()) or not probe.difference(asked)
@@ -123,26 +138,6 @@ class EmbeddedEstimator(Parameters):
                 f"parameters now give {ansatz}{new}. Set them back, or fit with warm_start=False."
             )
 
-    def _ranges(self, X: Array, y: Array, weights: Array) -> Array:
-        if self.image_shape is not None:
-            return features.pixel_range(X[weights > 0])
-        return features.table_range(X, weights, y if is_classifier(self) else None)
-
-    def _first_ranges(self, X: Array, y: Array, weights: Array) -> Array:
-        bounds = self._ranges(X, y, weights)
-        if not self._scaled:
-            return bounds
-        unit = features.to_unit(X[weights > 0], bounds)
-        features.warn_if_squeezed("X", unit if self.image_shape is None else unit.reshape(-1, 1))
-        return bounds
-
-    def _angles(self, X: Array) -> Array:
-        if self._scaled:
-            return self._top_angle * features.to_unit(X, self._bounds)
-        if not self._whole_rows:
-            _checks.within("X", X, np.pi / 2, "[0, pi/2]", "Pass angles, or use scale=True.")
-        return X
-
     def _weighted_rows(self, X: Array, y: Array, weights: Array) -> Rows:
         kept = weights > 0
         return Rows(self._angles(X[kept]), y[kept], weights[kept])
@@ -156,21 +151,23 @@ class EmbeddedEstimator(Parameters):
         )
         return table, targets, _checks.row_weights(sample_weight, len(table))
 
-    def _fitter(self, single_pass: bool) -> Fitter:
+    def _fitter(self, single_pass: bool, patience: float = 1) -> Fitter:
         options = {name: getattr(self, name) for name in choices.CIRCUIT_OPTIONS}
         options["shots"] = self._shots
         max_iter = _checks.integer("max_iter", self.max_iter)
         n_qubits = self.ansatz_.n_qubits if self._whole_rows else None
         return Fitter(
-            partial(cost_qnode, self.ansatz_, cost=self._cost_name(), reuse=self.reuse, **options),
+            self.ansatz_,
+            partial(cost_qnode, cost=self._cost_name(), reuse=self.reuse, **options),
             partial(Dataset, feature_map=self._feature_map, n_qubits=n_qubits),
-            self._columns,
+            self._spread,
             self.optimizer,
             self.learning_rate,
             _checks.integer("batch_size", self.batch_size),
             None if single_pass else max_iter,
-            _checks.number("tol", self.tol, 0, 1),
+            _checks.number("tol", self.tol, 0, 1) / patience,
             self._shots_per_circuit(),
+            self._tuned,
         )
 
     def _shots_per_circuit(self) -> int | None:
@@ -192,12 +189,10 @@ class EmbeddedEstimator(Parameters):
         try:
             X, y, weights = self._validate(X, y, sample_weight, reset=fresh)
             _checks.instance("scale", self.scale, bool | np.bool_, "Pass True or False.")
-            ansatz = choose_ansatz(self, self.n_features_in_)
             n_circuits = self._learn_targets(y, weights, fresh, single_pass, classes)
+            ansatz = choose_ansatz(self, self.n_features_in_, self._n_outputs())
             if fresh:
-                self._start(ansatz, n_circuits)
-                self._bounds, self._rows_seen = self._first_ranges(X, y, weights), 0
-                self._probe_rows = self._choose_probe_rows(X[weights > 0])
+                self._start(ansatz, n_circuits, X, y, weights, single_pass)
             else:
                 self._check_continues(ansatz)
                 if choices.may_widen(len(X), self._rows_seen):
@@ -205,7 +200,9 @@ class EmbeddedEstimator(Parameters):
             rows, start = self._weighted_rows(X, y, weights), self.weights_
             jobs = ((s, self._rows(rows, k), [self._seed, k]) for k, s in enumerate(self._states))
             warn_if_drowned(self.ansatz_, self.noise)
-            fitter, n_jobs = self._fitter(single_pass), getattr(self, "n_jobs", None)
+            n_rows = len(self._distinct(X, y, weights)) if self._tuned else choices.FEW_ROWS
+            fitter = self._fitter(single_pass, min(1, n_rows / choices.FEW_ROWS))
+            n_jobs = getattr(self, "n_jobs", None)
             started, self._states = self._states, list(self._states)
             converged = fitter.fit_all(jobs, self._states, n_jobs, self.verbose)
             self._rows_seen += len(rows.labels) if single_pass else choices.MANY_ROWS
@@ -245,23 +242,13 @@ class EmbeddedEstimator(Parameters):
             error.add_note("The finished steps are in this error's `estimator`, for `warm_start`.")
         self.__dict__ = before
 
-    def _features(self, X: ArrayLike) -> Array:
-        check_is_fitted(self)
-        features.check_frame(X)
-        table = validate_data(self, X, reset=False, dtype=np.float64)
-        if self._scaled:
-            warn_if_clipped(table, self._bounds)
-        return self._angles(table)
-
     def _evaluate(self, qnodes: list[QNode], angles: Array) -> Array:
         """Return the value for each QNode and circuit, and each row."""
         warn_if_drowned(self.ansatz_, self.noise)
         size = max(1, choices.VALUES_PER_CALL // len(self._columns))
-        parts = (
-            angles[start : start + size, self._columns] for start in range(0, len(angles), size)
-        )
+        parts = (self._spread(angles[k : k + size]) for k in range(0, len(angles), size))
         pairs = [(qnode, state.weights) for qnode in qnodes for state in self._states]
-        return np.hstack([call_all([(*pair, part) for pair in pairs]) for part in parts])
+        return np.concatenate([call_all([(*pair, part) for pair in pairs]) for part in parts], 1)
 
     @property
     def weights_(self) -> Array:
@@ -278,10 +265,6 @@ class EmbeddedEstimator(Parameters):
         steps = self.n_iter_
         curves = [state.costs for state in self._states if len(state.costs)]
         return np.mean([np.pad(c, (0, steps - len(c)), "edge") for c in curves], axis=0)
-
-    def angles(self, X: ArrayLike) -> Array:
-        """Return the rows as the QNodes take them: an angle per qubit, or a map's features."""
-        return self._features(X)[:, self._columns]
 
     def model_qnode(self) -> QNode:
         """Return the QNode that predicts. Call it with a row of `weights_` and `angles(X)`."""
@@ -304,14 +287,14 @@ class EmbeddedEstimator(Parameters):
                 f"`circuit` must be below {len(self._states)}, got {circuit}. Count from 0."
             )
         rows = self._weighted_rows(*self._validate(X, y, sample_weight, reset=False))
-        rows = self._rows(rows._replace(angles=rows.angles[:, self._columns]), circuit)
+        rows = self._rows(rows._replace(angles=self._spread(rows.angles)), circuit)
         if not len(rows.labels):
             raise ValueError(
                 f"`y` must hold one of the two classes of circuit {circuit}, but it has neither. "
                 "Choose another `circuit`."
             )
         fitter = self._fitter(False)
-        return fitter.make_cost(fitter.make_data(*rows), seed=self._seed)
+        return fitter.make_cost(self.ansatz_, fitter.make_data(*rows), seed=self._seed)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the fitted model to a JSON file, which `pe.load` reads."""

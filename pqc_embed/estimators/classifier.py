@@ -1,4 +1,4 @@
-"""The classifier: one circuit for each pair of classes."""
+"""The classifier: one circuit for each pair of classes, or one for all."""
 
 from collections.abc import Hashable
 from dataclasses import dataclass
@@ -14,7 +14,6 @@ from sklearn.utils.multiclass import check_classification_targets
 from pqc_embed import _checks
 from pqc_embed._types import Array
 from pqc_embed.estimators.base import EmbeddedEstimator
-from pqc_embed.estimators.choices import TOP_ANGLE, WIDE, WIDE_TOP_ANGLE
 from pqc_embed.estimators.fitting import Rows
 
 
@@ -31,9 +30,11 @@ class EmbeddedClassifier(ClassifierMixin, EmbeddedEstimator):
             one per feature.
         scale: Whether to scale the features: to [0, pi] for a `feature_map` or re-uploading, and
             otherwise to [0, pi/2]. If False, the latter must be such angles already.
-        qubits_per_feature: How many qubits take each feature. "auto" is up to 24, for about 384
-            in all. It is 1 if you change the layout, block, encoding, device, `diff_method`,
-            shots, noise or optimizer.
+        qubits_per_feature: How many qubits take each feature. "auto" is up to 24, for about 256
+            in all, each with a window of its own on the feature's range. It is 1 if you change
+            the layout, block, encoding, device, `diff_method`, shots, noise or optimizer.
+        votes: As for `Hierarchical`. "auto" is up to 81: more for more rows and cleaner labels.
+            It is 1 if you change `cost`, `qubits_per_feature` or anything that sets the width.
         layout, block: As for `Hierarchical`.
         cost, encoding, device, diff_method, shots, noise, reuse: As for `cost_qnode`.
         image_shape: (height, width) or (height, width, channels), if each row is an image.
@@ -44,7 +45,10 @@ class EmbeddedClassifier(ClassifierMixin, EmbeddedEstimator):
         max_shots: The most shots for one call of `fit` or `partial_fit`, shared equally by the
             circuits. It needs `shots`, and optimizer="frugal" needs it.
         tol: A round of steps that lowers the cost by less than tol (cost + 0.02) halves the
-            learning rate. The third such round ends the training.
+            learning rate. The third such round ends the training. The default circuit is less
+            patient on under 2,000 rows, and also stops once its classes are separated.
+        multi_class: "pairs" trains a circuit for each pair of classes. "joint" trains one circuit
+            on one cost, in a time that is linear in the number of classes.
         class_weight: "balanced", or a dictionary from class to weight.
         warm_start: Whether `fit` goes on from the last fit, and its circuit.
         n_jobs: Circuits to train at once, as in joblib.
@@ -55,8 +59,10 @@ class EmbeddedClassifier(ClassifierMixin, EmbeddedEstimator):
     Attributes:
         classes_: The classes, sorted.
         ansatz_: The ansatz that all circuits share.
-        weights_: One row per pair of classes, in the order (0, 1), (0, 2), ..., (1, 2), ...
-        loss_curve_: The cost before each step, averaged over the circuits.
+        weights_: One row per pair of classes, in the order (0, 1), (0, 2), ..., (1, 2), ... With
+            multi_class="joint", a single row.
+        loss_curve_: The cost before each step, averaged over the circuits. The first round of
+            steps has nine votes at most.
         n_iter_: The most steps that a circuit has taken.
 
     >>> X, y = [[0.0], [0.2], [0.8], [1.0]], ["low", "low", "high", "high"]
@@ -65,14 +71,19 @@ class EmbeddedClassifier(ClassifierMixin, EmbeddedEstimator):
     """
 
     cost: str = "squared"
+    multi_class: str = "pairs"
     class_weight: str | dict[Hashable, float] | None = None
     n_jobs: int | None = None
 
     def _cost_name(self) -> str:
         return self.cost
 
-    def _choose_top_angle(self, n_qubits: int) -> float:
-        return WIDE_TOP_ANGLE if n_qubits > WIDE else TOP_ANGLE
+    def _n_outputs(self) -> int:
+        joint = _checks.choice("multi_class", self.multi_class, ("pairs", "joint")) == "joint"
+        return len(self.classes_) if joint and len(self.classes_) > 2 else 1
+
+    def _coded(self, y: Array) -> Array:
+        return np.searchsorted(self.classes_, y)
 
     def _pairs(self) -> list[tuple[int, int]]:
         return list(combinations(range(len(self.classes_)), 2))
@@ -102,7 +113,7 @@ class EmbeddedClassifier(ClassifierMixin, EmbeddedEstimator):
             )
         self._check_known(y[weights > 0])
         self._class_weights = self._weigh_classes(y[weights > 0], weights[weights > 0])
-        return len(self._pairs())
+        return 1 if self._n_outputs() > 1 else len(self._pairs())
 
     def _check_known(self, y: Array) -> None:
         if unknown := set(y.tolist()) - set(self.classes_.tolist()):
@@ -129,9 +140,11 @@ class EmbeddedClassifier(ClassifierMixin, EmbeddedEstimator):
 
     def _rows(self, rows: Rows, circuit: int) -> Rows:
         self._check_known(rows.labels)
-        index, pair = np.searchsorted(self.classes_, rows.labels), self._pairs()[circuit]
-        chosen = np.isin(index, pair)
+        index, pair = self._coded(rows.labels), self._pairs()[circuit]
         weights = rows.weights * self._class_weights[index]
+        if self.ansatz_.classes > 1:
+            return Rows(rows.angles, np.eye(len(self.classes_))[index], weights)
+        chosen = np.isin(index, pair)
         return Rows(rows.angles[chosen], index[chosen] == pair[1], weights[chosen])
 
     def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
@@ -154,6 +167,8 @@ class EmbeddedClassifier(ClassifierMixin, EmbeddedEstimator):
         """Return each class's probability. With two, it is the circuit's own output."""
         angles = self._features(X)
         second = self._evaluate([self.model_qnode()], angles).clip(1e-12, 1 - 1e-12)
+        if self.ansatz_.classes > 1:
+            return second[0] / second[0].sum(axis=1, keepdims=True)
         # If each circuit gives p_j / (p_i + p_j), then 1 / p_i is 1 plus the odds against i.
         inverse = np.ones((len(self.classes_), len(angles)))
         for (i, j), odds in zip(self._pairs(), second / (1 - second), strict=True):

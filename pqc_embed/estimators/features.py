@@ -2,14 +2,14 @@
 
 import warnings
 from numbers import Number
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from pqc_embed import _checks
 from pqc_embed._types import Array
-from pqc_embed.estimators.choices import FENCE, WIDE
+from pqc_embed.estimators.choices import FENCE, TOP_ANGLE, WIDE
 
 
 def _polars_faults(table: Any) -> tuple[list[str], list[str]]:
@@ -140,3 +140,16 @@ def columns(
         return np.tile(pixel_order(image_shape, n_features), repeats)
     order = rng.permutation if n_qubits > WIDE else np.arange
     return np.concatenate([order(n_features) for _ in range(repeats)])
+
+
+class Spread(NamedTuple):
+    """From one angle per feature to one per qubit."""
+
+    columns: Array
+    windows: Array | None  # For each qubit, the start and the width, as shares of the range.
+
+    def __call__(self, angles: Array) -> Array:
+        found = angles[:, self.columns]
+        if self.windows is None:
+            return found
+        return ((found - TOP_ANGLE * self.windows[0]) / self.windows[1]).clip(0, TOP_ANGLE)

@@ -21,8 +21,15 @@ Content = dict[str, Any]  # Decoded JSON.
 
 def _plain(ansatz: Ansatz) -> list[int | str] | None:
     if isinstance(ansatz, Hierarchical):
-        return [ansatz.n_qubits, ansatz.layout, ansatz.block]
+        return [ansatz.n_qubits, ansatz.layout, ansatz.block, ansatz.votes, ansatz.classes]
     return None
+
+
+def hierarchical(
+    n_qubits: int, layout: str, block: str, votes: int = 1, classes: int = 1
+) -> Hierarchical:
+    """Undo `_plain`. Version 1 has neither votes nor classes."""
+    return Hierarchical(n_qubits, layout, block, votes=votes, classes=classes)
 
 
 def _parameters(model: Parameters, defaults: Content, described: list[str]) -> Content:
@@ -90,7 +97,7 @@ def checked_circuits(
     width = probe.sizes["n_qubits"] if probe else content["ansatz"][0]
     if len(content["columns"]) != (content["n_features"] if whole else width):
         raise ValueError("its width is wrong")
-    ansatz = given if probe and "ansatz" in probe.own else Hierarchical(*content["ansatz"])
+    ansatz = given if probe and "ansatz" in probe.own else hierarchical(*content["ansatz"])
     if ansatz is None or ansatz.n_qubits != width:
         raise ValueError("its width is wrong")
     states = [State(*s) for s in content["circuits"]]
@@ -98,8 +105,12 @@ def checked_circuits(
     targets = content["class_weights" if "classes" in content else "target_bounds"]
     expected = [(content["feature_bounds"], (2, n)), (targets, (n_classes,))]
     expected += [(state.weights, (ansatz.n_weights,)) for state in states]
+    if (windows := content.get("windows")) is not None:
+        expected += [(windows, (2, width))]
     if (
-        len(states) != max(1, n_classes * (n_classes - 1) // 2)
+        len(states) != (1 if ansatz.classes > 1 else max(1, n_classes * (n_classes - 1) // 2))
+        or ansatz.classes not in (1, n_classes if "classes" in content else 1)
+        or (windows is not None and not (windows[-1] > 0).all())
         or not np.array_equal(np.unique(content["columns"]), np.arange(n))
         or not 0 < content["top_angle"] <= (np.pi if whole else np.pi / 2)
         or len(content.get("feature_names", range(n))) != n

@@ -2,8 +2,9 @@
 
 import copy
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
+from itertools import cycle
 from math import ceil
 from typing import Any, NamedTuple
 
@@ -15,14 +16,19 @@ from pqc_embed._display import progress_bar
 from pqc_embed._pickling import Task
 from pqc_embed._threads import locked
 from pqc_embed._types import Array, CostFunction, Optimizer, Tensor, Weights
+from pqc_embed.circuits.ansatz import Ansatz, Hierarchical
 from pqc_embed.circuits.dataset import Dataset
 from pqc_embed.estimators.choices import (
     DECAY,
+    FIRST_VOTES,
     PLATEAUS,
     PROBING_ROUND_STEPS,
     ROUND_STEPS,
     SMALL_COST,
+    SOLVED,
+    VALUES_PER_CALL,
 )
+from pqc_embed.estimators.features import Spread
 from pqc_embed.training.loop import train_quietly
 from pqc_embed.training.optimizers import make_optimizer, takes_plain_gradient
 
@@ -62,35 +68,65 @@ def _in_turn(batches: Iterator[CostFunction], steps: int) -> CostFunction:
 
 @dataclass(frozen=True)
 class Fitter:
-    make_cost: Callable[..., QNode]  # From a dataset and a seed to its QNode.
+    ansatz: Ansatz
+    make_cost: Callable[..., QNode]  # From an ansatz, a dataset and a seed to their QNode.
     make_data: Callable[[Array, Array, Array], Dataset]
-    columns: Array  # The features, in the order in which the circuit takes them.
+    spread: Spread
     optimizer: Optimizer
     learning_rate: float
     batch_size: int
     max_steps: int | None  # None is a single pass over the rows.
     tol: float
     max_shots: int | None  # For each circuit.
+    tuned: bool
 
     def _batches(
-        self, rows: Rows, n_batches: int, by_gradient: bool, rng: np.random.Generator
+        self,
+        ansatz: Ansatz,
+        rows: Rows,
+        n_batches: int,
+        by_gradient: bool,
+        rng: np.random.Generator,
     ) -> Iterator[CostFunction]:
         """Yield cost functions without end. The mean of one pass is the cost of all rows."""
 
-        def cost_of(chosen: Array | slice) -> QNode:
-            data = self.make_data(
-                rows.angles[chosen][:, self.columns], rows.labels[chosen], rows.weights[chosen]
-            )
-            return self.make_cost(data=data, seed=rng)
-
-        whole = cost_of(slice(None)) if n_batches == 1 else None
         # The weights of one pass also count against those of the other passes.
         unit = rows.weights.mean() if self.max_steps else 1.0
+
+        def cost_of(chosen: Array) -> CostFunction:
+            angles, labels, weights = (part[chosen] for part in rows)
+            data = self.make_data(self.spread(angles), labels, weights)
+            qnode = self.make_cost(ansatz, data, seed=rng)
+            share = n_batches * weights.sum() / len(rows.labels) / unit
+            return partial(_scaled, share, qnode) if by_gradient else qnode
+
+        def one_pass() -> Iterator[CostFunction]:
+            order = rng.permutation(len(rows.labels))
+            return map(
+                cost_of, np.array_split(order, n_batches) if n_batches > 1 else [np.sort(order)]
+            )
+
+        # Making a batch takes a quarter as long as a step, so keep them if they are small.
+        small = self.tuned and len(rows.labels) * ansatz.n_qubits <= VALUES_PER_CALL
+        if small or n_batches == 1:
+            yield from cycle(one_pass())
         while True:
-            for chosen in np.array_split(rng.permutation(len(rows.labels)), n_batches):
-                share = n_batches * rows.weights[chosen].sum() / len(rows.labels) / unit
-                qnode = whole or cost_of(chosen)
-                yield partial(_scaled, share, qnode) if by_gradient else qnode
+            yield from one_pass()
+
+    def _yardstick(self, rows: Rows) -> tuple[float, float]:
+        """Return the cost of a perfect model, and the unit in which to judge the rest."""
+        if not self.tuned:
+            return 0, 1
+        chances = np.sin(np.pi / 2 * rows.labels.reshape(len(rows.labels), -1)) ** 2
+        mean = partial(np.average, axis=0, weights=rows.weights)
+        variance = mean((chances - mean(chances)) ** 2).mean()
+        return mean(chances * (1 - chances)).mean(), 4 * variance or 1
+
+    def _opening(self) -> Ansatz:
+        """Return the ansatz of a circuit's first round."""
+        if isinstance(self.ansatz, Hierarchical) and self.ansatz.votes > FIRST_VOTES:
+            return replace(self.ansatz, votes=FIRST_VOTES)
+        return self.ansatz
 
     def __call__(
         self, state: State, rows: Rows, seed: list[int], keep: Callable[[State], None] | None = None
@@ -108,25 +144,29 @@ class Fitter:
         if name in state.memory:
             optimizer.accumulation = copy.deepcopy(state.memory[name])
         n_batches = ceil(len(rows.labels) / self.batch_size) if by_gradient else 1
-        batches = self._batches(
-            rows, n_batches, by_gradient, np.random.default_rng([*seed, len(state.costs)])
+        rng = np.random.default_rng([*seed, len(state.costs)])
+        first = self._opening() if by_gradient else self.ansatz
+        opening, batches = (
+            self._batches(a, rows, n_batches, by_gradient, rng) for a in (first, self.ansatz)
         )
+        floor, unit = self._yardstick(rows)
         weights, curve = state.weights, [state.costs]
         left, best, plateaus = self.max_steps or n_batches, np.inf, 0
-        shots, spent = self.max_shots, False
+        shots, done = self.max_shots, False
 
         def so_far(weights: Array, *costs: Array) -> State:
             memory = {name: optimizer.accumulation} if hasattr(optimizer, "accumulation") else {}
             return State(weights.copy(), memory, np.concatenate([*curve, *costs]))
 
-        while left and plateaus < PLATEAUS and not spent:
+        while left and not done:
             steps = min(
                 left,
                 n_batches * ceil(ROUND_STEPS / n_batches) if by_gradient else PROBING_ROUND_STEPS,
             )
             if optimizer == "frugal":  # It paces itself over the whole budget, in one round.
                 steps = left = self.max_steps or shots or 1
-            cost = _in_turn(batches, steps) if by_gradient else next(batches)
+            early = first is not self.ansatz and sum(map(len, curve)) < ROUND_STEPS
+            cost = _in_turn(opening if early else batches, steps) if by_gradient else next(batches)
             try:
                 result = train_quietly(cost, weights, optimizer, steps, max_shots=shots)
             except BaseException as error:
@@ -135,7 +175,7 @@ class Fitter:
                 raise
             if shots is not None:
                 shots -= int(result.shots.sum())
-                spent = result.stop_reason == "max shots" or shots < result.shots[:2].sum()
+                done = result.stop_reason == "max shots" or shots < result.shots[:2].sum()
             if not result.steps:
                 if len(curve) > 1:
                     break
@@ -143,17 +183,20 @@ class Fitter:
                     f"`max_shots` must pay for a step of each circuit, got {self.max_shots} for "
                     "each. Raise it, lower `shots`, or use optimizer='frugal'."
                 )
-            weights, mean = result.weight_history[-1].copy(), result.costs[:-1].mean()
+            weights = result.weight_history[-1].copy()
+            mean = np.inf if early else (result.costs[:-1].mean() - floor) / unit
             curve.append(result.costs[:-1])
             left -= result.steps
-            if best - mean <= self.tol * (mean + SMALL_COST):
+            if not early and best - mean <= self.tol * (mean + SMALL_COST):
                 plateaus += 1
                 if by_gradient:
                     optimizer.stepsize *= DECAY
             best = min(best, mean)
+            solved = self.tuned and floor < 1e-12 and mean < SOLVED
+            done = done or solved or plateaus == PLATEAUS
             if keep:
                 keep(so_far(weights))
-        return so_far(weights), plateaus == PLATEAUS or spent
+        return so_far(weights), done
 
     def fit_all(
         self, jobs: Iterator[Job], states: list[State], n_jobs: int | None, verbose: bool | None

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from pqc_embed import _storage
 from pqc_embed._types import FeatureMap
-from pqc_embed.circuits.ansatz import Ansatz, Hierarchical
+from pqc_embed.circuits.ansatz import Ansatz
 from pqc_embed.circuits.noise import Depolarizing
 from pqc_embed.estimators import files, probes
 from pqc_embed.estimators.base import restore
@@ -42,7 +42,7 @@ def load(
         if (noise := content["parameters"].get("noise")) is not None:
             model.noise = Depolarizing(*noise)
         if (plain := content["parameters"].get("ansatz")) is not None:
-            model.ansatz = Hierarchical(*plain)
+            model.ansatz = files.hierarchical(*plain)
         probe = files.checked_probe(content)
     probes.check_given(probe, ansatz, feature_map)
     model.feature_map = feature_map

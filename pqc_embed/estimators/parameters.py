@@ -1,7 +1,7 @@
 """The estimators' parameters: how they are copied, and the ansatz that they ask for."""
 
 import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -13,7 +13,13 @@ from pqc_embed._types import DeviceLike, FeatureMap, GradientMethod, Optimizer, 
 from pqc_embed.circuits.ansatz import Ansatz, Hierarchical, check_ansatz
 from pqc_embed.circuits.dataset import check_feature_map
 from pqc_embed.circuits.noise import Noise
-from pqc_embed.estimators.choices import AUTO_QUBITS, DEFAULT_SHOTS, MOST_REPEATS, NEEDED_FOR_WIDTH
+from pqc_embed.estimators.choices import (
+    AUTO_QUBITS,
+    DEFAULT_SHOTS,
+    MOST_REPEATS,
+    NEEDED_FOR_WIDTH,
+    TUNED_QUBITS,
+)
 from pqc_embed.execution.capabilities import TREE, needs_shots
 
 _PLAIN = (str, type(None))
@@ -27,6 +33,7 @@ class Parameters(BaseEstimator):
     feature_map: FeatureMap | None = None
     scale: bool = True
     qubits_per_feature: int | str = "auto"
+    votes: int | str = "auto"
     layout: str = "tree"
     block: str = "general"
     encoding: str = "mixed"
@@ -104,13 +111,14 @@ def _check_width(model: Parameters, n_qubits: int, n_features: int) -> None:
         )
 
 
-def choose_ansatz(model: Parameters, n_features: int) -> Ansatz:
-    check_feature_map(model.feature_map)
-    if isinstance(model.qubits_per_feature, str) and model.qubits_per_feature != "auto":
-        raise ValueError(
-            f"`qubits_per_feature` must be 'auto' or an integer, got "
-            f"{model.qubits_per_feature!r}. Pass one of those."
-        )
+def is_tuned(model: Parameters) -> bool:
+    """Whether the circuit is left to `fit`, which then chooses windows and votes from the rows."""
+    names = "ansatz", "feature_map", "qubits_per_feature", *NEEDED_FOR_WIDTH
+    squared = getattr(model, "cost", "squared") == "squared"  # Votes would flatten the others.
+    return squared and all(_is_default(model, name) for name in names)
+
+
+def _plain_ansatz(model: Parameters, n_features: int) -> Ansatz:
     if model.ansatz is not None or model.feature_map is not None:
         ansatz = model.ansatz
         if ansatz is None:
@@ -121,7 +129,33 @@ def choose_ansatz(model: Parameters, n_features: int) -> Ansatz:
     if model.qubits_per_feature != "auto":
         repeats = _checks.integer("qubits_per_feature", model.qubits_per_feature)
     elif all(_is_default(model, name) for name in NEEDED_FOR_WIDTH):
-        repeats = int(np.clip(AUTO_QUBITS // n_features, 1, MOST_REPEATS))
+        n_qubits = TUNED_QUBITS if is_tuned(model) else AUTO_QUBITS
+        repeats = int(np.clip(n_qubits // n_features, 1, MOST_REPEATS))
     else:
         repeats = 1
     return Hierarchical(n_features * repeats, model.layout, model.block)
+
+
+def choose_ansatz(model: Parameters, n_features: int, classes: int) -> Ansatz:
+    """Return the ansatz that the parameters ask for, with one vote where they leave that open."""
+    check_feature_map(model.feature_map)
+    for name in "qubits_per_feature", "votes":
+        if isinstance(value := getattr(model, name), str) and value != "auto":
+            raise ValueError(
+                f"`{name}` must be 'auto' or an integer, got {value!r}. Pass one of those."
+            )
+    ansatz = _plain_ansatz(model, n_features)
+    votes = ansatz.votes if model.votes == "auto" else _checks.integer("votes", model.votes)
+    if ansatz.votes not in (1, votes) or ansatz.classes not in (1, classes):
+        raise ValueError(
+            f"`ansatz` must have votes=1 and classes=1, or the {votes} and {classes} that `votes` "
+            f"and `multi_class` ask for, got {ansatz}. Leave them to the estimator."
+        )
+    if isinstance(ansatz, Hierarchical) and model.feature_map is None:
+        return replace(ansatz, votes=votes, classes=classes)
+    if votes > 1 or classes > 1:
+        raise ValueError(
+            "`votes` must be 1 and `multi_class` 'pairs' with a CustomAnsatz or a `feature_map`, "
+            f"got {votes} votes and {classes} classes in one circuit. Leave them out."
+        )
+    return ansatz

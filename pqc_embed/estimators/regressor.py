@@ -1,4 +1,4 @@
-"""The regressor: the Fredkin cost with continuous labels."""
+"""The regressor: an embedded cost with continuous labels."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -20,17 +20,26 @@ from pqc_embed.qnodes import observable_qnode
 class EmbeddedRegressor(RegressorMixin, EmbeddedEstimator):
     """A scikit-learn regressor that turns a circuit's output qubit towards the label qubit.
 
-    It predicts from the angle of the output's Bloch vector, within the range of the training
-    targets. The parameters and attributes are those of `EmbeddedClassifier`, less `cost`,
-    `class_weight`, `n_jobs` and `classes_`.
+    The default circuit, and any with votes, trains on the "least-squares" cost and predicts from
+    the output's chance of 1. Others train on "fredkin" and predict from the angle of its Bloch
+    vector. Both stay within the range of the training targets. The parameters and attributes are
+    those of `EmbeddedClassifier`, less `cost`, `multi_class`, `class_weight`, `n_jobs` and
+    `classes_`.
 
     >>> X = np.linspace(0, 1, 20).reshape(-1, 1)
     >>> print(f"{EmbeddedRegressor(random_state=0).fit(X, 10 * X[:, 0]).predict([[0.3]])[0]:.1f}")
     3.0
     """
 
+    @property
+    def _by_chance(self) -> bool:
+        return self._tuned or self.ansatz_.votes > 1  # A majority has no angle.
+
     def _cost_name(self) -> str:
-        return "fredkin"
+        return "least-squares" if self._by_chance else "fredkin"
+
+    def _coded(self, y: Array) -> Array:
+        return to_unit(y.astype(float), self._target_bounds)
 
     def _learn_targets(
         self, y: Array, weights: Array, fresh: bool, single_pass: bool, classes: ArrayLike | None
@@ -44,7 +53,8 @@ class EmbeddedRegressor(RegressorMixin, EmbeddedEstimator):
         return 1
 
     def _rows(self, rows: Rows, circuit: int) -> Rows:
-        return rows._replace(labels=to_unit(rows.labels.astype(float), self._target_bounds))
+        unit = self._coded(rows.labels)
+        return rows._replace(labels=np.arcsin(unit**0.5) * 2 / np.pi if self._by_chance else unit)
 
     def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
         """Train until the cost levels off."""
@@ -61,6 +71,9 @@ class EmbeddedRegressor(RegressorMixin, EmbeddedEstimator):
     def predict(self, X: ArrayLike) -> Array:
         """Return the target that each row's output qubit points to."""
         angles, rng = self._features(X), np.random.default_rng(self._seed)
+        if self._by_chance:
+            chance = self._evaluate([self.model_qnode()], angles)[0]
+            return np.interp(chance, [0, 1], self._target_bounds)
         options = self.device, self._shots, self.noise, rng, self.reuse, self._feature_map
         x, z = self._evaluate([observable_qnode(self.ansatz_, p, *options) for p in "XZ"], angles)
         # The label y has the Bloch vector (sin pi y, 0, cos pi y), so 1/2 lies along x.

@@ -1,0 +1,79 @@
+"""The fitted state that takes a user's rows to the circuit's angles."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import is_classifier
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from pqc_embed import _checks
+from pqc_embed._types import Array, FeatureMap
+from pqc_embed.circuits.ansatz import Ansatz
+from pqc_embed.estimators import choices, features
+from pqc_embed.estimators.doubts import warn_if_clipped
+from pqc_embed.estimators.parameters import Parameters, takes_whole_rows
+
+
+class Scaling(Parameters):
+    ansatz_: Ansatz
+    # What a file without their keys means.
+    _feature_map: FeatureMap | None = None
+    _scaled = True
+    _tuned = False
+    _windows: Array | None = None
+
+    @property
+    def _whole_rows(self) -> bool:
+        return takes_whole_rows(self.ansatz_, self._feature_map)
+
+    @property
+    def _spread(self) -> features.Spread:
+        return features.Spread(self._columns, self._windows)
+
+    def _start_scaling(self, X: Array, y: Array, weights: Array, rng: np.random.Generator) -> None:
+        self._feature_map, self._scaled = self.feature_map, bool(self.scale)
+        self._bounds, self._windows = self._first_ranges(X, y, weights), None
+        n_qubits = self.ansatz_.n_qubits
+        if self._whole_rows:
+            self._columns, self._top_angle = np.arange(self.n_features_in_), choices.MAP_TOP_ANGLE
+            return
+        self._columns = features.columns(self.n_features_in_, n_qubits, self.image_shape, rng)
+        smooth = is_classifier(self) and n_qubits > choices.WIDE and not self._tuned
+        self._top_angle = choices.WIDE_TOP_ANGLE if smooth else choices.TOP_ANGLE
+
+    def _choose_windows(self, X: Array, weights: Array, rng: np.random.Generator) -> None:
+        if self._scaled and self.image_shape is None:
+            unit = features.to_unit(X, self._bounds)
+            self._windows = choices.windows(unit, weights, self._columns, rng)
+
+    def _ranges(self, X: Array, y: Array, weights: Array) -> Array:
+        if self.image_shape is not None:
+            return features.pixel_range(X[weights > 0])
+        return features.table_range(X, weights, y if is_classifier(self) else None)
+
+    def _first_ranges(self, X: Array, y: Array, weights: Array) -> Array:
+        bounds = self._ranges(X, y, weights)
+        if not self._scaled:
+            return bounds
+        unit = features.to_unit(X[weights > 0], bounds)
+        features.warn_if_squeezed("X", unit if self.image_shape is None else unit.reshape(-1, 1))
+        return bounds
+
+    def _angles(self, X: Array) -> Array:
+        if self._scaled:
+            return self._top_angle * features.to_unit(X, self._bounds)
+        if not self._whole_rows:
+            _checks.within("X", X, np.pi / 2, "[0, pi/2]", "Pass angles, or use scale=True.")
+        return X
+
+    def _features(self, X: ArrayLike) -> Array:
+        check_is_fitted(self)
+        features.check_frame(X)
+        table = validate_data(self, X, reset=False, dtype=np.float64)
+        if self._scaled:
+            warn_if_clipped(table, self._bounds)
+        return self._angles(table)
+
+    def angles(self, X: ArrayLike) -> Array:
+        """Return the rows as the QNodes take them: an angle per qubit, or a map's features."""
+        rows = self._features(X)
+        return self._spread(rows)
