@@ -72,6 +72,20 @@ class EmbeddedEstimator(Scaling):
         kept = weights > 0
         return np.unique(np.column_stack([self._angles(X[kept]), self._coded(y[kept])]), axis=0)
 
+    def _tune(
+        self, X: Array, y: Array, weights: Array, stream: bool, rng: np.random.Generator
+    ) -> int:
+        """Choose the windows, and return the votes that suit these rows."""
+        table = self._distinct(X, y, weights)
+        votes, smooth = choices.STREAM_VOTES, False
+        if not stream:
+            votes, smooth = choices.votes(table[:, :-1], table[:, -1], is_classifier(self))
+        if self._scaled and self.image_shape is None and len(table) >= choices.SMALL_BATCH:
+            unit = features.to_unit(X, self._bounds)
+            found = choices.windows(unit, weights, self._columns, rng)
+            self._windows = choices.smooth_windows(len(self._columns)) if smooth else found
+        return votes
+
     def _start(
         self, ansatz: Ansatz, n_circuits: int, X: Array, y: Array, weights: Array, stream: bool
     ) -> None:
@@ -81,14 +95,8 @@ class EmbeddedEstimator(Scaling):
         self.ansatz_, self._seed, self._tuned = ansatz, int(rng.integers(2**31)), is_tuned(self)
         self._start_scaling(X, y, weights, rng)
         if self._tuned and isinstance(ansatz, Hierarchical):
-            table, votes = self._distinct(X, y, weights), ansatz.votes
-            if not stream or len(table) >= choices.SMALL_BATCH:
-                self._choose_windows(X, weights, rng)
-            if self.votes == "auto" and stream:
-                votes = choices.STREAM_VOTES
-            elif self.votes == "auto":
-                votes = choices.votes(table[:, :-1], table[:, -1], is_classifier(self))
-            self.ansatz_ = replace(ansatz, votes=votes)
+            votes = self._tune(X, y, weights, stream, rng)
+            self.ansatz_ = replace(ansatz, votes=votes) if self.votes == "auto" else ansatz
         starts = [np.array(ansatz.initial_weights(rng)) for _ in range(n_circuits)]
         self._states = [State(start, {}, np.zeros(0)) for start in starts]
         self._rows_seen, self._probe_rows = 0, self._choose_probe_rows(X[weights > 0])

@@ -31,6 +31,7 @@ REACH_POWER = 0.25  # Rows lie further apart among more features, so their windo
 REACH_RATIO = 1.6  # The first copy's is this many times wider, and the last one's narrower.
 NARROWEST = 0.3  # Of the range. A narrower window would hide the tail of a skewed feature.
 SCATTER = 0.5  # Of the windows' centres about the mean, in standard deviations.
+SMOOTH = 1.5  # All windows are this much wider than the range if the rows are few and noisy.
 
 # Votes. More of them fit a finer boundary, and with it more of the noise in the labels.
 CLASS_VOTES = 100, 3, 81  # A vote for this many rows over the neighbours' error; least; most.
@@ -77,15 +78,22 @@ def windows(unit: Array, weights: Array, columns: Array, rng: np.random.Generato
     return np.array([np.clip(centres - widths / 2, 0, 1 - widths), widths])
 
 
-def votes(rows: Array, targets: Array, classes: bool) -> int:
-    """Return more votes for more distinct `rows`, and for targets that their neighbours share."""
+def smooth_windows(n_qubits: int) -> Array:
+    return np.tile([[(1 - SMOOTH) / 2], [SMOOTH]], n_qubits)
+
+
+def votes(rows: Array, targets: Array, classes: bool) -> tuple[int, bool]:
+    """Return more votes for more distinct `rows`, and for targets that their neighbours share.
+
+    The second value says whether they are the fewest, which calls for the smoothest model.
+    """
     rows_per_vote, least, most = CLASS_VOTES if classes else TARGET_VOTES
     if len(rows) < 2:
-        return least
+        return least, True
     step = -(-len(rows) // NEIGHBOUR_ROWS)
     finder = NearestNeighbors(n_neighbors=1, algorithm="brute").fit(rows[::step])
     own = targets[::step]
     gaps = own - own[finder.kneighbors(return_distance=False)[:, 0]]
     error = np.mean(gaps != 0) if classes else np.mean(gaps**2) / (2 * own.var() or 1)
     levels = round(log(len(rows) / rows_per_vote / (error + LEAST_ERROR), 3))
-    return int(np.clip(3.0**levels, least, most))
+    return int(np.clip(3.0**levels, least, most)), 3.0**levels <= least

@@ -40,11 +40,6 @@ class Scaling(Parameters):
         smooth = is_classifier(self) and n_qubits > choices.WIDE and not self._tuned
         self._top_angle = choices.WIDE_TOP_ANGLE if smooth else choices.TOP_ANGLE
 
-    def _choose_windows(self, X: Array, weights: Array, rng: np.random.Generator) -> None:
-        if self._scaled and self.image_shape is None:
-            unit = features.to_unit(X, self._bounds)
-            self._windows = choices.windows(unit, weights, self._columns, rng)
-
     def _ranges(self, X: Array, y: Array, weights: Array) -> Array:
         if self.image_shape is not None:
             return features.pixel_range(X[weights > 0])
