@@ -92,6 +92,7 @@ def resealed(text, **changes):
         (lambda text: resealed(text, estimator="os.system"), "damaged"),
         (lambda text: resealed(text, ansatz=[10**9, "tree", "euler"]), "width"),
         (lambda text: resealed(text, classes=np.arange(2)), "fit together"),
+        (lambda text: resealed(text, windows=np.zeros((2, 2))), "fit together"),
     ],
 )
 def test_bad_files(path, spoil, message):
@@ -125,3 +126,21 @@ def test_version_1_still_opens():
     assert_allclose(classifier.predict_proba(X), expected["classifier"], atol=1e-12)
     assert_allclose(regressor.predict(X), expected["regressor"], atol=1e-12)
     assert regressor.partial_fit(X, Y).n_iter_ == 11
+
+
+def test_version_1_goes_on_training_its_own_circuit():
+    model = pe.load(FIXTURES / "classifier-v1.json")
+    ansatz, angles, steps = model.ansatz_, model.angles(X), model.n_iter_
+    model.set_params(warm_start=True, qubits_per_feature="auto").fit(X, model.classes_[Y])
+    assert model.ansatz_ == ansatz and model.n_iter_ > steps
+    assert_array_equal(model.angles(X), angles)
+
+
+@pytest.mark.parametrize("name", ["classifier", "joint", "regressor", "mapped"])
+def test_version_2_still_opens(name):
+    expected = json.loads((FIXTURES / "predictions-v2.json").read_text())[name]
+    feature_map = qml.AngleEmbedding if name == "mapped" else None
+    model = pe.load(FIXTURES / f"{name}-v2.json", feature_map=feature_map)
+    rows = [[0.1], [0.31], [0.68], [2.0]]
+    assert_allclose(getattr(model, "predict_proba", model.predict)(rows), expected, atol=1e-10)
+    assert model.partial_fit(rows, model.predict(rows)).n_iter_ == 26
