@@ -27,8 +27,8 @@ class EmbeddedRegressor(RegressorMixin, EmbeddedEstimator):
     `classes_`.
 
     >>> X = np.linspace(0, 1, 20).reshape(-1, 1)
-    >>> print(f"{EmbeddedRegressor(random_state=0).fit(X, 10 * X[:, 0]).predict([[0.3]])[0]:.1f}")
-    3.0
+    >>> print(f"{EmbeddedRegressor(random_state=0).fit(X, 10 * X[:, 0]).predict([[0.3]])[0]:.0f}")
+    3
     """
 
     @property

@@ -96,9 +96,9 @@ def test_a_custom_ansatz_may_not_touch_the_label_qubit():
 )
 def test_a_batch_inside_the_ansatz_is_refused(gate, xor):
     ansatz = pe.CustomAnsatz(lambda w, wires: gate(w[0] * xor.angles[:, 0], wires), 2, 1)
-    with pytest.raises(ValueError, match="same gates to every row"):
+    with pytest.raises(ValueError, match="no batch of its own"):
         pe.cost_qnode(ansatz, xor)([0.3])
-    with pytest.raises(ValueError, match="same gates to every row"):
+    with pytest.raises(ValueError, match="no batch of its own"):
         pe.model_qnode(ansatz)([0.3], xor.angles)
 
 

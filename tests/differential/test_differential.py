@@ -51,9 +51,19 @@ def transpose_transform_rows(patch):
     patch.setattr("pqc_embed.gradients.expansion.stack_rows", transposed)
 
 
-@pytest.mark.parametrize(
-    "plant", [flip_gradient, reverse_device_rows, flip_generator, transpose_transform_rows]
-)
+@pytest.mark.parametrize("plant", [flip_gradient, reverse_device_rows, flip_generator])
 def test_a_planted_fault_is_found(monkeypatch, plant):
     plant(monkeypatch)
     assert "Mismatched elements" in next(faults(range(len(RECIPES))))
+
+
+def test_a_transposed_batch_in_the_transform_is_found(monkeypatch):
+    """Only a batch of vectors can show it, so the other seeds of a long run are skipped."""
+    transpose_transform_rows(monkeypatch)
+    cases = map(differential.Case, range(2000))
+    seeds = (
+        case.seed
+        for case in cases
+        if case.rows in (2, 3) and "hadamard" in case.contender and "probs" in case.measurements
+    )
+    assert "Mismatched elements" in next(faults(seeds))
