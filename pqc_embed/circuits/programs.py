@@ -125,6 +125,7 @@ class CostProgram:
     def __init__(self, ansatz: Ansatz, data: Dataset, cost: str, encoding: str, wires: Wires):
         n, classes, kind = ansatz.n_qubits, ansatz.classes, COSTS[cost]
         self.ansatz, self.degree = ansatz, kind.copies * ansatz.votes
+        self.width = cost_width(ansatz, data, cost, encoding)
         self.data_wires = wires[: kind.copies * classes * n]
         outputs = self.data_wires[ansatz.output_wire :: n]
         others = iter(wires[len(self.data_wires) :])

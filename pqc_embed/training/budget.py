@@ -1,18 +1,20 @@
 """What a run will need, found by rehearsing one step on a device that simulates nothing."""
 
 import copy
+import inspect
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
+from pennylane import QNode
 
 from pqc_embed import _checks
 from pqc_embed._display import Tabular
 from pqc_embed._types import Array, DeviceLike, GradientMethod, Optimizer, Reuse
 from pqc_embed.circuits.ansatz import Ansatz
 from pqc_embed.circuits.dataset import Dataset
-from pqc_embed.circuits.programs import cost_width
+from pqc_embed.circuits.programs import CostProgram
+from pqc_embed.execution.runner import Runner
 from pqc_embed.execution.steps.count import counting
 from pqc_embed.gradients.hadamard import hadamard_test
 from pqc_embed.qnodes import cost_qnode, needs_ancilla
@@ -39,9 +41,46 @@ class Budget(Tabular):
         return "Budget", [[name, f"{value:,}"] for name, value in vars(self).items()]
 
 
+def _rehearsed(qnode: QNode, optimizer: Optimizer, steps: int) -> list[int]:
+    """Return the circuits, shots and jobs of a run, and leave the QNode's draws as they were."""
+    weights, bits = qnode.func.ansatz.initial_weights(0), qnode.device.setup.rng.bit_generator
+
+    def spent(n_steps: int) -> Array:
+        with counting(rehearsal=True) as ledger:
+            train_quietly(qnode, weights, copy.deepcopy(optimizer), n_steps)
+        return np.array([ledger.circuits, ledger.shots, ledger.jobs])
+
+    state = bits.state
+    try:
+        start, one_step = spent(0), spent(1)
+    finally:
+        bits.state = state
+    return (start + steps * (one_step - start)).tolist()
+
+
+def _wires(qnode: QNode) -> int:
+    ancillas = qnode.execute_kwargs["max_diff"] * needs_ancilla(qnode.diff_method)
+    return qnode.device.setup.reuse or qnode.func.width + ancillas
+
+
+def _check_alone(qnode: QNode, **others: object) -> None:
+    if not (isinstance(qnode.func, CostProgram) and isinstance(qnode.device, Runner)):
+        raise TypeError(
+            f"`ansatz` must be an ansatz or a QNode from `cost_qnode`, got {qnode!r}. For another "
+            "QNode, `compare_gradients` counts circuits, and `max_shots` limits a run."
+        )
+    for name, value in others.items():
+        default = inspect.signature(budget).parameters[name].default
+        if value is not default and not (isinstance(value, str) and value == default):
+            raise ValueError(
+                f"`{name}` must be left out with a QNode, which has its own, got {value!r}. "
+                "Pass only `optimizer` and `steps`."
+            )
+
+
 def budget(
-    ansatz: Ansatz,
-    data: Dataset,
+    ansatz: Ansatz | QNode,
+    data: Dataset | None = None,
     cost: str = "cnot",
     encoding: str = "mixed",
     *,
@@ -56,7 +95,8 @@ def budget(
     """Return the wires, circuits, shots and jobs that `train` would take, running no circuit.
 
     The arguments are those of `cost_qnode` and `train`. Without a `device`, it is for an ideal
-    one of any size. On a simulator, a job is a batch of circuits.
+    one of any size. On a simulator, a job is a batch of circuits. In place of the ansatz and its
+    settings, pass a QNode from `cost_qnode` or an estimator, with only `optimizer` and `steps`.
 
     >>> import pqc_embed as pe
     >>> pe.budget(pe.Hierarchical(2), pe.Dataset([[0, 1]], [1]), shots=100, steps=50)
@@ -72,26 +112,22 @@ def budget(
             "spends the `max_shots` that `train` is given, in one batch a step."
         )
     steps = _checks.integer("steps", steps, minimum=0)
-    wires = cost_width(ansatz, data, cost, encoding) + needs_ancilla(diff_method)
-    build = partial(
-        cost_qnode,
-        ansatz,
-        cost=cost,
-        diff_method=diff_method,
-        shots=shots,
-        gradient_kwargs=gradient_kwargs,
-    )
-    qnode = build(data, encoding=encoding, device=device or "null.qubit", reuse=reuse)
-    wires = qnode.device.setup.reuse or wires
-    if not (
-        qnode.device.setup.can.jobs or ansatz.reupload
-    ):  # Then the rows change no count, and would only take time.
-        qnode = build(data.first_row(), device=device or "null.qubit", reuse=reuse)
-
-    def spent(n_steps: int) -> Array:
-        with counting(rehearsal=True) as ledger:
-            train_quietly(qnode, ansatz.initial_weights(0), copy.deepcopy(optimizer), n_steps)
-        return np.array([ledger.circuits, ledger.shots, ledger.jobs])
-
-    start = spent(0)
-    return Budget(wires, *(start + steps * (spent(1) - start)).tolist())
+    options: dict[str, Any] = {
+        "cost": cost,
+        "diff_method": diff_method,
+        "shots": shots,
+        "gradient_kwargs": gradient_kwargs,
+        "reuse": reuse,
+    }
+    if isinstance(ansatz, QNode):
+        _check_alone(ansatz, data=data, encoding=encoding, device=device, **options)
+        return Budget(_wires(ansatz), *_rehearsed(ansatz, optimizer, steps))
+    if data is None:
+        raise TypeError("`data` must be given with an ansatz, got None. Pass a pe.Dataset.")
+    options["device"] = device or "null.qubit"
+    qnode = cost_qnode(ansatz, data, encoding=encoding, **options)
+    wires = _wires(qnode)
+    if not (qnode.device.setup.can.jobs or ansatz.reupload):
+        # The rows then change no count, and would only take time.
+        qnode = cost_qnode(ansatz, data.first_row(), **options)
+    return Budget(wires, *_rehearsed(qnode, optimizer, steps))

@@ -129,6 +129,18 @@ def test_a_step_is_one_job_and_the_budget_says_so(sent):
     assert (len(sent), result.circuits.sum(), result.shots.sum()) == (3, 9, 450)
 
 
+def test_an_estimators_cost_is_billed_as_its_fit_is_sent(sent):
+    X, y = [[0], [1], [2]], [0, 1, 1]
+    model = pe.EmbeddedClassifier(qubits_per_feature=1, random_state=0).fit(X, y)
+    model.set_params(device=jakarta(), shots=30, diff_method=pe.hadamard_test, warm_start=True)
+    bill = pe.budget(model.cost_qnode(X, y), steps=2)
+    assert not sent
+    model.set_params(max_shots=bill.shots).fit(X, y)
+    # Two copies of three weights have a circuit each, and each of the three costs has one.
+    assert (bill.wires, bill.circuits, bill.shots, bill.jobs) == (5, 15, 450, 3)
+    assert len(sent) == 3
+
+
 def test_a_prediction_is_one_job(sent):
     X, y = [[0], [1], [2]], [0, 1, 2]
     for kind in pe.EmbeddedClassifier, pe.EmbeddedRegressor:

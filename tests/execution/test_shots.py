@@ -136,6 +136,27 @@ def test_budget_matches_the_run(name, encoding, method, optimizer, wires):
     )
 
 
+@pytest.mark.parametrize("method", [pe.hadamard_test, "spsa"])
+def test_the_budget_of_a_qnode_matches_its_run_and_leaves_it_repeatable(method):
+    billed, fresh = (pe.cost_qnode(ONE, DATA, diff_method=method, shots=7, seed=0) for _ in "ab")
+    plan = pe.budget(billed, steps=3)
+    result, expected = (pe.train(cost, ramp(3), steps=3) for cost in (billed, fresh))
+    assert plan == pe.budget(ONE, DATA, diff_method=method, shots=7, steps=3)
+    assert (plan.circuits, plan.shots) == (result.circuits.sum(), result.shots.sum())
+    np.testing.assert_array_equal(result.weight_history, expected.weight_history)
+
+
+def test_the_budget_of_a_qnode_takes_no_other_settings():
+    cost = pe.cost_qnode(ONE, DATA)
+    for name, value in ("data", ramp(3)), ("shots", 5), ("cost", "squared"):
+        with pytest.raises(ValueError, match=f"`{name}` must be left out"):
+            pe.budget(cost, **{name: value})
+    with pytest.raises(TypeError, match="from `cost_qnode`"):
+        pe.budget(pe.model_qnode(ONE))
+    with pytest.raises(TypeError, match="`data` must be given"):
+        pe.budget(ONE)
+
+
 @pytest.mark.parametrize("name", ["qiskit.aer", "cirq.simulator", "cirq.mixedsimulator"])
 def test_plugin_device_objects(xor, name):
     ansatz, device = pe.Hierarchical(2), qml.device(name, wires=4)
