@@ -17,6 +17,7 @@ from sklearn.compose import TransformedTargetRegressor
 from sklearn.decomposition import PCA
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import LogisticRegression, Ridge
+from sklearn.metrics import log_loss
 from sklearn.model_selection import train_test_split
 from sklearn.neural_network import MLPClassifier, MLPRegressor
 from sklearn.pipeline import make_pipeline
@@ -25,13 +26,39 @@ from sklearn.svm import SVC, SVR
 
 import pqc_embed as pe
 from pqc_embed.analysis.sweep import sweep
-from pqc_embed.experiments.output import new_figure, print_table, save
+from pqc_embed.experiments.output import column, new_figure, print_table, save
 
 PAPER = {"block": "euler", "qubits_per_feature": 1}
+MODELS = "ours", "linear", "RBF SVM", "MLP"
+ABLATED = "breast cancer", "spirals", "shell", "digit parity", "MNIST 3 and 5, 8 components"
 
 
 def only(classes, X, y):
     return X[np.isin(y, classes)], y[np.isin(y, classes)]
+
+
+def spirals(n=1000):
+    """Two arms of one and a half turns each."""
+    rng = np.random.default_rng(0)
+    y, t = np.arange(n) % 2, 3 * np.pi * np.sqrt(rng.random(n))
+    arms = t * np.array([np.cos(t + np.pi * y), np.sin(t + np.pi * y)])
+    return arms.T + rng.normal(0, 0.6, (n, 2)), y
+
+
+def shell(n=1000):
+    """Inside or outside a sphere in five dimensions, beside five columns of noise."""
+    X = np.random.default_rng(0).normal(size=(n, 10))
+    radius = np.linalg.norm(X[:, :5], axis=1)
+    return X, radius > np.median(radius)
+
+
+def tables(folder):
+    """CSV files with a `target` column. Those below a folder "regression" have numbers there."""
+    for path in sorted(folder.rglob("*.csv*")):
+        table = np.genfromtxt(path, delimiter=",", names=True)
+        X = np.transpose([table[name] for name in table.dtype.names if name != "target"])
+        kind = " (R^2)" if "regression" in path.relative_to(folder).parts else ""
+        yield path.name.split(".")[0] + kind, (X, table["target"])
 
 
 def problems(quick):
@@ -44,6 +71,8 @@ def problems(quick):
     yield "Iris", iris
     yield "wine", datasets.load_wine(return_X_y=True)
     yield "breast cancer", datasets.load_breast_cancer(return_X_y=True)
+    yield "spirals", spirals()
+    yield "shell", shell()
     yield "digits", digits
     yield "digit parity", (digits[0], digits[1] % 2)
     yield "MNIST, 8 components", mnist
@@ -54,37 +83,43 @@ def problems(quick):
 
 def models(name, seed):
     # Standardising nearly constant pixels would handicap the classical models.
-    scaler = MinMaxScaler() if "raw" in name or "digit" in name else StandardScaler()
+    scaler = MinMaxScaler() if "raw" in name or name.startswith("digit") else StandardScaler()
     if "R^2" in name:
         ours, paper = pe.EmbeddedRegressor(random_state=seed), PAPER
-        network = MLPRegressor(
-            hidden_layer_sizes=(32,),
-            max_iter=1000,
-            early_stopping=True,
-            learning_rate_init=0.01,
-            random_state=seed,
-        )
         peers = [
             TransformedTargetRegressor(m, transformer=StandardScaler())
-            for m in (Ridge(), SVR(), network)
+            for m in (Ridge(), SVR(), MLPRegressor(max_iter=1000, random_state=seed))
         ]
     else:
         ours, paper = pe.EmbeddedClassifier(random_state=seed), PAPER | {"cost": "cnot"}
         peers = [
             LogisticRegression(max_iter=5000),
             SVC(),
-            MLPClassifier((32,), max_iter=1000, random_state=seed),
+            MLPClassifier(max_iter=1000, random_state=seed),
         ]
-    return {
-        "ours": ours,
-        "paper's": clone(ours).set_params(**paper),
-        **{
-            k: make_pipeline(clone(scaler), m)
-            for k, m in zip(("linear", "RBF SVM", "MLP"), peers, strict=True)
-        },
-    } | (
-        {"ours, image_shape": clone(ours).set_params(image_shape=(28, 28))} if "raw" in name else {}
-    )
+    found = {"ours": ours} | {
+        label: make_pipeline(clone(scaler), peer)
+        for label, peer in zip(MODELS[1:], peers, strict=True)
+    }
+    if name in ("Iris 1 and 2", *ABLATED):
+        found["paper's"] = clone(ours).set_params(**paper)
+    if name == "digits":
+        found["joint"] = clone(ours).set_params(multi_class="joint")
+    if name == "MNIST 3 and 5, raw":
+        found["image_shape"] = clone(ours).set_params(image_shape=(28, 28))
+    return found
+
+
+def ablations(fitted):
+    """The default model, less one ingredient at a time."""
+    repeats, votes = fitted.ansatz_.n_qubits // fitted.n_features_in_, fitted.ansatz_.votes
+    changes = {
+        "no votes": {"votes": 1},
+        "no windows": {"qubits_per_feature": repeats, "votes": votes},
+        "neither": {"qubits_per_feature": repeats},
+        "no copies": {"qubits_per_feature": 1, "votes": votes},
+    }
+    return {label: clone(fitted).set_params(**change) for label, change in changes.items()}
 
 
 def split(name, X, y, seed):
@@ -98,24 +133,33 @@ def split(name, X, y, seed):
     return X_train, X_test, *labels
 
 
+def measure(model, X_train, X_test, y_train, y_test):
+    began = time.perf_counter()
+    model.fit(X_train, y_train)
+    seconds = time.perf_counter() - began
+    loss = np.nan
+    if hasattr(model, "predict_proba"):
+        loss = log_loss(y_test, model.predict_proba(X_test), labels=model.classes_)
+    return {"score": model.score(X_test, y_test), "log_loss": loss, "seconds": seconds}
+
+
 def evaluate(name, data, seed):
     warnings.simplefilter("ignore", ConvergenceWarning)
-    X_train, X_test, y_train, y_test = split(name, *data, seed)
-    records = []
-    for label, model in models(name, seed).items():
-        began = time.perf_counter()
-        model.fit(X_train, y_train)
-        seconds = time.perf_counter() - began
-        records.append(
-            {
-                "data": name,
-                "model": label,
-                "seed": seed,
-                "score": model.score(X_test, y_test),
-                "seconds": seconds,
-            }
-        )
-    return records
+    parts, chosen = split(name, *data, seed), models(name, seed)
+    found = {label: measure(model, *parts) for label, model in chosen.items()}
+    if name in ABLATED:
+        found |= {k: measure(model, *parts) for k, model in ablations(chosen["ours"]).items()}
+    return [{"data": name, "model": label, "seed": seed} | row for label, row in found.items()]
+
+
+def many_classes(n_classes, seed):
+    """One circuit for all classes, on 100 rows of each."""
+    X, y = datasets.make_blobs(
+        143 * n_classes, 16, centers=n_classes, cluster_std=5, random_state=0
+    )
+    model = pe.EmbeddedClassifier(multi_class="joint", random_state=seed)
+    found = measure(model, *split("", X, y, seed))
+    return [{"data": f"{n_classes} blobs", "model": "joint", "seed": seed} | found]
 
 
 def quantum_peers(python, seeds):
@@ -132,41 +176,48 @@ def quantum_peers(python, seeds):
                 script = Path(__file__).with_name("quantum_peers.py")
                 printed = subprocess.check_output([python, script, peer, path, str(seed)])
                 score, seconds = json.loads(printed.splitlines()[-1])
-                records.append(records[-1] | {"model": peer, "score": score, "seconds": seconds})
+                found = {"model": peer, "score": score, "log_loss": np.nan, "seconds": seconds}
+                records.append(records[-1] | found)
     return records
 
 
-def main(quick, output, peers):
-    seeds = range(1 if quick else 5)
-    cases = [(*problem, seed) for problem, seed in product(problems(quick), seeds)]
-    records = [record for found in sweep(evaluate, cases) for record in found]
-    names = list(dict.fromkeys(case[0] for case in cases if "R^2" not in case[0]))
-    records += quantum_peers(peers, seeds) if peers else []
+def summarise(records):
     groups = {}
     for record in records:
-        groups.setdefault((record["data"], record["model"]), []).append(
-            [record["score"], record["seconds"]]
-        )
-    summary = {
-        key: (*np.mean(runs, axis=0), np.std(runs, axis=0)[0]) for key, runs in groups.items()
+        groups.setdefault((record["data"], record["model"]), []).append(record)
+    return {
+        (data, model): {"data": data, "model": model, "spread": np.std(column(runs, "score"))}
+        | {key: np.mean(column(runs, key)) for key in ("score", "log_loss", "seconds")}
+        for (data, model), runs in groups.items()
     }
-    print_table(
-        [
-            {"data": data, "model": model, "score": score, "spread": spread, "seconds": seconds}
-            for (data, model), (score, seconds, spread) in summary.items()
-        ]
-    )
+
+
+def plot(summary, names):
     figure, ax = new_figure(1, 1)
-    figure.set_size_inches(7.5, 4.5)
-    for k, model in enumerate(["ours", "paper's", "linear", "RBF SVM", "MLP"]):
-        score, _, spread = np.transpose([summary[name, model] for name in names])
-        ax.errorbar(
-            score, np.arange(len(names)) + 0.14 * (k - 2), xerr=spread, fmt="o", ms=4, label=model
-        )
+    figure.set_size_inches(7.5, 5)
+    for k, model in enumerate(MODELS):
+        score, spread = ([summary[n, model][key] for n in names] for key in ("score", "spread"))
+        places = np.arange(len(names)) + 0.16 * (k - 1.5)
+        ax.errorbar(score, places, xerr=spread, fmt="o", ms=4, label=model)
     ax.set_yticks(range(len(names)), names)
     ax.set(xlabel="held-out accuracy", ylim=(len(names) - 0.5, -0.5))
     ax.legend()
-    save(figure, records, output, "accuracy")
+    return figure
+
+
+def main(quick, output, peers, folder):
+    seeds = range(1 if quick else 5)
+    chosen = tables(folder) if folder else problems(quick)
+    cases = [(*problem, seed) for problem, seed in product(chosen, seeds)]
+    results = sweep(evaluate, cases)
+    if not folder:
+        results += sweep(many_classes, product((3,) if quick else (10, 20), seeds))
+    records = [record for found in results for record in found]
+    records += quantum_peers(peers, seeds) if peers else []
+    summary = summarise(records)
+    print_table(list(summary.values()))
+    names = list(dict.fromkeys(case[0] for case in cases if "R^2" not in case[0]))
+    save(plot(summary, names), records, output, "accuracy")
 
 
 if __name__ == "__main__":
@@ -174,4 +225,5 @@ if __name__ == "__main__":
     parser.add_argument("--quick", action="store_true", help="only check that it runs")
     parser.add_argument("--output", type=Path, default="output")
     parser.add_argument("--peers", help="a Python that has qiskit-machine-learning and squlearn")
+    parser.add_argument("--tables", dest="folder", type=Path, help=tables.__doc__)
     main(**vars(parser.parse_args()))
