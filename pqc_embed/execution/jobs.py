@@ -1,6 +1,7 @@
 """Devices whose jobs are waited and paid for: counting the jobs, and making them few."""
 
 import warnings
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -18,7 +19,7 @@ from pqc_embed.execution.capabilities import Capabilities
 from pqc_embed.rewriting.batches import numbers
 
 _WARNED: WeakSet[Device] = WeakSet()
-_WANTED: ContextVar[bool] = ContextVar("gradient wanted", default=False)
+_WANTED: ContextVar[Counter[str] | None] = ContextVar("gradient wanted", default=None)
 
 
 def n_jobs(device: Device, can: Capabilities, circuits: Sequence[QuantumScript]) -> int:
@@ -39,11 +40,15 @@ def warn_of_jobs(device: Device, can: Capabilities, circuits: Sequence[QuantumSc
 
 
 @contextmanager
-def gradient_wanted(wanted: bool) -> Iterator[None]:
-    """Say that the gradient of what autograd traces will be taken, so it can share the job."""
-    token = _WANTED.set(wanted)
+def gradient_wanted(wanted: bool) -> Iterator[Counter[str]]:
+    """Say that the gradient of what autograd traces will be taken, so it can share the job.
+
+    It yields how many circuits then shared one, for the "value" and for the "gradient".
+    """
+    shared: Counter[str] = Counter()
+    token = _WANTED.set(shared if wanted else None)
     try:
-        yield
+        yield shared
     finally:
         _WANTED.reset(token)
 
@@ -57,12 +62,13 @@ def with_gradient(
         len(t.measurements) == 1 and t.trainable_params and not t.shots.has_partitioned_shots
         for t in tapes
     )
-    if not _WANTED.get() or not all(simple):
+    if (shared := _WANTED.get()) is None or not all(simple):
         return batch
 
     def tangents(_: ResultBatch) -> Result:
         plain, _join = qml.transforms.convert_to_numpy_parameters(tapes)
         probes, to_slopes = method(plain, **options)
+        shared.update(value=len(plain), gradient=len(probes))
         results = qml.execute([*plain, *probes], device, diff_method=None, cache=False)
         lines = []
         for tape, value, slopes in zip(

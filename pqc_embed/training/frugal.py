@@ -89,6 +89,8 @@ class FrugalStepper(Stepper):
 
     optimizer: Frugal
 
+    ahead = 0.0  # As on `Stepper`. Its `price` is that of a whole batch.
+
     def __init__(self, cost: CostFunction, weights: Array, allowance: Allowance) -> None:
         self.cost, self.allowance = _checked(cost, allowance), allowance
         self.price = price(self.cost, weights)

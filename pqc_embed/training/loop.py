@@ -156,11 +156,13 @@ def _run(
         return TrainingResult.from_history(history[: steps + 1], "steps")
 
     allowance.spent = int(sum(entry.shots for entry in history))
+    reason, reserve = None, 0  # The reserve is what the latest cost took to measure.
 
     def affords(n_steps: int) -> bool:
         if not (allowance.limited and history):
             return True
-        return n_steps * stepper.next_shots([e.shots for e in history[-3:]]) <= allowance.left
+        price = stepper.next_shots([entry.shots for entry in (history[0], *history[1:][-2:])])
+        return n_steps * price <= allowance.left + round(stepper.ahead * reserve)
 
     def reason_to_stop(step: int) -> str | None:
         answer = callback(step, weights.copy(), history[-1].cost) if callback and step else None
@@ -174,7 +176,6 @@ def _run(
             return "steps"
         return None if affords(1) else "max shots"
 
-    reason, reserve = None, 0
     state = file.snapshot() if file else {}
     move: Callable[[], Array] = weights.copy
     if file and history:

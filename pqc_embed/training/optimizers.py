@@ -60,14 +60,16 @@ class Stepper:
         self.cost = cost
         self.optimizer: Any = optimizer  # Which methods it has is found out at each step.
         self.harmonics: list[tuple[float, int]] = []
+        self.ahead = 0.0  # The share of the last `begin`'s shots that paid for the coming move.
         if optimizer == "rotosolve" or isinstance(optimizer, qml.RotosolveOptimizer):
             self.harmonics = harmonics(cost, trainable(weights))
 
     def next_shots(self, history: Sequence[int]) -> int:
-        """Return the shots that the next step should take, given those of each step so far."""
+        """Return the shots that the next step should take, given those of the first and latest."""
         if len(history) == 1 and self.optimizer == "rotosolve":
             return history[0] * (1 + sum(2 * degree + 1 for _, degree in self.harmonics))
-        return min(history[1:][-2:] or history)  # One of them may include a resumption.
+        # A later one may include a resumption, or lack the gradient that shares a cost's job.
+        return max(history[0], min(history[1:] or history))
 
     def value(self, weights: Array) -> float:
         return one_number(self.cost(weights))
@@ -80,8 +82,9 @@ class Stepper:
             return self.value(weights), lambda: step(weights)
         start = trainable(weights)
         # One forward pass serves as the recorded cost and as the start of the gradient.
-        with gradient_wanted(not last):
+        with gradient_wanted(not last) as shared:
             backward, value = autograd.make_vjp(self._traced)(start)
+        self.ahead = shared["gradient"] / (shared.total() or 1)
 
         def move() -> Array:
             gradient = backward(np.ones_like(value))

@@ -133,12 +133,22 @@ def test_an_estimators_cost_is_billed_as_its_fit_is_sent(sent):
     X, y = [[0], [1], [2]], [0, 1, 1]
     model = pe.EmbeddedClassifier(qubits_per_feature=1, random_state=0).fit(X, y)
     model.set_params(device=jakarta(), shots=30, diff_method=pe.hadamard_test, warm_start=True)
-    bill = pe.budget(model.cost_qnode(X, y), steps=2)
+    bill, steps = pe.budget(model.cost_qnode(X, y), steps=2), model.n_iter_
     assert not sent
     model.set_params(max_shots=bill.shots).fit(X, y)
     # Two copies of three weights have a circuit each, and each of the three costs has one.
     assert (bill.wires, bill.circuits, bill.shots, bill.jobs) == (5, 15, 450, 3)
     assert len(sent) == 3
+    assert model.n_iter_ == steps + 2
+
+
+@pytest.mark.parametrize(("max_shots", "steps"), [(50, 1), (89, 1), (90, 2), (129, 2), (130, 3)])
+def test_a_job_carries_no_gradient_that_the_budget_cannot_use(sent, tmp_path, max_shots, steps):
+    args = pe.Hierarchical(1), pe.Dataset([[0.1], [1.4]], [0, 1])
+    for _ in "run", "resume":
+        cost = pe.cost_qnode(*args, device="pqc_embed.qiskit", shots=10, seed=0)
+        result = pe.train(cost, ramp(3), max_shots=max_shots, checkpoint=tmp_path / "run.json")
+        assert (result.steps, result.shots.sum(), len(sent)) == (steps, 40 * steps + 10, steps + 1)
 
 
 def test_a_prediction_is_one_job(sent):
