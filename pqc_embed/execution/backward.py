@@ -1,6 +1,6 @@
 """Stands in for a gradient transform, to lock its backward pass and to keep its rule exact."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import lru_cache
 
@@ -10,14 +10,18 @@ from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 from pennylane.transforms.core import Transform
 
+from pqc_embed import _checks
 from pqc_embed._threads import lock_copies, locked
 from pqc_embed._types import Batch
+from pqc_embed.circuits.template import Template
 from pqc_embed.circuits.votes import Vote, spelt_out
 from pqc_embed.execution.jobs import with_gradient
 from pqc_embed.execution.setup import alone
 from pqc_embed.execution.shifts import param_shift
 from pqc_embed.rewriting.batches import detached, rebind, split_rows, stack_rows
 from pqc_embed.rewriting.rotations import remade, trainable_operations
+
+_GATE_BYTES = 1400  # Measured, for a PennyLane operator on wires of its own.
 
 
 def stage(transform: Callable[..., Batch]) -> Callable[..., Batch]:
@@ -52,13 +56,26 @@ def _in_one(op: Operator, n_copies: int) -> tuple[Operator, Operator]:
     return rebind(op, [fixed + n_copies * (weights - fixed)]), rebind(op, [fixed])
 
 
+def _check_room(tapes: Sequence[QuantumScript]) -> None:
+    """Circuits share their gates until reuse moves them to other wires."""
+    ops = tapes[0].operations if tapes else []
+    n_gates = sum(len(op.decomposition()) if isinstance(op, Template) else 1 for op in ops)
+    _checks.fits_in_memory(
+        f"A gradient of {len(tapes):,} circuits with about {n_gates:,} gates each, under `reuse`,",
+        len(tapes) * n_gates * _GATE_BYTES,
+        "Train it on pqc_embed.tree, or narrow the circuit, as qubits_per_feature=1 does.",
+    )
+
+
 @lru_cache(maxsize=32)
-def locked_gradient(method: Transform, first_order: bool, alike: bool) -> Transform:
+def locked_gradient(method: Transform, first_order: bool, alike: bool, reuse: bool) -> Transform:
     def transform(tape: QuantumScript, **options: object) -> Batch:
         if method is qml.gradients.param_shift:
             tapes, join = param_shift(tape, first_order, **options)
         else:
             tapes, join = method.tape_transform(tape, **options)
+        if reuse:
+            _check_room(tapes)
         if not first_order:
             # JAX would go on to differentiate every parameter, those of the rows included.
             for each in tapes:

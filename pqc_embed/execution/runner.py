@@ -157,8 +157,9 @@ class Runner(Device):
         if self.ours and (probing_config := probing.by_probes(found, self.setup)):
             return probing_config
         alike = not isinstance(self.setup.noise, qml.NoiseModel)
-        method = locked_gradient(found.gradient_method, found.derivative_order == 1, alike)
-        if self.setup.can.jobs == "batch" and found.derivative_order == 1:
+        first_order = found.derivative_order == 1
+        method = locked_gradient(found.gradient_method, first_order, alike, bool(self.setup.reuse))
+        if self.setup.can.jobs == "batch" and first_order:
             method = in_one_job(method, self)
         return replace(found, gradient_method=method)
 

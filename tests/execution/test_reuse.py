@@ -151,6 +151,15 @@ def test_a_job_carries_no_gradient_that_the_budget_cannot_use(sent, tmp_path, ma
         assert (result.steps, result.shots.sum(), len(sent)) == (steps, 40 * steps + 10, steps + 1)
 
 
+def test_a_gradient_whose_circuits_would_not_fit_in_memory_is_refused(sent, monkeypatch):
+    ansatz = pe.Hierarchical(32, votes=3)
+    cost = pe.cost_qnode(ansatz, random_dataset(0, 2, 32), device="pqc_embed.qiskit", shots=9)
+    monkeypatch.setattr("pqc_embed._checks.available_memory", lambda: 2**27)
+    with pytest.raises(MemoryError, match="189 circuits with about"):
+        pe.train(cost, ansatz.initial_weights(0))
+    assert not sent
+
+
 def test_a_prediction_is_one_job(sent):
     X, y = [[0], [1], [2]], [0, 1, 2]
     for kind in pe.EmbeddedClassifier, pe.EmbeddedRegressor:
