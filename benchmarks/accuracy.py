@@ -152,14 +152,14 @@ def evaluate(name, data, seed):
     return [{"data": name, "model": label, "seed": seed} | row for label, row in found.items()]
 
 
-def many_classes(n_classes, seed):
-    """One circuit for all classes, on 100 rows of each."""
+def many_classes(n_classes, n_train, seed):
+    """One circuit for all classes."""
     X, y = datasets.make_blobs(
-        143 * n_classes, 16, centers=n_classes, cluster_std=5, random_state=0
+        round(n_train / 0.7), 16, centers=n_classes, cluster_std=5, random_state=0
     )
     model = pe.EmbeddedClassifier(multi_class="joint", random_state=seed)
     found = measure(model, *split("", X, y, seed))
-    return [{"data": f"{n_classes} blobs", "model": "joint", "seed": seed} | found]
+    return [{"data": f"{n_classes} blobs, {n_train} rows", "model": "joint", "seed": seed} | found]
 
 
 def quantum_peers(python, seeds):
@@ -211,7 +211,8 @@ def main(quick, output, peers, folder):
     cases = [(*problem, seed) for problem, seed in product(chosen, seeds)]
     results = sweep(evaluate, cases)
     if not folder:
-        results += sweep(many_classes, product((3,) if quick else (10, 20), seeds))
+        sizes = ([3], [200]) if quick else ([10, 20], [1000, 2000])
+        results += sweep(many_classes, product(*sizes, seeds))
     records = [record for found in results for record in found]
     records += quantum_peers(peers, seeds) if peers else []
     summary = summarise(records)

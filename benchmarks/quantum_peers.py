@@ -1,6 +1,6 @@
 """Fit one quantum peer on a split in an .npz file, and print its accuracy and seconds as JSON.
 
-It runs in an environment of its own, because these packages need a newer Qiskit than
+It may run in an environment of its own, because sQUlearn 0.12 needs a newer Qiskit than
 pennylane-qiskit allows. Each model is set up as that package's defaults or tutorials have it.
 """
 

@@ -30,6 +30,7 @@ REACH = 5  # The middle copy's window, in standard deviations, if there are ten 
 REACH_POWER = 0.25  # Rows lie further apart among more features, so their windows are wider.
 REACH_RATIO = 1.6  # The first copy's is this many times wider, and the last one's narrower.
 NARROWEST = 0.3  # Of the range. A narrower window would hide the tail of a skewed feature.
+FEW_COPIES = 4  # Nor is one narrower than this over the copies, or a few would miss the tails.
 SCATTER = 0.5  # Of the windows' centres about the mean, in standard deviations.
 SMOOTH = 1.5  # All windows are this much wider than the range if the rows are few and noisy.
 
@@ -48,7 +49,7 @@ PROBING_ROUND_STEPS = 2  # An optimizer that probes the cost sees all rows, so i
 PLATEAUS = 3  # Training ends at this many rounds without progress. One may be chance.
 DECAY = 0.5  # Such a round shrinks the learning rate, in case the steps overshoot.
 SMALL_COST = 0.02  # On separable classes, the cost would fall by the same fraction for ever.
-SOLVED = 0.003  # A tuned classifier stops here, as a share of four times the labels' variance.
+SOLVED = 0.0005  # A tuned classifier stops here, as a share of four times the labels' variance.
 FEW_ROWS = 2000  # With fewer, fitting the noise alone lowers the cost faster, so `tol` grows.
 
 # Shots
@@ -73,7 +74,8 @@ def windows(unit: Array, weights: Array, columns: Array, rng: np.random.Generato
     # Copies of one scale share a subtree, so the tree joins coarse and fine models.
     place = (np.arange(n_qubits) // n_features + 0.5) * n_features / n_qubits
     reach = REACH * (n_features / 10) ** REACH_POWER * REACH_RATIO ** (1 - 2 * place)
-    widths = np.where(deviation > 0, np.clip(reach * deviation, NARROWEST, 1), 1)
+    narrowest = np.clip(FEW_COPIES * n_features / n_qubits, NARROWEST, 1)
+    widths = np.where(deviation > 0, np.clip(reach * deviation, narrowest, 1), 1)
     centres = mean[columns] + deviation * rng.normal(0, SCATTER, n_qubits)
     return np.array([np.clip(centres - widths / 2, 0, 1 - widths), widths])
 
