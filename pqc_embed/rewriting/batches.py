@@ -28,6 +28,14 @@ def rebind(op: Operator, data: Sequence[TensorLike]) -> Operator:
     """Return `op` with other parameters, which may have lost or gained a batch axis."""
     if isinstance(op, qml.ops.Evolution):  # PennyLane cannot rebind one that has coefficients.
         return qml.evolve(rebind(op.base, list(map(detached, op.base.data))), data[0])
+    if data and isinstance(getattr(op, "base", None), qml.ops.SymbolicOp):
+        # PennyLane would deep-copy the scalar inside, which PyTorch refuses.
+        if isinstance(op, qml.ops.Controlled):
+            return qml.ctrl(rebind(op.base, data), op.control_wires, op.control_values)
+        if isinstance(op, qml.ops.Adjoint):
+            return qml.adjoint(rebind(op.base, data))
+        if isinstance(op, qml.ops.Pow):
+            return qml.pow(rebind(op.base, data), op.z)
     if isinstance(op, qml.MultiRZ | qml.SpecialUnitary | qml.BlockEncode):
         return type(op)(data[0], op.wires)  # PennyLane's copy keeps what it found of the old data.
     if data and isinstance(op, _REBUILT):
@@ -90,11 +98,20 @@ def open_batches(ops: Sequence[Operator]) -> Iterator[Operator]:
             yield op
 
 
+def _dimensions(op: Operator) -> tuple[int, ...]:
+    """Return how many axes each parameter has without a batch. An `Exp` cannot say."""
+    if isinstance(op, qml.ops.SymbolicOp):
+        return (0,) * (len(op.data) - len(op.base.data)) + _dimensions(op.base)[: len(op.data)]
+    if isinstance(op, qml.ops.CompositeOp):
+        return tuple(ndim for part in op.operands for ndim in _dimensions(part))
+    return op.ndim_params
+
+
 def _row(op: Operator, index: int) -> list[Operator]:
     if not op.batch_size:
         return [op]
     if not isinstance(op, qml.ops.CompositeOp):
-        pairs = zip(op.data, op.ndim_params, strict=True)
+        pairs = zip(op.data, _dimensions(op), strict=True)
         row = rebind(op, [v[index] if qml.math.ndim(v) > ndim else v for v, ndim in pairs])
         if not row.batch_size:
             return [row]

@@ -197,3 +197,36 @@ def test_a_tape_with_nothing_trainable_warns():
     tape = qml.tape.QuantumScript([qml.RX(0.5, 0)], [z()], trainable_params=[])
     with pytest.warns(UserWarning, match="no trainable parameters"):
         assert pe.hadamard_test(tape)[0] == []
+
+
+@pytest.mark.parametrize("way", WAYS)
+@pytest.mark.parametrize(
+    "wrap", [qml.adjoint, lambda op: qml.ctrl(op, 2, 0), lambda op: qml.ctrl(qml.adjoint(op), 2, 0)]
+)
+@pytest.mark.parametrize(
+    "gate", [lambda t: qml.FermionicSWAP(t, [0, 1]), lambda t: qml.exp(qml.X(0), 0.5j * t)]
+)
+def test_a_wrapped_exponential_of_a_batch(gate, wrap, way):
+    import torch
+
+    def circuit(t):
+        qml.X(1)
+        wrap(gate(2 * t))
+        return z()
+
+    t = torch.tensor(T, requires_grad=True)
+    found = qnode(circuit, *way)(t)
+    found.sum().backward()
+    assert_allclose([found.detach(), t.grad], [np.cos(2 * T), -2 * np.sin(2 * T)])
+
+
+def test_an_entropy_with_shots_is_refused_before_any_gradient():
+    import jax
+
+    def circuit(t):
+        qml.RY(t, 0)
+        return z(), qml.vn_entropy([0])
+
+    sampled = qnode(circuit, shots=10)
+    with pytest.raises(DeviceError, match="not accepted with finite shots"):
+        jax.jit(jax.grad(lambda t: sampled(t)[0].sum()))(T)

@@ -23,7 +23,7 @@ from pqc_embed.circuits.probes import Probes, n_circuits
 from pqc_embed.devices.tree import execution, probes
 from pqc_embed.devices.tree.derivatives import differentiable, guarded
 from pqc_embed.devices.tree.gates import is_native
-from pqc_embed.devices.tree.measurements import LINEAR, OF_STATE, exact, sampled
+from pqc_embed.devices.tree.measurements import LINEAR, OF_STATE, check_sampled, exact, sampled
 from pqc_embed.rewriting.batches import open_batches, parameters, with_wires, without_tensors
 from pqc_embed.rewriting.rotations import remade
 
@@ -81,6 +81,8 @@ def _through_jax(tape: QuantumScript, device: Device, config: ExecutionConfig) -
 def _prepare(tape: QuantumScript, device: Device, config: ExecutionConfig) -> Batch:
     """Apply only the steps that a tape needs: each costs as much as a small simulation."""
     steps = []
+    if tape.shots:  # Before a split sends the other measurements on to a gradient.
+        check_sampled(tape)
     if qml.ops.MidMeasure in map(type, tape.operations):
         (tape,), _ = qml.defer_measurements(tape, allow_postselect=False)
         tape = remade(tape)

@@ -109,13 +109,18 @@ def _from_frequencies(
     return mean if isinstance(measurement, mp.ExpectationMP) else found @ values**2 - mean**2
 
 
+def check_sampled(tape: QuantumScript) -> None:
+    for measurement in tape.measurements:
+        if not isinstance(measurement, _SAMPLED):
+            raise _refuse(measurement, shots=True)
+
+
 def sampled(tape: QuantumScript, rng: np.random.Generator) -> Reading:
     """Draw all of a tape's measurements, which must share a basis, from the same shots."""
+    check_sampled(tape)
     measurements = tape.measurements
     gates: list[Operator] = []
     for measurement in measurements:
-        if not isinstance(measurement, _SAMPLED):
-            raise _refuse(measurement, shots=True)
         turned = {wire for gate in gates for wire in gate.wires}
         gates += [gate for gate in _basis(measurement, True) if turned.isdisjoint(gate.wires)]
     wires = Wires.all_wires([m.wires or wire_order(tape) for m in measurements])
