@@ -21,7 +21,7 @@ from pqc_embed.circuits.dataset import Dataset
 from pqc_embed.estimators import choices, features, files, probes
 from pqc_embed.estimators.doubts import warn_if_drowned
 from pqc_embed.estimators.fitting import Fitter, Rows, State
-from pqc_embed.estimators.parameters import choose_ansatz, is_tuned
+from pqc_embed.estimators.parameters import check_shots, choose_ansatz, is_tuned
 from pqc_embed.estimators.scaling import Scaling
 from pqc_embed.qnodes import call_all, cost_qnode, model_qnode
 
@@ -181,8 +181,7 @@ class EmbeddedEstimator(Scaling):
     def _shots_per_circuit(self) -> int | None:
         if self.max_shots is None:
             return None
-        n_circuits = len(self._states)
-        return _checks.integer("max_shots", self.max_shots, n_circuits) // n_circuits
+        return _checks.integer("max_shots", self.max_shots) // len(self._states)
 
     def _train(
         self,
@@ -198,6 +197,7 @@ class EmbeddedEstimator(Scaling):
             X, y, weights = self._validate(X, y, sample_weight, reset=fresh)
             _checks.instance("scale", self.scale, bool | np.bool_, "Pass True or False.")
             n_circuits = self._learn_targets(y, weights, fresh, single_pass, classes)
+            check_shots(self, n_circuits, fresh)
             ansatz = choose_ansatz(self, self.n_features_in_, self._n_outputs())
             if fresh:
                 self._start(ansatz, n_circuits, X, y, weights, single_pass)
@@ -218,9 +218,10 @@ class EmbeddedEstimator(Scaling):
             self._recover(error, before, started)
             raise
         if fresh and converged and not single_pass and np.abs(self.weights_ - start).max() < 1e-3:
+            more = "" if self.max_shots is None else "more `max_shots`, "
             warnings.warn(
-                "Training could not move: the gradient is almost zero. Use less `noise`, fewer "
-                "qubits, block='general', or a higher `learning_rate`.",
+                f"Training could not move: the gradient is almost zero. Use {more}less `noise`, "
+                "fewer qubits, block='general', or a higher `learning_rate`.",
                 ConvergenceWarning,
                 stacklevel=3,
             )

@@ -181,7 +181,8 @@ class Fitter:
                     break
                 raise ValueError(
                     f"`max_shots` must pay for a step of each circuit, got {self.max_shots} for "
-                    "each. Raise it, lower `shots`, or use optimizer='frugal'."
+                    "each. A classifier shares it among its pairs of classes, and `budget` counts "
+                    "one pair. Raise it, or lower `shots`."
                 )
             weights = result.weight_history[-1].copy()
             mean = np.inf if early else (result.costs[:-1].mean() - floor) / unit

@@ -1,6 +1,7 @@
 """The estimators' parameters: how they are copied, and the ansatz that they ask for."""
 
 import copy
+import warnings
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -75,6 +76,23 @@ class Parameters(BaseEstimator):
         objects, plain = self._objects(), copy.copy(self)
         plain.set_params(**dict.fromkeys(objects))
         return BaseEstimator.__sklearn_clone__(plain).set_params(**duplicate(objects))
+
+
+def check_shots(model: Parameters, n_circuits: int, fresh: bool) -> None:
+    if model.max_shots is None:
+        return
+    _checks.integer("max_shots", model.max_shots, n_circuits)
+    if not (model.shots or needs_shots(model.device) or getattr(model.device, "shots", None)):
+        raise ValueError(
+            f"`max_shots` needs `shots`, got {model.max_shots} for an exact model. "
+            "Set shots=1000, say, or max_shots=None."
+        )
+    if model.optimizer == "frugal" and not fresh:
+        warnings.warn(
+            "optimizer='frugal' starts with long steps, which can undo the training so far. "
+            "Check the score afterwards, or go on with optimizer='adam'.",
+            stacklevel=4,
+        )
 
 
 def _is_default(model: Parameters, name: str) -> bool:

@@ -96,7 +96,7 @@ def budget(
 
     The arguments are those of `cost_qnode` and `train`. Without a `device`, it is for an ideal
     one of any size. On a simulator, a job is a batch of circuits. In place of the ansatz and its
-    settings, pass a QNode from `cost_qnode` or an estimator, with only `optimizer` and `steps`.
+    settings, pass a QNode from any `cost_qnode`, with only `optimizer` and `steps`.
 
     >>> import pqc_embed as pe
     >>> pe.budget(pe.Hierarchical(2), pe.Dataset([[0, 1]], [1]), shots=100, steps=50)
@@ -122,6 +122,11 @@ def budget(
     if isinstance(ansatz, QNode):
         _check_alone(ansatz, data=data, encoding=encoding, device=device, **options)
         return Budget(_wires(ansatz), *_rehearsed(ansatz, optimizer, steps))
+    if not isinstance(ansatz, Ansatz):
+        raise TypeError(
+            f"`ansatz` must be an ansatz or a QNode, got {type(ansatz).__name__}. For a fitted "
+            "estimator, pass `model.cost_qnode(X, y)`."
+        )
     if data is None:
         raise TypeError("`data` must be given with an ansatz, got None. Pass a pe.Dataset.")
     options["device"] = device or "null.qubit"

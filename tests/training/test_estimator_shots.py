@@ -36,5 +36,18 @@ def test_frugal_fits_a_regressor_and_is_saved(tmp_path):
     ],
 )
 def test_a_budget_that_cannot_work_is_refused(options):
-    with pytest.raises(ValueError, match="`max_shots`"):
+    with pytest.raises(ValueError, match="`max_shots`") as caught:
         pe.EmbeddedClassifier(**options).fit(X, Y)
+    assert "QNode" not in str(caught.value)
+
+
+def test_frugal_warns_before_it_moves_a_trained_model():
+    model = pe.EmbeddedRegressor(shots=10, optimizer="frugal", max_shots=300, random_state=0)
+    model.fit(X, Y).set_params(warm_start=True)
+    with pytest.warns(UserWarning, match="undo the training"):
+        model.fit(X, Y)
+
+
+def test_the_budget_of_an_estimator_points_to_its_cost():
+    with pytest.raises(TypeError, match=r"model\.cost_qnode"):
+        pe.budget(pe.EmbeddedClassifier())
