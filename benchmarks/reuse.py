@@ -31,10 +31,8 @@ def watching_jobs():
         yield run
 
 
-def qubits_after_reuse(model, X):
-    batch = qml.workflow.construct_batch(model.model_qnode(), level="device")
-    tapes, _ = batch(model.weights_[0], model.angles(X)[0])
-    return len(tapes[0].wires)
+def qubits_after_reuse(model):
+    return model.model_qnode().device.setup.reuse or model.ansatz_.n_qubits
 
 
 def agreement(name, model, X, settings):
@@ -49,7 +47,7 @@ def agreement(name, model, X, settings):
             "leaves": model.ansatz_.n_qubits,
             "device": device,
             "shots": shots,
-            "qubits": qubits_after_reuse(model, X),
+            "qubits": qubits_after_reuse(model),
             "largest_error": f"{np.abs(found - exact).max():.2g}",
             "seconds_a_row": f"{seconds / len(X):.2f}",
         }
@@ -100,7 +98,7 @@ def trial(width, seed, n_rows):
     return {
         "width": width,
         "seed": seed,
-        "qubits": qubits_after_reuse(model, X_test),
+        "qubits": qubits_after_reuse(model),
         "resets": circuit.count_ops().get("reset", 0),
         "depth": circuit.depth(lambda gate: gate.name != "delay"),
         "two_qubit_gates": circuit.num_nonlocal_gates(),
