@@ -230,3 +230,11 @@ def test_an_entropy_with_shots_is_refused_before_any_gradient():
     sampled = qnode(circuit, shots=10)
     with pytest.raises(DeviceError, match="not accepted with finite shots"):
         jax.jit(jax.grad(lambda t: sampled(t)[0].sum()))(T)
+
+
+def test_a_hessian_by_the_direct_hadamard_gradient_under_jax():
+    import jax
+
+    options = {"max_diff": 2, "gradient_kwargs": {"mode": "direct"}}
+    circuit = qnode(lambda t: z(qml.RY(t, 0)), TREE, "hadamard", **options)
+    assert_allclose(jax.hessian(circuit)(0.3), -np.cos(0.3), 1e-6)

@@ -16,7 +16,7 @@ from pennylane.wires import Wires
 from pqc_embed._threads import locked
 from pqc_embed._types import Batch
 from pqc_embed.devices.tree.measurements import LINEAR, OF_STATE
-from pqc_embed.rewriting.batches import split_shots, stack_rows, with_wires
+from pqc_embed.rewriting.batches import open_batches, split_shots, stack_rows, with_wires
 from pqc_embed.rewriting.observables import as_sentence, symmetric_product
 from pqc_embed.rewriting.rotations import (
     Keep,
@@ -136,6 +136,9 @@ def guarded(method: Transform, first_order: bool, wires: Wires | None) -> Transf
         tapes, join = method.tape_transform(tape, **options)
         if tape.batch_size and not tapes:  # And so does this one.
             return tapes, lambda results: stack_rows([join(results)] * tape.batch_size)
+        if method is qml.gradients.hadamard_grad and not first_order:
+            # It inserts evolutions. Rewriting those inside JAX's rule would lose what is trainable.
+            tapes = [each.copy(operations=list(open_batches(each.operations))) for each in tapes]
         return tapes, join
 
     return qml.transform(checked, expand_transform=expand)
