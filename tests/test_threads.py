@@ -122,6 +122,25 @@ def fork_while_another_thread_records():
     assert os.waitpid(child, 0)[1] == 0
 
 
+@pytest.mark.parametrize("way", METHODS)
+def test_no_operator_is_made_outside_the_lock(way, monkeypatch):
+    """It would land on another thread's tape, which a race shows only now and then."""
+    import jax
+
+    append, held = qml.QueuingManager.append, []
+
+    def watched(*args, **kwargs):
+        held.append(qml.queuing.AnnotatedQueue._lock._is_owned())
+        append(*args, **kwargs)
+
+    monkeypatch.setattr(qml.QueuingManager, "append", watched)
+    cost = cost_on(*way)
+    qml.grad(cost)(qml.numpy.array([1.0]))
+    for gradient in jax.grad(cost), jax.jit(jax.grad(cost)):
+        gradient(jax.numpy.array([1.0])).block_until_ready()
+    assert held and all(held)
+
+
 @pytest.mark.parametrize(
     "case",
     [

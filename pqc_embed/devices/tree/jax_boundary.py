@@ -13,6 +13,8 @@ from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 from pennylane.typing import Result
 
+from pqc_embed._threads import locked
+from pqc_embed._types import Array
 from pqc_embed.devices.tree.gates import is_native
 from pqc_embed.rewriting.batches import rebind
 from pqc_embed.rewriting.rotations import NoDerivative
@@ -39,7 +41,12 @@ def execute(tape: QuantumScript, device: Device, config: ExecutionConfig) -> Res
     several = len(tape.measurements) > 1
 
     def bound(values: Arrays) -> QuantumScript:
-        given, ops = dict(zip(places, map(np.asarray, values), strict=True)), list(tape.operations)
+        # Reading an array may wait for a callback that needs the lock, so that comes first.
+        return with_numbers(dict(zip(places, map(np.asarray, values), strict=True)))
+
+    @locked
+    def with_numbers(given: dict[tuple[int, int], Array]) -> QuantumScript:
+        ops = list(tape.operations)
         for k in traced:
             ops[k] = rebind(ops[k], [given.get((k, i), v) for i, v in enumerate(ops[k].data)])
         new = QuantumScript(ops, tape.measurements)
