@@ -36,8 +36,8 @@ class EmbeddedClassifier(ClassifierMixin, EmbeddedEstimator):
         votes: As for `Hierarchical`. "auto" is up to 81: more for more rows and cleaner labels.
             It is 1 if you change `cost`, `qubits_per_feature` or anything that sets the width.
         layout, block: As for `Hierarchical`.
-        cost, encoding, device, diff_method, shots, noise, reuse: As for `cost_qnode`. On a device
-            that always samples, shots=None means 1,000.
+        cost, encoding, device, diff_method, noise, reuse: As for `cost_qnode`.
+        shots: As for `cost_qnode`. On a Qiskit backend or "pqc_embed.qiskit", None means 1,000.
         image_shape: (height, width) or (height, width, channels), if each row is an image.
             Neighbouring pixels then meet first, and all share one scale.
         optimizer, learning_rate: As for `train`.
