@@ -399,8 +399,8 @@ def outcome(seed):
     raise AssertionError(f"PennyLane runs no circuit of seed {seed}.")
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+def main(outcome, description):
+    parser = argparse.ArgumentParser(description=description.splitlines()[0])
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--count", type=int, default=1000, help="how many circuits")
     options = parser.parse_args()
@@ -426,4 +426,4 @@ def main():
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(main(outcome, __doc__))
