@@ -32,6 +32,7 @@ from pqc_embed.execution.capabilities import by_name
 from pqc_embed.execution.lookup import connect
 from pqc_embed.execution.qnode import GuardedQNode
 from pqc_embed.execution.runner import Runner
+from pqc_embed.execution.settling import settle
 from pqc_embed.execution.spreading import spread_rows
 from pqc_embed.execution.steps.noise import check_channels
 from pqc_embed.gradients.hadamard import hadamard_test
@@ -114,7 +115,8 @@ def build_qnode(
         return reused_width(program(Wires(range(n_wires))).sample()) + ancillas
 
     bare, wires = connect(device, n_wires + ancillas, shots, rng, reuse, narrow)
-    setup = replace(bare.setup, noise=noise, seed=int(seed) if isinstance(seed, Integral) else None)
+    circuit, number = program(wires[:n_wires]), int(seed) if isinstance(seed, Integral) else None
+    setup = replace(bare.setup, noise=noise, seed=number, own_gates=circuit.own_gates)
     if isinstance(noise, Depolarizing) and noise.scope == "gate":
         check_channels(setup)
     target = Runner(bare.target, setup, bare.stream, ours=True)
@@ -126,7 +128,7 @@ def build_qnode(
         options["sampler_rng"] = rng
     try:
         qnode = kind(
-            program(wires[:n_wires]),
+            circuit,
             target,
             diff_method=diff_method,
             shots=shots or "unset",
@@ -140,7 +142,8 @@ def build_qnode(
             f"`diff_method` must be a method that {target.name} offers, got {diff_method!r}. "
             f"Use pe.hadamard_test, 'parameter-shift' or 'best'. ({error})"
         ) from None
-    return spread_rows(qnode, setup) if qnode.func.per_row else qnode
+    qnode = spread_rows(qnode, setup) if circuit.per_row else qnode
+    return settle(qnode, setup) if setup.own_gates else qnode
 
 
 def cost_qnode(

@@ -10,9 +10,20 @@ from pqc_embed._types import Array, Tensor
 
 # From a gate's name to its Pauli word: "RX" to "X", "IsingXX" to "XX".
 PAULI_ROTATIONS = {f"R{p}": p for p in "XYZ"} | {f"Ising{p}{p}": p + p for p in "XYZ"}
-_SINGULAR = (
-    *(qml.StatePrep, qml.MottonenStatePreparation, qml.QubitUnitary, qml.SpecialUnitary),
-    *(qml.SelectPauliRot, qml.FABLE, qml.ops.Exp, qml.ControlledQubitUnitary),
+STATES = (qml.StatePrep, qml.MottonenStatePreparation, qml.MultiplexerStatePreparation)
+# Their decompositions are numerical, or hold only for a part of the parameters' range.
+NUMERICAL = (
+    *(qml.QubitUnitary, qml.ControlledQubitUnitary, qml.SpecialUnitary, qml.BasisRotation),
+    *(qml.MPSPrep, qml.QROMStatePreparation, qml.Superposition, qml.SumOfSlatersPrep, qml.ops.Exp),
+)
+_SINGULAR = (*STATES, *NUMERICAL, qml.SelectPauliRot, qml.FABLE, qml.DiagonalQubitUnitary)
+# All but the first come from functions that a framework lacks or cannot differentiate.
+UNTRACEABLE = (
+    qml.exceptions.DecompositionUndefinedError,
+    AttributeError,
+    ImportError,
+    TypeError,
+    NotImplementedError,
 )
 
 
@@ -48,22 +59,39 @@ def concrete(value: Tensor) -> Array | None:
     return value if isinstance(value, np.ndarray) else np.asarray(qml.math.to_numpy(value))
 
 
-def plain_gates(ops: Sequence[Operator], spare_traced: bool = False) -> Iterator[Operator]:
-    """Decompose into the gates that count as run: at most three wires and one parameter.
+def may_train(value: Tensor) -> bool:
+    if qml.math.get_interface(value) == "jax":  # A transform is applied to untraced arrays too.
+        return value.dtype.kind in "fc"
+    return qml.math.requires_grad(value)
 
-    No gradient transform decomposes these further, so all methods see the same noise.
-    `spare_traced` leaves to those transforms the gates whose decomposition would lose a gradient.
+
+def is_plain(op: Operator) -> bool:
+    """Whether `op` counts as one gate: at most three wires and one parameter, or no parts."""
+    simple = len(op.wires) <= 3 and op.has_matrix and (not op.data or op.has_generator)
+    return (simple and len(op.data) <= 1 and not hides_wires(op)) or not op.has_decomposition
+
+
+def _parts(op: Operator, spare_traced: bool) -> list[Operator] | None:
+    if not spare_traced or not any(map(may_train, op.data)):
+        return op.decomposition()
+    try:
+        return None if _is_singular(op) else op.decomposition()
+    except UNTRACEABLE:
+        return None
+
+
+def plain_gates(ops: Sequence[Operator], spare_traced: bool = False) -> Iterator[Operator]:
+    """Decompose into the gates that count as run.
+
+    `spare_traced` leaves whole the gates whose decomposition would lose a gradient.
     """
     for op in ops:
         if isinstance(op, qml.Barrier | qml.GlobalPhase):
             continue
-        simple = len(op.wires) <= 3 and op.has_matrix and (not op.data or op.has_generator)
-        spared = spare_traced and _is_singular(op) and any(map(qml.math.requires_grad, op.data))
-        small = simple and len(op.data) <= 1 and not hides_wires(op)
         if isinstance(op, qml.ops.Conditional) and not op.has_matrix:
             gates = plain_gates([op.base], spare_traced)
             yield from (qml.ops.Conditional(op.meas_val, gate) for gate in gates)
-        elif spared or small or not op.has_decomposition:
+        elif is_plain(op) or (parts := _parts(op, spare_traced)) is None:
             yield op
         else:
-            yield from plain_gates(op.decomposition(), spare_traced)
+            yield from plain_gates(parts, spare_traced)

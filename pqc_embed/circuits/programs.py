@@ -17,7 +17,7 @@ from pennylane.wires import Wires
 from pqc_embed import _checks
 from pqc_embed._threads import locked
 from pqc_embed._types import Array, FeatureMap, Tensor, Weights
-from pqc_embed.circuits.ansatz import Ansatz, check_ansatz, check_weights
+from pqc_embed.circuits.ansatz import Ansatz, CustomAnsatz, check_ansatz, check_weights
 from pqc_embed.circuits.costs import COSTS, pick_one
 from pqc_embed.circuits.dataset import (
     Dataset,
@@ -108,7 +108,7 @@ def _apply_model(
         return
     with qml.QueuingManager.stop_recording():
         tape = qml.tape.make_qscript(ansatz.apply_copies)(weights, wires)
-        gates = spelt_out([first, *plain_gates(tape.operations), *after])
+        gates = spelt_out([first, *plain_gates(tape.operations, spare_traced=True), *after])
     apply_all(gates)
 
 
@@ -145,6 +145,7 @@ class CostProgram:
         )
         self.rows, self.index = data.angles, Wires(rest)
         self.per_row = ansatz.reupload and encoding == "mixed"
+        self.own_gates = isinstance(ansatz, CustomAnsatz) or bool(mapped)
         self.cost_gates = _votes(ansatz, outputs, wires)
         for k in range(classes):
             self.cost_gates += kind.gates(outputs[k::classes], labels[k], readouts[k])
@@ -210,6 +211,7 @@ class ModelProgram:
         self.wires = wires[: ansatz.classes * ansatz.n_qubits]
         self.one_voter = len(wires) == len(self.wires)
         self.per_row = ansatz.reupload or feature_map is not None
+        self.own_gates = isinstance(ansatz, CustomAnsatz) or self.per_row
         outputs = self.wires[ansatz.output_wire :: ansatz.n_qubits]
         self.votes = _votes(ansatz, outputs, wires)
         self.observables = [

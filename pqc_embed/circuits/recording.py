@@ -55,7 +55,7 @@ class Recording:
         for op in self.ops:
             qubits, data = tuple(map(position.__getitem__, op.wires)), [*map(unpacked, op.data)]
             if not any(isinstance(value, Symbol) for value in data):
-                if isinstance(op, Channel):
+                if isinstance(op, Channel | qml.ops.Exp):
                     return ()
                 found.append(Gate(partial(_moved, op), qubits))
             elif (

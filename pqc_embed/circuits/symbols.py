@@ -32,7 +32,7 @@ class Symbol:
     def _apply(self, function: Callable[..., Tensor], flip: bool, *others: object) -> "Symbol":
         if any(not isinstance(other, Symbol) and qml.math.ndim(other) for other in others):
             return NotImplemented  # The array then comes back with its entries.
-        arguments = self, *map(unpacked, others)
+        arguments = self, *map(_operand, others)
         return Symbol(function, arguments[::-1] if flip else arguments, self.peeked)
 
     def _peek(self, *_: object) -> NoReturn:
@@ -60,6 +60,11 @@ def symbols(name: str, shape: tuple[int, ...], peeked: list[bool]) -> Array:
 def unpacked(value: object) -> object:
     boxed = isinstance(value, np.ndarray) and value.dtype == object and not value.ndim
     return np.asarray(value).item() if boxed else value
+
+
+def _operand(value: object) -> object:
+    """NumPy would take over the arithmetic with a PyTorch tensor, where a Python number yields."""
+    return np.asarray(value).item() if isinstance(value, np.ndarray | np.generic) else value
 
 
 def evaluate(value: object, inputs: dict[str, Tensor], known: dict[int, Tensor]) -> Tensor:

@@ -1,15 +1,17 @@
 """The QNode that we hand out."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Self
 
 import pennylane as qml
 from pennylane.devices import ExecutionConfig
 from pennylane.tape import QuantumScript
+from pennylane.transforms.core import Transform
 from pennylane.typing import Result, TensorLike
 
 from pqc_embed._threads import lock_copies, locked
+from pqc_embed._types import Batch
 from pqc_embed.circuits.programs import whole_templates
 from pqc_embed.execution.orders import watch_argument, watch_result
 
@@ -18,6 +20,22 @@ def _is_jax(value: object) -> bool:
     if isinstance(value, list | tuple):
         return any(map(_is_jax, value))
     return type(value).__module__.startswith("jax")
+
+
+_OWN: list[Callable[..., Batch]] = []
+
+
+class OwnTransform(Transform):
+    """A transform that the builders put on a QNode. It is pickled by its name."""
+
+    def named(self, name: str) -> Self:
+        self.__name__ = self.__qualname__ = name
+        self.__module__ = self.tape_transform.__module__
+        _OWN.append(self.tape_transform)
+        return self
+
+    def __reduce__(self) -> str:
+        return self.__name__
 
 
 class LockedQNode(qml.QNode):
@@ -38,7 +56,8 @@ class LockedQNode(qml.QNode):
     def construct(self, args: Sequence[object], kwargs: dict[str, object]) -> QuantumScript:
         # A user's transform would take a vote's one copy for all of them.
         votes = getattr(getattr(self.func, "ansatz", None), "votes", 1)
-        with whole_templates(votes == 1 or not self.compile_pipeline):
+        ours = all(step.tape_transform in _OWN for step in self.compile_pipeline)
+        with whole_templates(votes == 1 or ours):
             return lock_copies(super().construct(args, kwargs))
 
     def __call__(self, *args: TensorLike, **kwargs: TensorLike) -> Result:

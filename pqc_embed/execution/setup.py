@@ -21,6 +21,7 @@ class Setup:
     seed: int | None = None  # That `rng` began from, if it was a number.
     backprop: bool = False
     wires: Wires | None = None  # The device's, if they are fixed.
+    own_gates: bool = False  # Whether a user's function applies gates.
     reuse: int = 0  # How many qubits a circuit takes with reuse, or 0 without.
 
     def reusing(self, width: int) -> "Setup":

@@ -3,12 +3,12 @@
 import numpy as np
 import pennylane as qml
 from pennylane.tape import QuantumScript
-from pennylane.transforms.core import Transform
 from pennylane.typing import Result, ResultBatch
 
 from pqc_embed._calls import execute_arguments
 from pqc_embed._threads import lock_copies, locked
 from pqc_embed._types import Array, Batch
+from pqc_embed.execution.qnode import OwnTransform
 from pqc_embed.execution.setup import Setup
 from pqc_embed.execution.steps.rows import by_counts, by_row, weighted_sum
 
@@ -58,10 +58,4 @@ def _spread(tape: QuantumScript, setup: Setup) -> Batch:
     return tapes, finish
 
 
-class _SpreadRows(Transform):
-    def __reduce__(self) -> str:
-        return "spread_rows"
-
-
-spread_rows = _SpreadRows(_spread)
-spread_rows.__name__ = spread_rows.__qualname__ = "spread_rows"
+spread_rows = OwnTransform(_spread).named("spread_rows")

@@ -12,10 +12,11 @@ from pqc_embed import _checks
 from pqc_embed._calls import execute_arguments
 from pqc_embed._threads import locked
 from pqc_embed._types import Batch, Wire
+from pqc_embed.circuits.gates import may_train
 from pqc_embed.gradients.readout import READOUTS
 from pqc_embed.rewriting.batches import split_shots, stack_rows, with_wires
 from pqc_embed.rewriting.observables import as_sentence
-from pqc_embed.rewriting.rotations import as_rotations, is_rotation, may_train, remade
+from pqc_embed.rewriting.rotations import as_rotations, is_rotation, remade
 
 
 class DeviceWires(qml.Barrier):

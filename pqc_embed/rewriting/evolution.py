@@ -10,6 +10,8 @@ from pennylane.wires import WiresLike
 
 from pqc_embed.rewriting.observables import as_sentence
 
+Rows = tuple[tuple[complex, ...], ...]
+
 
 class Evolve(qml.operation.Operation):
     """exp(-i t H), for a fixed H that is given as the rows of its matrix."""
@@ -18,12 +20,12 @@ class Evolve(qml.operation.Operation):
     ndim_params = (0,)
     grad_method = None
 
-    def __init__(self, t: TensorLike, wires: WiresLike, rows: tuple[tuple[complex, ...], ...]):
+    def __init__(self, t: TensorLike, wires: WiresLike, rows: Rows):
         self.hyperparameters["rows"] = rows
         super().__init__(t, wires=wires)
 
     @staticmethod
-    def compute_matrix(t: TensorLike, rows: tuple[tuple[complex, ...], ...]) -> TensorLike:
+    def compute_matrix(t: TensorLike, rows: Rows) -> TensorLike:
         values, vectors = np.linalg.eigh(rows)
         t = qml.math.cast(qml.math.expand_dims(t, -1), "complex128")
         phases = qml.math.exp(t * qml.math.convert_like(-1j * values, t))

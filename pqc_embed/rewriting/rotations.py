@@ -10,14 +10,13 @@ from typing import NoReturn
 
 import numpy as np
 import pennylane as qml
-from pennylane.exceptions import DecompositionUndefinedError
 from pennylane.operation import Channel, Operator
 from pennylane.tape import QuantumScript
 from pennylane.typing import TensorLike
 from pennylane.wires import Wires
 from scipy.linalg import hadamard
 
-from pqc_embed.circuits.gates import PAULI_ROTATIONS
+from pqc_embed.circuits.gates import NUMERICAL, PAULI_ROTATIONS, STATES, UNTRACEABLE, may_train
 from pqc_embed.rewriting.batches import (
     detached,
     open_batches,
@@ -30,21 +29,6 @@ from pqc_embed.rewriting.evolution import Evolve, evolution
 from pqc_embed.rewriting.observables import pauli_terms
 
 Keep = Callable[[Operator], bool]
-
-_STATES = (qml.StatePrep, qml.MottonenStatePreparation, qml.MultiplexerStatePreparation)
-# Their decompositions are numerical, or hold only for a part of the parameters' range.
-_NUMERICAL = (
-    *(qml.QubitUnitary, qml.ControlledQubitUnitary, qml.SpecialUnitary, qml.BasisRotation, Evolve),
-    *(qml.MPSPrep, qml.QROMStatePreparation, qml.Superposition, qml.SumOfSlatersPrep, qml.ops.Exp),
-)
-# All but the first come from functions that a framework lacks or cannot differentiate.
-_UNTRACEABLE = (
-    DecompositionUndefinedError,
-    AttributeError,
-    ImportError,
-    TypeError,
-    NotImplementedError,
-)
 
 
 class NoDerivative(qml.operation.Operation):
@@ -70,12 +54,6 @@ def gate_name(op: Operator) -> str:
     return op.hyperparameters["of"] if isinstance(op, NoDerivative) else op.name
 
 
-def may_train(value: TensorLike) -> bool:
-    if qml.math.get_interface(value) == "jax":  # A transform is applied to untraced arrays too.
-        return value.dtype.kind in "fc"
-    return qml.math.requires_grad(value)
-
-
 def is_rotation(op: Operator) -> bool:
     """Whether `op` is exp(i t G), with t its only trainable parameter."""
     if op.name in PAULI_ROTATIONS:
@@ -85,7 +63,11 @@ def is_rotation(op: Operator) -> bool:
     if isinstance(op, qml.ops.Pow) and op.z < 0:  # Devices may lack its matrix.
         return False
     # Exp reports a generator too, but its parameter is i t.
-    return len(op.data) == 1 and not isinstance(_core(op), qml.ops.Exp) and op.has_generator
+    return len(op.data) == 1 and not isinstance(core_of(op), qml.ops.Exp) and op.has_generator
+
+
+def has_shift_rule(op: Operator) -> bool:
+    return is_rotation(op) and op.grad_method == "A" and not isinstance(op, qml.GlobalPhase)
 
 
 def generator_terms(op: Operator) -> list[tuple[dict[object, str], float]]:
@@ -142,11 +124,11 @@ def _tangent(op: Operator) -> list[Operator] | None:
         step = op.data[0] - detached(op.data[0])
         turns = [_turn(-2 * c * step, word) for word, c in generator_terms(op)]
         return [*turns, rebind(op, [detached(value) for value in op.data])]
-    if not _has_smooth_matrix(op):
+    if not has_smooth_matrix(op):
         return None
     try:
         matrix = qml.math.cast(op.matrix(), "complex128")
-    except _UNTRACEABLE:
+    except UNTRACEABLE:
         return None
     here = detached(matrix)
     _, *terms = pauli_terms(qml.math.conj(qml.math.T(here)) @ matrix, op.wires)
@@ -154,9 +136,9 @@ def _tangent(op: Operator) -> list[Operator] | None:
     return [*turns, qml.QubitUnitary(here, op.wires)]
 
 
-def _core(op: Operator) -> Operator:
+def core_of(op: Operator) -> Operator:
     symbolic = isinstance(op, qml.ops.SymbolicOp) and not isinstance(op, qml.ops.Exp)
-    return _core(op.base) if symbolic else op
+    return core_of(op.base) if symbolic else op
 
 
 def _regular(state: TensorLike) -> bool:
@@ -166,8 +148,10 @@ def _regular(state: TensorLike) -> bool:
 
 def smooth_decomposition(op: Operator) -> list[Operator] | None:
     """Return gates whose parameters are smooth in those of `op`, or None."""
-    core = _core(op)
-    if isinstance(core, _NUMERICAL) or (isinstance(core, _STATES) and not _regular(core.data[0])):
+    core = core_of(op)
+    if isinstance(core, (*NUMERICAL, Evolve)):
+        return None
+    if isinstance(core, STATES) and not _regular(core.data[0]):
         return None
     if op.batch_size and isinstance(op, qml.SelectPauliRot | qml.GlobalPhase):
         return None  # Each row comes back alone.
@@ -184,7 +168,7 @@ def smooth_decomposition(op: Operator) -> list[Operator] | None:
         return [op.base if op.z > 0 else qml.adjoint(op.base)] * abs(op.z)
     try:
         return op.decomposition()
-    except _UNTRACEABLE:
+    except UNTRACEABLE:
         return None
 
 
@@ -193,9 +177,10 @@ def _commute(terms: list[tuple[dict[object, str], float]]) -> bool:
     return all(a.commutes_with(b) for a, b in combinations(words, 2))
 
 
-def _rewrite(op: Operator, keep: Keep, first_order: bool, used: set[object]) -> Iterator[Operator]:
+def rewrite(op: Operator, keep: Keep, first_order: bool, used: set[object]) -> Iterator[Operator]:
+    """Yield one gate's part of `as_rotations`, and add its wires to those `used` so far."""
     if (inner := evolution(op)) is None:
-        fresh_state = isinstance(op, _STATES) and used.isdisjoint(op.wires)
+        fresh_state = isinstance(op, STATES) and used.isdisjoint(op.wires)
         if not any(map(may_train, parameters(op))) or isinstance(op, _WHOLE) or keep(op):
             parts = list(open_batches([op]))
         elif fresh_state:
@@ -205,16 +190,16 @@ def _rewrite(op: Operator, keep: Keep, first_order: bool, used: set[object]) -> 
         elif op.batch_size:
             parts = [op]
         else:
-            parts = (_tangent(op) if first_order else None) or _without_derivative(op)
+            parts = (_tangent(op) if first_order else None) or without_derivative(op)
     if inner is not None:
         for part in inner:
-            yield from _rewrite(part, keep, first_order, used)
+            yield from rewrite(part, keep, first_order, used)
         return
     used.update(op.wires)
     yield from (gate for part in parts for gate in _small(part, keep))
 
 
-def _without_derivative(op: Operator) -> list[Operator]:
+def without_derivative(op: Operator) -> list[Operator]:
     """Return gates that give the right value, and an error if the derivative is ever wanted."""
     total = sum(qml.math.sum(qml.math.real(v)) for v in parameters(op) if may_train(v))
     fixed = without_tensors(rebind(op, [detached(value) for value in op.data]))
@@ -223,11 +208,11 @@ def _without_derivative(op: Operator) -> list[Operator]:
     return [*open_batches([fixed]), NoDerivative(total, op.wires, op.name)]
 
 
-def _has_smooth_matrix(op: Operator) -> bool:
+def has_smooth_matrix(op: Operator) -> bool:
     # Autograd cannot differentiate a matrix exponential, and BlockEncode takes a square root.
-    exponential = isinstance(_core(op), qml.SpecialUnitary | qml.ops.Exp)
+    exponential = isinstance(core_of(op), qml.SpecialUnitary | qml.ops.Exp)
     untraceable = exponential and qml.math.get_interface(*parameters(op)) == "autograd"
-    return op.has_matrix and not untraceable and not isinstance(_core(op), qml.BlockEncode)
+    return op.has_matrix and not untraceable and not isinstance(core_of(op), qml.BlockEncode)
 
 
 def _small(op: Operator, keep: Keep) -> list[Operator]:
@@ -292,7 +277,7 @@ def as_rotations(
     ops: list[Operator] = []
     for op in tape.operations:
         if id(op) in marked or isinstance(op, qml.ops.Evolution | qml.IQP):
-            ops += _rewrite(op, keep, first_order, used)
+            ops += rewrite(op, keep, first_order, used)
         else:
             ops += open_batches([op])
             used.update(op.wires)

@@ -31,6 +31,7 @@ from differential import (
 from pennylane.operation import Channel
 
 import pqc_embed as pe
+from pqc_embed.circuits.gates import hides_wires
 
 m = qml.math
 LAM, MAX_QUBITS = 0.97, 6
@@ -55,11 +56,19 @@ def by_name(op):
     return LAM + 0.002 * len(op.name) % 0.02
 
 
+def opened(ops):
+    """PennyLane opens adjoints and templates before it applies a noise model."""
+    for op in ops:
+        closed = hasattr(qml.templates, op.name) or isinstance(op, qml.ops.Adjoint)
+        yield from opened(op.decomposition()) if closed and op.has_decomposition else [op]
+
+
 def plain(ops):
     """The manual's gates: at most three wires and one parameter, which is an angle."""
     for op in ops:
         inner = op.base if isinstance(op, qml.ops.Conditional) else op
         small = len(op.wires) <= 3 and len(op.data) <= 1 and inner.has_matrix
+        small = small and not hides_wires(op)
         if isinstance(op, qml.Barrier | qml.GlobalPhase):
             continue
         if (small and (op.has_generator or not op.data)) or not op.has_decomposition:
@@ -161,8 +170,9 @@ class Answer:
 
     def one(self, x, row, label):
         case = self.case
-        gates = qml.tape.make_qscript(lambda: [case.circuit(case.argument(x, row))] and None)()
-        first, gates = [], list(gates.operations)
+        with qml.queuing.AnnotatedQueue() as queue:
+            case.circuit(case.argument(x, row))
+        first, gates = [], queue.queue
         if self.mapped:
             first, gates = gates, [qml.RX(0.3, 0)]
         elif case.part in ("ansatz", "model"):
@@ -171,7 +181,7 @@ class Answer:
             first.append(qml.RY(np.pi * label, "label"))
             gates.append(qml.CNOT(["label", 0]))
         ops, gates = first, list(plain(gates)) if case.noise else gates
-        for gate in gates:
+        for gate in opened(gates) if case.noise == "model" else gates:
             ops.append(gate)
             if case.noise == "gate" and not isinstance(gate, Channel):
                 ops.append(depolarize(LAM, gate.wires))

@@ -4,7 +4,6 @@ from functools import lru_cache
 
 import pennylane as qml
 from pennylane.measurements import ExpectationMP, ProbabilityMP, VarianceMP
-from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 from pennylane.transforms.core import Transform
 from pennylane.wires import Wires
@@ -14,14 +13,14 @@ from pqc_embed._types import Batch
 from pqc_embed.devices.qiskit.gates import refuse
 from pqc_embed.devices.tree.derivatives import differentiable
 from pqc_embed.rewriting.batches import split_shots, stack_rows, with_wires
-from pqc_embed.rewriting.rotations import gate_name, is_rotation, trainable_operations
+from pqc_embed.rewriting.rotations import (
+    gate_name,
+    has_shift_rule,
+    trainable_operations,
+)
 
 EXACT_RULES = (qml.gradients.param_shift, qml.gradients.hadamard_grad)
 _FIX = "Mark it with requires_grad=False."
-
-
-def _has_shift_rule(op: Operator) -> bool:
-    return is_rotation(op) and op.grad_method == "A" and not isinstance(op, qml.GlobalPhase)
 
 
 @lru_cache(maxsize=32)
@@ -36,7 +35,7 @@ def guarded(method: Transform, first_order: bool, wires: Wires | None) -> Transf
         for position, each in enumerate(tape.measurements, len(tape.operations)):
             if position in marked and not isinstance(each, ExpectationMP | VarianceMP):
                 raise refuse(f"The gradient by the observable of {each}", _FIX)
-        return differentiable(with_wires(tape, wires), _has_shift_rule, first_order, batches=False)
+        return differentiable(with_wires(tape, wires), has_shift_rule, first_order, batches=False)
 
     @locked
     def checked(tape: QuantumScript, **options: object) -> Batch:
@@ -44,7 +43,7 @@ def guarded(method: Transform, first_order: bool, wires: Wires | None) -> Transf
             if not isinstance(each, ExpectationMP | ProbabilityMP):
                 raise refuse(f"The gradient of {each}", "Differentiate expval, var or probs.")
         for op in trainable_operations(tape):
-            if not _has_shift_rule(op):  # PennyLane would take a difference with a step of 1e-7.
+            if not has_shift_rule(op):  # PennyLane would take a difference with a step of 1e-7.
                 raise refuse(f"The gradient by a parameter of {gate_name(op)}", _FIX)
         tapes, join = method.tape_transform(tape, **options)
         if tape.batch_size and not tapes:  # Its shortcut for a zero forgets the batch.

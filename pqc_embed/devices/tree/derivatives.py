@@ -7,7 +7,7 @@ from operator import itemgetter
 import pennylane as qml
 from pennylane.exceptions import DeviceError
 from pennylane.measurements import ExpectationMP, MeasurementProcess, VarianceMP
-from pennylane.operation import Channel, Operator
+from pennylane.operation import Channel
 from pennylane.tape import QuantumScript
 from pennylane.transforms.core import Transform
 from pennylane.typing import PostprocessingFn, Result, ResultBatch, TensorLike
@@ -22,6 +22,7 @@ from pqc_embed.rewriting.rotations import (
     Keep,
     as_rotations,
     gate_name,
+    has_shift_rule,
     is_rotation,
     remade,
     trainable_operations,
@@ -98,11 +99,6 @@ def differentiable(tape: QuantumScript, keep: Keep, first_order: bool, batches: 
     return [found], lambda results: join(results[0])
 
 
-def _has_shift_rule(op: Operator) -> bool:
-    # Noise is added to the gates that are run, so those that have a rule must stay whole.
-    return is_rotation(op) and op.grad_method == "A" and not isinstance(op, qml.GlobalPhase)
-
-
 @lru_cache(maxsize=32)
 def guarded(method: Transform, first_order: bool, wires: Wires | None) -> Transform:
     """Return one of PennyLane's gradient transforms, kept away from what it would get wrong."""
@@ -115,7 +111,7 @@ def guarded(method: Transform, first_order: bool, wires: Wires | None) -> Transf
         if qml.ops.MidMeasure in map(type, tape.operations):
             (tape,), _join = qml.defer_measurements(tape, allow_postselect=False)
             tape = remade(tape)
-        return differentiable(with_wires(tape, wires), _has_shift_rule, first_order, batches=False)
+        return differentiable(with_wires(tape, wires), has_shift_rule, first_order, batches=False)
 
     @locked
     def checked(tape: QuantumScript, **options: object) -> tuple[ResultBatch, PostprocessingFn]:

@@ -20,6 +20,7 @@ from pqc_embed.execution.steps.preparation import prepare_once
 from pqc_embed.execution.steps.readout import read_out
 from pqc_embed.execution.steps.reuse import reuse
 from pqc_embed.execution.steps.rows import average_rows
+from pqc_embed.execution.steps.smooth import smooth
 from pqc_embed.execution.steps.split import split
 from pqc_embed.execution.steps.votes import count_votes, spell_out_votes
 
@@ -34,6 +35,7 @@ STEPS = (
     read_out,
     count_votes,
     average_rows,
+    smooth,
     reuse,
 )
 

@@ -15,6 +15,7 @@ from pqc_embed.circuits.rows import split_preparation
 from pqc_embed.circuits.votes import Vote
 from pqc_embed.execution.capabilities import TREE
 from pqc_embed.execution.setup import Setup, alone
+from pqc_embed.rewriting.standins import original
 
 
 def _count_gates(ops: Sequence[Operator]) -> int | Array:
@@ -70,7 +71,8 @@ def add_noise(tape: QuantumScript, setup: Setup) -> Batch:
         return alone(tape)
     preparation, gates = split_preparation(ops)
     if isinstance(noise, qml.NoiseModel):
-        (noisy,), _ = qml.add_noise(QuantumScript(plain_gates(gates), tape.measurements), noise)
+        known = plain_gates(list(map(original, gates)))
+        (noisy,), _ = qml.add_noise(QuantumScript(known, tape.measurements), noise)
         ops = preparation + noisy.operations
         for op in [op for op in ops if isinstance(op, Channel)][:1]:
             check_channels(setup, op.name)

@@ -1,0 +1,41 @@
+"""Rewrites the users' gates that a device would run or differentiate wrongly. Noise is in place."""
+
+import pennylane as qml
+from pennylane.operation import Operator
+from pennylane.tape import QuantumScript
+
+from pqc_embed._types import Batch
+from pqc_embed.circuits.gates import UNTRACEABLE
+from pqc_embed.execution.setup import Setup, alone
+from pqc_embed.execution.smoothing import is_delicate, is_steady, smoothed
+from pqc_embed.rewriting.batches import split_rows, stack_rows
+from pqc_embed.rewriting.rotations import has_smooth_matrix, remade
+
+
+def _backpropagates(op: Operator) -> bool:
+    if is_steady(op) or not has_smooth_matrix(op):
+        return is_steady(op)
+    try:
+        op.matrix()
+    except UNTRACEABLE:
+        return False
+    return True
+
+
+@qml.transform
+def smooth(tape: QuantumScript, setup: Setup) -> Batch:
+    if not setup.own_gates or setup.can.takes_dataset:
+        return alone(tape)
+    if not (delicate := list(filter(is_delicate, tape.operations))):
+        return alone(tape)
+
+    def keep(op: Operator) -> bool:
+        if not setup.backprop:
+            return is_steady(op)
+        return (op is tape[0] and isinstance(op, qml.StatePrep)) or _backpropagates(op)
+
+    if any(op.batch_size and not keep(op) for op in delicate):
+        tapes, join = smooth(split_rows(tape), setup)
+        return tapes, lambda results: stack_rows(join(results))
+    ops = list(smoothed(tape.operations, keep, first_order=not setup.backprop))
+    return alone(remade(tape, operations=ops))
