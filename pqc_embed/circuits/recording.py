@@ -8,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 import pennylane as qml
 from pennylane.operation import Channel, Operator
-from pennylane.ops.functions import bind_new_parameters
 from pennylane.ops.qubit.attributes import supports_broadcasting
 from pennylane.wires import Wires
 
@@ -196,9 +195,8 @@ def with_data(op: Operator, value: Tensor) -> Operator:
     """Return a gate of one parameter with another value, which may gain or lose a batch."""
     if isinstance(op, qml.StatePrep):
         return type(op)(value, op.wires, validate_norm=False)
-    if isinstance(op, qml.MultiRZ):  # PennyLane cannot split a batch of these into rows.
-        return qml.PauliRot(value, "Z" * len(op.wires), op.wires)
-    return bind_new_parameters(op, [value])
+    # `bind_new_parameters` would keep the old batch size of some gates.
+    return qml.pytrees.unflatten([value], qml.pytrees.flatten(op)[1])
 
 
 def _stacked(ops: Sequence[Operator]) -> Operator:

@@ -7,6 +7,7 @@ from pennylane.tape import QuantumScript
 from pqc_embed._types import Batch
 from pqc_embed.circuits.rows import WeightedRows
 from pqc_embed.execution.setup import Setup, alone
+from pqc_embed.rewriting.batches import split_rows, stack_rows
 
 
 @qml.transform
@@ -25,5 +26,5 @@ def split(tape: QuantumScript, setup: Setup) -> Batch:
         )
     if tape.batch_size and isinstance(ops[0], WeightedRows):
         # `jax.vmap` makes a batch of weights, which must not be taken for the batch of rows.
-        return qml.transforms.broadcast_expand(tape)
+        return split_rows(tape), stack_rows
     return alone(tape)
