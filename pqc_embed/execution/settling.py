@@ -98,7 +98,7 @@ def _counted(op: Operator, whole: bool) -> Iterator[Operator]:
     else:
         fixed = list(plain_gates([_fixed(op)]))
         gates = None if is_plain(op) else _traced_gates(op)
-        if gates is None or len(gates) != len(fixed) or not all(map(_alike, gates, fixed)):
+        if gates is None or len(gates) != len(fixed) or not all(map(_alike, gates or (), fixed)):
             yield refusing(op, f"{op.name} under `noise`, whose gates change with its parameters")
             gates = fixed
         for gate in gates:
@@ -110,7 +110,8 @@ def _settle(tape: QuantumScript, setup: Setup) -> Batch:
     delicate, running = list(filter(is_delicate, tape.operations)), execute_arguments()
     if not delicate or (running is None and not any(map(is_traced, delicate))):
         return alone(tape)
-    applied = running is None or running["transform_program"].has_final_transform
+    running = running or {}
+    applied = not running or running["transform_program"].has_final_transform
     method, order = (None, 2) if applied else (running["diff_method"], running["max_diff"])
     by_device = not applied and (
         method is None

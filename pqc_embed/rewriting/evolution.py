@@ -18,7 +18,7 @@ class Evolve(qml.operation.Operation):
 
     num_params = 1
     ndim_params = (0,)
-    grad_method = None
+    grad_method: str | None = None
 
     def __init__(self, t: TensorLike, wires: WiresLike, rows: Rows):
         self.hyperparameters["rows"] = rows

@@ -66,8 +66,16 @@ def is_rotation(op: Operator) -> bool:
     return len(op.data) == 1 and not isinstance(core_of(op), qml.ops.Exp) and op.has_generator
 
 
+def _lacks_frequencies(op: Operator) -> bool:
+    """PennyLane fails to find those of a controlled gate that takes any number of wires."""
+    if isinstance(op, qml.ops.Controlled) and op.base.num_wires is None:
+        return True
+    return isinstance(op, qml.ops.SymbolicOp) and _lacks_frequencies(op.base)
+
+
 def has_shift_rule(op: Operator) -> bool:
-    return is_rotation(op) and op.grad_method == "A" and not isinstance(op, qml.GlobalPhase)
+    analytic = is_rotation(op) and op.grad_method == "A"
+    return analytic and not isinstance(op, qml.GlobalPhase) and not _lacks_frequencies(op)
 
 
 def generator_terms(op: Operator) -> list[tuple[dict[object, str], float]]:
@@ -190,7 +198,7 @@ def rewrite(op: Operator, keep: Keep, first_order: bool, used: set[object]) -> I
         elif op.batch_size:
             parts = [op]
         else:
-            parts = (_tangent(op) if first_order else None) or without_derivative(op)
+            parts = (_tangent(op) if first_order else None) or _without_derivative(op)
     if inner is not None:
         for part in inner:
             yield from rewrite(part, keep, first_order, used)
@@ -199,7 +207,7 @@ def rewrite(op: Operator, keep: Keep, first_order: bool, used: set[object]) -> I
     yield from (gate for part in parts for gate in _small(part, keep))
 
 
-def without_derivative(op: Operator) -> list[Operator]:
+def _without_derivative(op: Operator) -> list[Operator]:
     """Return gates that give the right value, and an error if the derivative is ever wanted."""
     total = sum(qml.math.sum(qml.math.real(v)) for v in parameters(op) if may_train(v))
     fixed = without_tensors(rebind(op, [detached(value) for value in op.data]))
