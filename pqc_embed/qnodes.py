@@ -27,7 +27,13 @@ from pqc_embed.circuits.ansatz import Ansatz, check_ansatz
 from pqc_embed.circuits.costs import COSTS
 from pqc_embed.circuits.dataset import Dataset, check_feature_map
 from pqc_embed.circuits.noise import Depolarizing, Noise, check_noise
-from pqc_embed.circuits.programs import CostProgram, ModelProgram, cost_width, voters
+from pqc_embed.circuits.programs import (
+    CostProgram,
+    ModelProgram,
+    check_multiplexed,
+    cost_width,
+    voters,
+)
 from pqc_embed.execution.capabilities import by_name
 from pqc_embed.execution.lookup import connect
 from pqc_embed.execution.qnode import GuardedQNode
@@ -190,6 +196,8 @@ def cost_qnode(
     0.769941
     """
     n_wires = cost_width(ansatz, data, cost, encoding)
+    if noise is not None and encoding == "indexed":
+        check_multiplexed(ansatz, data)
     program = partial(CostProgram, ansatz, data, cost, encoding)
     settings = device, diff_method, shots, noise, seed, gradient_kwargs, max_diff, reuse
     return build_qnode(

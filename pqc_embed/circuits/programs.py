@@ -71,6 +71,20 @@ def cost_width(ansatz: Ansatz, data: Dataset, cost: str, encoding: str) -> int:
     return ansatz.classes * per_class - 1 + index_qubits
 
 
+def check_multiplexed(ansatz: Ansatz, data: Dataset) -> None:
+    """Noise needs the same gates in every call, but rows share theirs if their values agree."""
+    if not (isinstance(ansatz, CustomAnsatz) and ansatz.reupload):
+        return
+    shapes = ("weights", (ansatz.n_weights,)), ("row", data.angles.shape[1:])
+    circuit = UserCircuit("circuit", ansatz.circuit)
+    if circuit.recording(shapes, Wires(range(ansatz.n_qubits)), or_anew=True) is None:
+        raise ValueError(
+            "`encoding` cannot be 'indexed' with `noise` for this re-uploading `circuit`, whose "
+            "gates depend on the values of its weights or its row. Use 'mixed', or write it with "
+            "rotations by arithmetic on the two."
+        )
+
+
 def voters(ansatz: Ansatz, copies: int = 1) -> int:
     """Return how many of a circuit's wires are for the further copies of a vote."""
     return copies * ansatz.classes * ansatz.n_qubits * (ansatz.votes - 1)

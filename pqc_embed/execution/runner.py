@@ -156,6 +156,8 @@ class Runner(Device):
             return found
         if self.ours and (probing_config := probing.by_probes(found, self.setup)):
             return probing_config
+        if self.setup.keeps_gates and (chosen := as_chosen(config)):
+            found = replace(found, gradient_method=chosen.gradient_method)
         alike = not isinstance(self.setup.noise, qml.NoiseModel)
         first_order = found.derivative_order == 1
         method = locked_gradient(found.gradient_method, first_order, alike, bool(self.setup.reuse))

@@ -73,8 +73,12 @@ def _traced_gates(op: Operator) -> list[Operator] | None:
         parts = smooth_decomposition(op) if isinstance(op, qml.FABLE) else op.decomposition()
     except UNTRACEABLE:
         return None
-    found = list(map(_traced_gates, parts))
-    return None if None in found else [gate for gates in found for gate in gates or ()]
+    found: list[Operator] = []
+    for gates in map(_traced_gates, parts or ()):
+        if gates is None:
+            return None
+        found += gates
+    return found
 
 
 def _alike(gate: Operator, fixed: Operator) -> bool:
@@ -98,7 +102,7 @@ def _counted(op: Operator, whole: bool) -> Iterator[Operator]:
     else:
         fixed = list(plain_gates([_fixed(op)]))
         gates = None if is_plain(op) else _traced_gates(op)
-        if gates is None or len(gates) != len(fixed) or not all(map(_alike, gates or (), fixed)):
+        if gates is None or len(gates) != len(fixed) or not all(map(_alike, gates, fixed)):
             yield refusing(op, f"{op.name} under `noise`, whose gates change with its parameters")
             gates = fixed
         for gate in gates:
@@ -120,7 +124,8 @@ def _settle(tape: QuantumScript, setup: Setup) -> Batch:
         )
     )
     # The step `smooth`, the tree device and the Hadamard test do their own rewriting.
-    rewritten = by_device or method is hadamard_test or (setup.can.takes_dataset and not applied)
+    by_tree = setup.can.takes_dataset and not applied and not setup.keeps_gates
+    rewritten = by_device or by_tree or method is hadamard_test
     quiet = setup.noise is None or (isinstance(setup.noise, Depolarizing) and setup.noise.lam == 1)
     if quiet and rewritten:
         return alone(tape)

@@ -24,6 +24,11 @@ class Setup:
     own_gates: bool = False  # Whether a user's function applies gates.
     reuse: int = 0  # How many qubits a circuit takes with reuse, or 0 without.
 
+    @property
+    def keeps_gates(self) -> bool:
+        """Whether the tree device must not rewrite gates for a gradient, as noise follows them."""
+        return self.own_gates and self.noise is not None and self.can.takes_dataset
+
     def reusing(self, width: int) -> "Setup":
         return replace(self, reuse=width, can=replace(self.can, takes_dataset=False))
 

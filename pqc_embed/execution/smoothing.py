@@ -23,6 +23,8 @@ from pqc_embed.rewriting.rotations import (
 
 def is_steady(op: Operator) -> bool:
     """Whether every gradient method takes the gate as it is."""
+    if isinstance(op, qml.PCPhase):  # The adjoint method of `lightning.qubit` fails on it.
+        return False
     return isinstance(op, Template | Channel) or (has_shift_rule(op) and is_plain(op))
 
 

@@ -1,6 +1,6 @@
 """Adds the noise. It comes after the gradient transform, so that it reaches every circuit."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import pennylane as qml
 from pennylane.operation import Channel, Operator
@@ -64,6 +64,16 @@ def check_channels(setup: Setup, name: str = "DepolarizingChannel") -> None:
         )
 
 
+def _opened(ops: Iterable[Operator]) -> Iterator[Operator]:
+    """Open adjoints and templates, as `qml.add_noise` does, which fails on some traced gates."""
+    for op in ops:
+        closed = hasattr(qml.templates, op.name) or isinstance(op, qml.ops.Adjoint)
+        if isinstance(op, qml.ops.Conditional):
+            yield from (qml.ops.Conditional(op.meas_val, gate) for gate in _opened([op.base]))
+        else:
+            yield from _opened(op.decomposition()) if closed and op.has_decomposition else [op]
+
+
 @qml.transform
 def add_noise(tape: QuantumScript, setup: Setup) -> Batch:
     noise, ops = setup.noise, tape.operations
@@ -71,8 +81,8 @@ def add_noise(tape: QuantumScript, setup: Setup) -> Batch:
         return alone(tape)
     preparation, gates = split_preparation(ops)
     if isinstance(noise, qml.NoiseModel):
-        known = plain_gates(list(map(original, gates)))
-        (noisy,), _ = qml.add_noise(QuantumScript(known, tape.measurements), noise)
+        known = _opened(plain_gates(list(map(original, gates))))
+        (noisy,), _ = qml.add_noise(QuantumScript(known, tape.measurements), noise, level="top")
         ops = preparation + noisy.operations
         for op in [op for op in ops if isinstance(op, Channel)][:1]:
             check_channels(setup, op.name)

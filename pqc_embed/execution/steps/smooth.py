@@ -1,6 +1,6 @@
 """Rewrites the users' gates that a device would run or differentiate wrongly. Noise is in place."""
 
-from itertools import chain
+from collections.abc import Iterable
 
 import pennylane as qml
 from pennylane.operation import Operator
@@ -13,8 +13,6 @@ from pqc_embed.execution.smoothing import is_delicate, is_steady, smoothed
 from pqc_embed.rewriting.batches import split_rows, stack_rows
 from pqc_embed.rewriting.rotations import has_smooth_matrix, remade
 
-_PREPARATIONS = (qml.StatePrep, qml.Superposition)
-
 
 def _backpropagates(op: Operator) -> bool:
     if is_steady(op) or not has_smooth_matrix(op) or isinstance(op, qml.ops.Pow):
@@ -26,13 +24,18 @@ def _backpropagates(op: Operator) -> bool:
     return True
 
 
-def _with_one_state(tape: QuantumScript) -> QuantumScript:
-    """`default.mixed` accepts a state after the first gate, and then fails on it."""
-    first, *rest = tape.operations
-    if not any(isinstance(op, _PREPARATIONS) for op in rest):
-        return tape
-    parts = (plain_gates([op]) if isinstance(op, _PREPARATIONS) else [op] for op in rest)
-    return remade(tape, operations=[first, *chain.from_iterable(parts)])
+def _for_mixed(tape: QuantumScript) -> QuantumScript:
+    """`default.mixed` fails on a later state, and loses a batch of phases' PyTorch gradient."""
+
+    def safe(op: Operator) -> Iterable[Operator]:
+        if isinstance(op, qml.PhaseShift) and op.batch_size:
+            return [qml.RZ(op.data[0], op.wires)]
+        later_state = isinstance(op, qml.StatePrep | qml.Superposition) and op is not tape[0]
+        return plain_gates([op]) if later_state else [op]
+
+    ops = [gate for op in tape.operations for gate in safe(op)]
+    same = list(map(id, ops)) == list(map(id, tape.operations))
+    return tape if same else remade(tape, operations=ops)
 
 
 @qml.transform
@@ -40,7 +43,7 @@ def smooth(tape: QuantumScript, setup: Setup) -> Batch:
     if not setup.own_gates or setup.can.takes_dataset:
         return alone(tape)
     if not (delicate := list(filter(is_delicate, tape.operations))):
-        return alone(_with_one_state(tape))
+        return alone(_for_mixed(tape))
 
     def keep(op: Operator) -> bool:
         if not setup.backprop:
@@ -51,4 +54,4 @@ def smooth(tape: QuantumScript, setup: Setup) -> Batch:
         tapes, join = smooth(split_rows(tape), setup)
         return tapes, lambda results: stack_rows(join(results))
     ops = list(smoothed(tape.operations, keep, first_order=not setup.backprop))
-    return alone(_with_one_state(remade(tape, operations=ops)))
+    return alone(_for_mixed(remade(tape, operations=ops)))
