@@ -67,7 +67,9 @@ def may_train(value: Tensor) -> bool:
 
 def is_plain(op: Operator) -> bool:
     """Whether `op` counts as one gate: at most three wires and one parameter, or no parts."""
-    simple = len(op.wires) <= 3 and op.has_matrix and (not op.data or op.has_generator)
+    simple = len(op.wires) <= 3 and op.has_matrix
+    # An exponential looks at its value to find its generator, which `jax.jit` forbids.
+    simple = simple and (not op.data or isinstance(op, qml.ops.Exp) or op.has_generator)
     return (simple and len(op.data) <= 1 and not hides_wires(op)) or not op.has_decomposition
 
 

@@ -15,6 +15,7 @@ from pennylane.typing import ResultBatch
 from pqc_embed._calls import execute_arguments
 from pqc_embed._threads import locked
 from pqc_embed._types import Batch
+from pqc_embed.circuits.gates import UNTRACEABLE
 from pqc_embed.circuits.rows import WeightedRows
 from pqc_embed.circuits.template import Template
 from pqc_embed.execution import probing
@@ -175,7 +176,10 @@ class Runner(Device):
             if config.gradient_method not in ("best", "backprop"):
                 return False
             config = replace(config, gradient_method="backprop")
-        return self.target.supports_derivatives(config, _preview(circuit))
+        try:
+            return self.target.supports_derivatives(config, _preview(circuit))
+        except UNTRACEABLE:  # It has tried to decompose a traced gate.
+            return False
 
     @locked
     def supports_jvp(self, execution_config: Config = None, circuit: Circuit = None) -> bool:

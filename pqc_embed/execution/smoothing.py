@@ -19,6 +19,7 @@ from pqc_embed.rewriting.rotations import (
     has_shift_rule,
     rewrite,
 )
+from pqc_embed.rewriting.standins import stand_in
 
 
 def is_steady(op: Operator) -> bool:
@@ -66,7 +67,10 @@ def smoothed(ops: Sequence[Operator], keep: Keep, first_order: bool) -> Iterator
     used: set[object] = set()
 
     def gates(op: Operator) -> Iterator[Operator]:
-        for gate in rewrite(op, keep, first_order, used):
+        parts = list(rewrite(op, keep, first_order, used))
+        if NoDerivative in map(type, parts) and (substitute := stand_in(op)) is not None:
+            parts = [substitute]
+        for gate in parts:
             lost = isinstance(gate, NoDerivative)
             yield refusing(gate, f"{gate_name(gate)} with this gradient method") if lost else gate
 

@@ -59,6 +59,8 @@ def stand_in(op: Operator) -> StandIn | None:
     if len(op.data) != 1 or len(op.wires) > _MAX_WIRES or any(map(may_train, parameters(op)[1:])):
         return None
     core, (value,) = core_of(op), op.data
+    if qml.math.ndim(value):
+        return None
     imaginary = isinstance(core, qml.ops.Exp) and not isinstance(core, qml.ops.Evolution)
     fixed = without_tensors(rebind(op, [0.1j if imaginary else 0.1]))
     if not fixed.has_generator:

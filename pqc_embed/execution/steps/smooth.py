@@ -24,16 +24,21 @@ def _backpropagates(op: Operator) -> bool:
     return True
 
 
-def _for_mixed(tape: QuantumScript) -> QuantumScript:
-    """`default.mixed` fails on a later state, and loses a batch of phases' PyTorch gradient."""
+def _safe(op: Operator, first: bool) -> Iterable[Operator]:
+    """Avoid the gates that PennyLane's simulators accept and then get wrong."""
+    if op.batch_size and isinstance(op, qml.PhaseShift | qml.U1):
+        return [qml.RZ(op.data[0], op.wires)]  # `default.mixed` loses their PyTorch gradient.
+    if op.batch_size and set(op.hyperparameters.get("pauli_word", "")) == {"I"}:
+        return [qml.RZ(0 * op.data[0], op.wires[0])]  # `default.mixed` loses the batch.
+    if op.batch_size and isinstance(op, qml.IsingXY):  # Its matrix fails in PyTorch.
+        return op.decomposition()
+    if isinstance(op, qml.StatePrep | qml.Superposition) and not first:
+        return plain_gates([op])  # `default.mixed` looks for a matrix.
+    return [op]
 
-    def safe(op: Operator) -> Iterable[Operator]:
-        if isinstance(op, qml.PhaseShift) and op.batch_size:
-            return [qml.RZ(op.data[0], op.wires)]
-        later_state = isinstance(op, qml.StatePrep | qml.Superposition) and op is not tape[0]
-        return plain_gates([op]) if later_state else [op]
 
-    ops = [gate for op in tape.operations for gate in safe(op)]
+def _repaired(tape: QuantumScript) -> QuantumScript:
+    ops = [gate for k, op in enumerate(tape.operations) for gate in _safe(op, first=not k)]
     same = list(map(id, ops)) == list(map(id, tape.operations))
     return tape if same else remade(tape, operations=ops)
 
@@ -43,7 +48,7 @@ def smooth(tape: QuantumScript, setup: Setup) -> Batch:
     if not setup.own_gates or setup.can.takes_dataset:
         return alone(tape)
     if not (delicate := list(filter(is_delicate, tape.operations))):
-        return alone(_for_mixed(tape))
+        return alone(_repaired(tape))
 
     def keep(op: Operator) -> bool:
         if not setup.backprop:
@@ -54,4 +59,4 @@ def smooth(tape: QuantumScript, setup: Setup) -> Batch:
         tapes, join = smooth(split_rows(tape), setup)
         return tapes, lambda results: stack_rows(join(results))
     ops = list(smoothed(tape.operations, keep, first_order=not setup.backprop))
-    return alone(_for_mixed(remade(tape, operations=ops)))
+    return alone(_repaired(remade(tape, operations=ops)))
