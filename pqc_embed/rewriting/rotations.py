@@ -161,15 +161,15 @@ def smooth_decomposition(op: Operator) -> list[Operator] | None:
         return None
     if isinstance(core, STATES) and not _regular(core.data[0]):
         return None
-    if op.batch_size and isinstance(op, qml.SelectPauliRot | qml.GlobalPhase):
+    if op.batch_size and isinstance(core, (*STATES, qml.SelectPauliRot, qml.GlobalPhase)):
         return None  # Each row comes back alone.
     if isinstance(op, qml.SelectPauliRot):
         return list(_multiplexed(op.data[0], op.hyperparameters["rot_axis"], op.wires))
     if isinstance(op, qml.FABLE):  # It leaves out the rotations that are within `tol` of zero.
         return op.compute_decomposition(op.data[0], op.wires, op.hyperparameters["tol"] or -1)
     if type(op) is qml.ops.ControlledOp:  # PennyLane would go by the matrix of its base.
-        if is_rotation(op) and _commute(terms := generator_terms(op)):
-            return [_turn(-2 * c * op.data[0], word) for word, c in terms]
+        if is_rotation(op) and (turns := commuting_turns(op)) is not None:
+            return turns
         parts = smooth_decomposition(op.base)
         return parts and [qml.ctrl(part, op.control_wires, op.control_values) for part in parts]
     if isinstance(op, qml.ops.Pow) and isinstance(op.z, int):
@@ -180,9 +180,13 @@ def smooth_decomposition(op: Operator) -> list[Operator] | None:
         return None
 
 
-def _commute(terms: list[tuple[dict[object, str], float]]) -> bool:
+def commuting_turns(op: Operator) -> list[Operator] | None:
+    """Return a turn about each Pauli word of a rotation's generator, if they all commute."""
+    terms = generator_terms(op)
     words = [qml.pauli.PauliWord(word) for word, _ in terms]
-    return all(a.commutes_with(b) for a, b in combinations(words, 2))
+    if not all(a.commutes_with(b) for a, b in combinations(words, 2)):
+        return None
+    return [_turn(-2 * c * op.data[0], word) for word, c in terms]
 
 
 def rewrite(op: Operator, keep: Keep, first_order: bool, used: set[object]) -> Iterator[Operator]:

@@ -11,7 +11,7 @@ from pqc_embed.circuits.gates import UNTRACEABLE, plain_gates
 from pqc_embed.execution.setup import Setup, alone
 from pqc_embed.execution.smoothing import is_delicate, is_steady, smoothed
 from pqc_embed.rewriting.batches import split_rows, stack_rows
-from pqc_embed.rewriting.rotations import has_smooth_matrix, remade
+from pqc_embed.rewriting.rotations import commuting_turns, has_smooth_matrix, remade
 
 
 def _backpropagates(op: Operator) -> bool:
@@ -24,6 +24,11 @@ def _backpropagates(op: Operator) -> bool:
     return True
 
 
+def _is_too_wide(op: Operator) -> bool:
+    """Whether `default.mixed` would fail to backpropagate through its matrix."""
+    return len(op.wires) > 2 and qml.math.get_interface(*op.data) == "autograd"
+
+
 def _safe(op: Operator, first: bool) -> Iterable[Operator]:
     """Avoid the gates that PennyLane's simulators accept and then get wrong."""
     if op.batch_size and isinstance(op, qml.PhaseShift | qml.U1):
@@ -32,6 +37,8 @@ def _safe(op: Operator, first: bool) -> Iterable[Operator]:
         return [qml.RZ(0 * op.data[0], op.wires[0])]  # `default.mixed` loses the batch.
     if op.batch_size and isinstance(op, qml.IsingXY):  # Its matrix fails in PyTorch.
         return op.decomposition()
+    if isinstance(op, qml.DoubleExcitationPlus | qml.DoubleExcitationMinus) and _is_too_wide(op):
+        return commuting_turns(op) or [op]
     if isinstance(op, qml.StatePrep | qml.Superposition) and not first:
         return plain_gates([op])  # `default.mixed` looks for a matrix.
     return [op]
@@ -51,9 +58,11 @@ def smooth(tape: QuantumScript, setup: Setup) -> Batch:
         return alone(_repaired(tape))
 
     def keep(op: Operator) -> bool:
-        if not setup.backprop:
+        if setup.backprop and op is tape[0] and isinstance(op, qml.StatePrep):
+            return True
+        if not setup.backprop or (setup.can.channels and _is_too_wide(op)):
             return is_steady(op)
-        return (op is tape[0] and isinstance(op, qml.StatePrep)) or _backpropagates(op)
+        return _backpropagates(op)
 
     if any(op.batch_size and not keep(op) for op in delicate):
         tapes, join = smooth(split_rows(tape), setup)
