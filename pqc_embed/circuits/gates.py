@@ -14,9 +14,16 @@ STATES = (qml.StatePrep, qml.MottonenStatePreparation, qml.MultiplexerStatePrepa
 # Their decompositions are numerical, or hold only for a part of the parameters' range.
 NUMERICAL = (
     *(qml.QubitUnitary, qml.ControlledQubitUnitary, qml.SpecialUnitary, qml.BasisRotation),
-    *(qml.MPSPrep, qml.QROMStatePreparation, qml.Superposition, qml.SumOfSlatersPrep, qml.ops.Exp),
+    *(qml.MPSPrep, qml.QROMStatePreparation, qml.SumOfSlatersPrep, qml.ops.Exp),
 )
-_SINGULAR = (*STATES, *NUMERICAL, qml.SelectPauliRot, qml.FABLE, qml.DiagonalQubitUnitary)
+_SINGULAR = (
+    *STATES,
+    *NUMERICAL,
+    qml.Superposition,
+    qml.SelectPauliRot,
+    qml.FABLE,
+    qml.DiagonalQubitUnitary,
+)
 # All but the first come from functions that a framework lacks or cannot differentiate.
 UNTRACEABLE = (
     qml.exceptions.DecompositionUndefinedError,

@@ -9,7 +9,7 @@ from pennylane.wires import Wires
 from scipy.linalg import hadamard
 
 from pqc_embed._types import Array
-from pqc_embed.circuits.gates import PAULI_ROTATIONS, plain_gates
+from pqc_embed.circuits.gates import PAULI_ROTATIONS, may_train, plain_gates
 from pqc_embed.circuits.maps import Prepared, select
 from pqc_embed.circuits.recording import Group
 
@@ -66,4 +66,6 @@ def multiplexed(groups: list[Group], index: Wires) -> Iterator[Operator]:
             else:
                 for row in rows:
                     ((_, (own,)),) = select([Group(rows, [gate])], np.array([row]))
-                    yield qml.ctrl(own, index, bits[row])
+                    # `qml.ctrl` rejects a matrix that autograd traces.
+                    traced = isinstance(own, qml.QubitUnitary) and may_train(own.data[0])
+                    yield (qml.ops.Controlled if traced else qml.ctrl)(own, index, bits[row])

@@ -178,7 +178,7 @@ class Runner(Device):
             config = replace(config, gradient_method="backprop")
         try:
             return self.target.supports_derivatives(config, _preview(circuit))
-        except UNTRACEABLE:  # It has tried to decompose a traced gate.
+        except (*UNTRACEABLE, ValueError):  # It has tried to decompose a traced gate.
             return False
 
     @locked

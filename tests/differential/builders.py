@@ -182,7 +182,8 @@ class Answer:
             gates.append(qml.CNOT(["label", 0]))
         ops, gates = first, list(plain(gates)) if case.noise else gates
         for gate in opened(gates) if case.noise == "model" else gates:
-            ops.append(gate)
+            exponential = isinstance(gate, qml.ops.Exp)  # `default.mixed` cannot run every one.
+            ops.append(qml.QubitUnitary(gate.matrix(), gate.wires) if exponential else gate)
             if case.noise == "gate" and not isinstance(gate, Channel):
                 ops.append(depolarize(LAM, gate.wires))
             if case.noise == "model" and self.noisy(gate) and not isinstance(gate, Channel):
