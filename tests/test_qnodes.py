@@ -280,15 +280,22 @@ def test_a_conditional_gate_is_shifted(device, method, shots):
     assert_allclose(qml.grad(cost)(weights), qml.grad(closed_form)(weights), atol=tolerance)
 
 
-def test_parameter_shift_refuses_what_it_has_no_rule_for():
+def test_a_rotation_without_a_rule_is_shifted_by_its_generator():
     class Unruly(qml.RY):
         grad_method = "F"
 
+    ansatz = pe.CustomAnsatz(lambda w, wires: Unruly(w[0], wires[0]), 1, 1)
+    model = pe.model_qnode(ansatz, shots=10_000, seed=0)
+    found = qml.grad(model)(qml.numpy.array([1.0]), [0.2])
+    assert_allclose(found, [np.sin(1.4) / 2], atol=0.02)
+
+
+def test_parameter_shift_refuses_what_it_has_no_rule_for():
     for circuit, message in [
-        (lambda w, wires: Unruly(w[0], wires[0]), "rule for every trainable gate, got Unruly"),
+        (lambda w, wires: qml.PhaseDamping(w[1], wires[0]), "trainable gate, got PhaseDamping"),
         (lambda w, wires: branching(w, wires, postselect=1), "postselection"),
     ]:
-        model = pe.model_qnode(pe.CustomAnsatz(circuit, 2, 2), shots=20, seed=0)
+        model = pe.model_qnode(pe.CustomAnsatz(circuit, 2, 2), "default.mixed", shots=20, seed=0)
         with pytest.raises(ValueError, match=message):
             qml.grad(model)(qml.numpy.array([1, 0.7]), [0.2, 0.4])
 
