@@ -28,14 +28,14 @@ def rebind(op: Operator, data: Sequence[TensorLike]) -> Operator:
     """Return `op` with other parameters, which may have lost or gained a batch axis."""
     if isinstance(op, qml.ops.Evolution):  # PennyLane cannot rebind one that has coefficients.
         return qml.evolve(rebind(op.base, list(map(detached, op.base.data))), data[0])
-    if data and isinstance(getattr(op, "base", None), qml.ops.SymbolicOp):
-        # PennyLane would deep-copy the scalar inside, which PyTorch refuses.
-        if isinstance(op, qml.ops.Controlled):
-            return qml.ctrl(rebind(op.base, data), op.control_wires, op.control_values)
-        if isinstance(op, qml.ops.Adjoint):
-            return qml.adjoint(rebind(op.base, data))
-        if isinstance(op, qml.ops.Pow):
-            return qml.pow(rebind(op.base, data), op.z)
+    # PennyLane would deep-copy the tensors in the base of these three, which PyTorch refuses.
+    if data and type(op) in (qml.ops.Controlled, qml.ops.ControlledOp):
+        work = op.work_wires, op.work_wire_type
+        return qml.ops.Controlled(rebind(op.base, data), op.control_wires, op.control_values, *work)
+    if data and isinstance(op, qml.ops.Adjoint):
+        return qml.adjoint(rebind(op.base, data))
+    if data and isinstance(op, qml.ops.Pow):
+        return qml.pow(rebind(op.base, data), op.z)
     if isinstance(op, qml.MultiRZ | qml.SpecialUnitary | qml.BlockEncode):
         return type(op)(data[0], op.wires)  # PennyLane's copy keeps what it found of the old data.
     if data and isinstance(op, _REBUILT):

@@ -30,6 +30,7 @@ def test_drawn_circuits_are_right_or_refused():
     [
         ("pow", "ansatz", TREE, SHIFT, "gate"),
         ("QubitUnitary", "indexed", TREE, "best"),
+        ("MultiplexerStatePreparation", "indexed", TREE, "hadamard-test", None, "torch"),
         ("evolve a sum", "ansatz", TREE, SHIFT, "gate"),
         ("evolve a sum", "ansatz", QUBIT, "best"),
         ("evolve a sum", "ansatz", QUBIT, "best", None, "jax.jit"),
