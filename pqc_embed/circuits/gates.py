@@ -39,7 +39,34 @@ def apply_all(ops: list[Operator]) -> list[Operator]:
     return [qml.apply(op) for op in ops] if qml.QueuingManager.recording() else ops
 
 
+def core_of(op: Operator) -> Operator:
+    symbolic = isinstance(op, qml.ops.SymbolicOp) and not isinstance(op, qml.ops.Exp)
+    return core_of(op.base) if symbolic else op
+
+
+def parameters(op: Operator) -> tuple[Tensor, ...]:
+    """Return the operator's data, and the parameters that it keeps elsewhere."""
+    if isinstance(core := core_of(op), qml.IQP):
+        return (core.hyperparameters["weights"],)
+    return (*op.data, *core.base.data) if isinstance(core, qml.ops.Evolution) else op.data
+
+
+def has_whole_power(op: Operator) -> bool:
+    return isinstance(op, qml.ops.Pow) and isinstance(op.z, int)
+
+
+def decomposition(op: Operator) -> list[Operator]:
+    """As PennyLane's, which fails on the power of an exponential and on a negative one."""
+    if isinstance(op, qml.ops.Pow) and isinstance(core_of(op), qml.ops.Exp | qml.IQP):
+        if has_whole_power(op):
+            return [op.base if op.z > 0 else qml.adjoint(op.base)] * abs(op.z)
+        return [qml.QubitUnitary(op.matrix(), op.wires)]
+    return op.decomposition()
+
+
 def _is_singular(op: Operator) -> bool:
+    if isinstance(core_of(op), qml.ops.Exp):
+        return True
     if isinstance(op, qml.ops.Adjoint):
         return _is_singular(op.base)
     if type(op) is qml.ops.ControlledOp:  # PennyLane would go by the matrix of its base.
@@ -76,15 +103,15 @@ def is_plain(op: Operator) -> bool:
     """Whether `op` counts as one gate: at most three wires and one parameter, or no parts."""
     simple = len(op.wires) <= 3 and op.has_matrix
     # An exponential looks at its value to find its generator, which `jax.jit` forbids.
-    simple = simple and (not op.data or isinstance(op, qml.ops.Exp) or op.has_generator)
+    simple = simple and (not op.data or isinstance(core_of(op), qml.ops.Exp) or op.has_generator)
     return (simple and len(op.data) <= 1 and not hides_wires(op)) or not op.has_decomposition
 
 
 def _parts(op: Operator, spare_traced: bool) -> list[Operator] | None:
-    if not spare_traced or not any(map(may_train, op.data)):
-        return op.decomposition()
+    if not spare_traced or not any(map(may_train, parameters(op))):
+        return decomposition(op)
     try:
-        return None if _is_singular(op) else op.decomposition()
+        return None if _is_singular(op) else decomposition(op)
     except UNTRACEABLE:
         return None
 

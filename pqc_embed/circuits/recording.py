@@ -14,7 +14,7 @@ from pennylane.wires import Wires
 from pqc_embed._hashing import digest
 from pqc_embed._types import Array, Tensor, Weights
 from pqc_embed.circuits.blocks import Gate
-from pqc_embed.circuits.gates import PAULI_ROTATIONS, concrete, plain_gates
+from pqc_embed.circuits.gates import PAULI_ROTATIONS, concrete, core_of, parameters, plain_gates
 from pqc_embed.circuits.purity import surroundings
 from pqc_embed.circuits.states import StatePrep
 from pqc_embed.circuits.symbols import Symbol, evaluate, symbols, unpacked
@@ -54,7 +54,7 @@ class Recording:
         for op in self.ops:
             qubits, data = tuple(map(position.__getitem__, op.wires)), [*map(unpacked, op.data)]
             if not any(isinstance(value, Symbol) for value in data):
-                if isinstance(op, Channel | qml.ops.Exp):
+                if isinstance(core_of(op), Channel | qml.ops.Exp):
                     return ()
                 found.append(Gate(partial(_moved, op), qubits))
             elif (
@@ -76,16 +76,17 @@ class Recording:
 
 
 def _is_symbolic(op: Operator) -> bool:
-    return any(isinstance(v, Symbol) or getattr(v, "dtype", None) == object for v in op.data)  # noqa: E721
+    values = parameters(op)
+    return any(isinstance(v, Symbol) or getattr(v, "dtype", None) == object for v in values)  # noqa: E721
 
 
 def _signature(op: Operator, open_data: bool) -> Hashable:
     """What two gates share if they differ at most in their parameters."""
     if open_data:
         return op.name, op.wires, str(op.hyperparameters.get("pauli_word"))
-    plain = all(qml.math.get_interface(value) == "numpy" for value in op.data)
+    plain = all(qml.math.get_interface(value) == "numpy" for value in parameters(op))
     dynamic = isinstance(op, qml.ops.MidMeasure | qml.ops.Conditional)
-    return (op.hash, digest(*op.data)) if plain and not dynamic else id(op)
+    return (op.hash, digest(*parameters(op))) if plain and not dynamic else id(op)
 
 
 def _takes_batch(op: Operator) -> bool:

@@ -15,7 +15,7 @@ from pennylane.tape import QuantumScript
 from pqc_embed._calls import execute_arguments
 from pqc_embed._threads import lock_copies, locked
 from pqc_embed._types import Batch
-from pqc_embed.circuits.gates import NUMERICAL, STATES, UNTRACEABLE, is_plain, plain_gates
+from pqc_embed.circuits.gates import NUMERICAL, STATES, UNTRACEABLE, core_of, is_plain, plain_gates
 from pqc_embed.circuits.noise import Depolarizing
 from pqc_embed.circuits.rows import split_preparation
 from pqc_embed.execution.qnode import OwnTransform
@@ -36,7 +36,7 @@ from pqc_embed.rewriting.batches import (
     split_rows,
     stack_rows,
 )
-from pqc_embed.rewriting.rotations import core_of, remade, smooth_decomposition
+from pqc_embed.rewriting.rotations import remade, smooth_decomposition
 from pqc_embed.rewriting.standins import stand_in
 
 _MARGIN = 1e-4  # An angle that comes from a smaller amplitude has a derivative above 1 / this.

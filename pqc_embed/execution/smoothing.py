@@ -6,15 +6,14 @@ from typing import NoReturn
 import pennylane as qml
 from pennylane.operation import Channel, Operator
 
-from pqc_embed.circuits.gates import is_plain, may_train
+from pqc_embed.circuits.gates import core_of, is_plain, may_train, parameters
 from pqc_embed.circuits.rows import RY
 from pqc_embed.circuits.template import Template
 from pqc_embed.execution.orders import watch_argument, watch_result
-from pqc_embed.rewriting.batches import detached, parameters
+from pqc_embed.rewriting.batches import detached
 from pqc_embed.rewriting.rotations import (
     Keep,
     NoDerivative,
-    core_of,
     gate_name,
     has_shift_rule,
     rewrite,
@@ -38,7 +37,7 @@ def is_delicate(op: Operator) -> bool:
     if isinstance(op, qml.ops.Conditional):
         return is_delicate(op.base)
     if not op.data:
-        return isinstance(op, qml.IQP)
+        return isinstance(core_of(op), qml.IQP)
     return isinstance(core_of(op), qml.ops.Exp) or (is_traced(op) and not is_steady(op))
 
 

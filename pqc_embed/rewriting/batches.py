@@ -15,6 +15,7 @@ from pennylane.typing import Result, TensorLike
 from pennylane.wires import Wires
 
 from pqc_embed._types import Array
+from pqc_embed.circuits.gates import core_of, decomposition, parameters
 from pqc_embed.circuits.template import Template
 from pqc_embed.rewriting.evolution import evolution
 
@@ -28,13 +29,15 @@ def rebind(op: Operator, data: Sequence[TensorLike]) -> Operator:
     """Return `op` with other parameters, which may have lost or gained a batch axis."""
     if isinstance(op, qml.ops.Evolution):  # PennyLane cannot rebind one that has coefficients.
         return qml.evolve(rebind(op.base, list(map(detached, op.base.data))), data[0])
+    if isinstance(op, qml.IQP):  # Likewise, the parameters outside the data become fixed.
+        return qml.IQP(**op.hyperparameters | {"weights": detached(*parameters(op))})
     # PennyLane would deep-copy the tensors in the base of these three, which PyTorch refuses.
-    if data and type(op) in (qml.ops.Controlled, qml.ops.ControlledOp):
+    if parameters(op) and type(op) in (qml.ops.Controlled, qml.ops.ControlledOp):
         work = op.work_wires, op.work_wire_type
         return qml.ops.Controlled(rebind(op.base, data), op.control_wires, op.control_values, *work)
-    if data and isinstance(op, qml.ops.Adjoint):
+    if parameters(op) and isinstance(op, qml.ops.Adjoint):
         return qml.adjoint(rebind(op.base, data))
-    if data and isinstance(op, qml.ops.Pow):
+    if parameters(op) and isinstance(op, qml.ops.Pow):
         return qml.pow(rebind(op.base, data), op.z)
     if isinstance(op, qml.MultiRZ | qml.SpecialUnitary | qml.BlockEncode):
         return type(op)(data[0], op.wires)  # PennyLane's copy keeps what it found of the old data.
@@ -43,13 +46,6 @@ def rebind(op: Operator, data: Sequence[TensorLike]) -> Operator:
     if isinstance(op, qml.StatePrep):  # Its norm has been seen to, and a derivative may upset it.
         return qml.StatePrep(data[0], op.wires, validate_norm=False)
     return qml.ops.functions.bind_new_parameters(op, data) if data else copy(op)
-
-
-def parameters(op: Operator) -> tuple[TensorLike, ...]:
-    """Return the operator's data, and the parameters that it keeps elsewhere."""
-    if isinstance(op, qml.IQP):
-        return (op.hyperparameters["weights"],)
-    return (*op.data, *op.base.data) if isinstance(op, qml.ops.Evolution) else op.data
 
 
 def without_tensors(op: Operator) -> Operator:
@@ -92,8 +88,8 @@ def open_batches(ops: Sequence[Operator]) -> Iterator[Operator]:
     for op in ops:
         if parts := evolution(op):
             yield from parts
-        elif isinstance(op, _OPENED) or hides_batch(op):
-            yield from open_batches(without_tensors(op).decomposition())
+        elif (isinstance(core_of(op), _OPENED) and op.has_decomposition) or hides_batch(op):
+            yield from open_batches(decomposition(without_tensors(op)))
         else:
             yield op
 

@@ -8,6 +8,7 @@ from pennylane.operation import Operator
 from pennylane.typing import TensorLike
 from pennylane.wires import WiresLike
 
+from pqc_embed.circuits.gates import has_whole_power
 from pqc_embed.rewriting.observables import as_sentence
 
 Rows = tuple[tuple[complex, ...], ...]
@@ -39,17 +40,23 @@ class Evolve(qml.operation.Operation):
         return qml.Hermitian(-np.array(self.hyperparameters["rows"]), self.wires)
 
 
-def evolution(op: Operator) -> list[Operator] | None:
-    """Return gates for a unitary `qml.exp` or `qml.evolve`, or None if there are none."""
+def evolution(op: Operator, power: int = 1) -> list[Operator] | None:
+    """Return gates for a `power` of a unitary `qml.exp` or `qml.evolve`, or None."""
+    if isinstance(op, qml.ops.Controlled) and (parts := evolution(op.base, power)):
+        return [qml.ctrl(part, op.control_wires, op.control_values) for part in parts]
+    if isinstance(op, qml.ops.Adjoint):
+        return evolution(op.base, -power)
+    if has_whole_power(op):
+        return evolution(op.base, op.z * power)
     if not isinstance(op, qml.ops.Exp):
         return None
     if isinstance(op, qml.ops.Evolution):
-        t = op.data[0]
+        t = power * op.data[0]
     else:
         real = qml.math.real(qml.math.detach(op.coeff))
         if not qml.math.is_abstract(real) and not qml.math.allclose(real, 0):
             return None
-        t = -qml.math.imag(op.coeff + 0j)
+        t = -power * qml.math.imag(op.coeff + 0j)
     if not op.base.is_verified_hermitian:
         return None
     terms = [(word, qml.math.real(c)) for word, c in as_sentence(op.base).items()]

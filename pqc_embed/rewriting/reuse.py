@@ -12,9 +12,9 @@ from pennylane.operation import Operator, StatePrepBase
 from pennylane.tape import QuantumScript
 
 from pqc_embed._types import Wire
-from pqc_embed.circuits.gates import hides_wires, may_train
+from pqc_embed.circuits.gates import hides_wires, may_train, parameters
 from pqc_embed.circuits.template import Template
-from pqc_embed.rewriting.batches import hides_batch, parameters, with_wires, without_tensors
+from pqc_embed.rewriting.batches import hides_batch, with_wires, without_tensors
 from pqc_embed.rewriting.evolution import evolution
 from pqc_embed.rewriting.order import depth_first, light_cone
 from pqc_embed.rewriting.rotations import remade, smooth_decomposition

@@ -16,11 +16,19 @@ from pennylane.typing import TensorLike
 from pennylane.wires import Wires
 from scipy.linalg import hadamard
 
-from pqc_embed.circuits.gates import NUMERICAL, PAULI_ROTATIONS, STATES, UNTRACEABLE, may_train
+from pqc_embed.circuits.gates import (
+    NUMERICAL,
+    PAULI_ROTATIONS,
+    STATES,
+    UNTRACEABLE,
+    core_of,
+    has_whole_power,
+    may_train,
+    parameters,
+)
 from pqc_embed.rewriting.batches import (
     detached,
     open_batches,
-    parameters,
     rebind,
     split_rows,
     without_tensors,
@@ -144,11 +152,6 @@ def _tangent(op: Operator) -> list[Operator] | None:
     return [*turns, qml.QubitUnitary(here, op.wires)]
 
 
-def core_of(op: Operator) -> Operator:
-    symbolic = isinstance(op, qml.ops.SymbolicOp) and not isinstance(op, qml.ops.Exp)
-    return core_of(op.base) if symbolic else op
-
-
 def _regular(state: TensorLike) -> bool:
     values = detached(state)
     return not qml.math.is_abstract(values) and bool(qml.math.min(qml.math.abs(values)) > 1e-6)
@@ -172,7 +175,7 @@ def smooth_decomposition(op: Operator) -> list[Operator] | None:
             return turns
         parts = smooth_decomposition(op.base)
         return parts and [qml.ctrl(part, op.control_wires, op.control_values) for part in parts]
-    if isinstance(op, qml.ops.Pow) and isinstance(op.z, int):
+    if has_whole_power(op):
         return [op.base if op.z > 0 else qml.adjoint(op.base)] * abs(op.z)
     try:
         return op.decomposition()
@@ -215,14 +218,15 @@ def _without_derivative(op: Operator) -> list[Operator]:
     """Return gates that give the right value, and an error if the derivative is ever wanted."""
     total = sum(qml.math.sum(qml.math.real(v)) for v in parameters(op) if may_train(v))
     fixed = without_tensors(rebind(op, [detached(value) for value in op.data]))
-    if isinstance(op, qml.BlockEncode | qml.ops.Exp):  # These hide tensors outside their data.
+    # These hide tensors outside their data.
+    if isinstance(core_of(op), qml.BlockEncode | qml.ops.Exp):
         fixed = qml.QubitUnitary(fixed.matrix(), op.wires)
     return [*open_batches([fixed]), NoDerivative(total, op.wires, op.name)]
 
 
 def has_smooth_matrix(op: Operator) -> bool:
     # Autograd cannot differentiate a matrix exponential, and BlockEncode takes a square root.
-    exponential = isinstance(core_of(op), qml.SpecialUnitary | qml.ops.Exp)
+    exponential = isinstance(core_of(op), qml.SpecialUnitary | qml.ops.Exp | qml.IQP)
     untraceable = exponential and qml.math.get_interface(*parameters(op)) == "autograd"
     return op.has_matrix and not untraceable and not isinstance(core_of(op), qml.BlockEncode)
 
@@ -288,7 +292,7 @@ def as_rotations(
     used: set[object] = set()
     ops: list[Operator] = []
     for op in tape.operations:
-        if id(op) in marked or isinstance(op, qml.ops.Evolution | qml.IQP):
+        if id(op) in marked or isinstance(core_of(op), qml.ops.Evolution | qml.IQP):
             ops += rewrite(op, keep, first_order, used)
         else:
             ops += open_batches([op])

@@ -9,10 +9,9 @@ from pennylane.operation import Operator
 from pennylane.typing import TensorLike
 from pennylane.wires import WiresLike
 
-from pqc_embed.circuits.gates import may_train
-from pqc_embed.rewriting.batches import detached, numbers, parameters, rebind, without_tensors
+from pqc_embed.circuits.gates import core_of, may_train, parameters
+from pqc_embed.rewriting.batches import detached, numbers, rebind, without_tensors
 from pqc_embed.rewriting.evolution import Evolve, Rows
-from pqc_embed.rewriting.rotations import core_of
 
 _MAX_WIRES = 3
 

@@ -19,12 +19,13 @@ from pennylane.wires import WiresLike
 from pqc_embed import _checks
 from pqc_embed._threads import locked
 from pqc_embed._types import Array, Batch, Seed
+from pqc_embed.circuits.gates import parameters
 from pqc_embed.circuits.probes import Probes, n_circuits
 from pqc_embed.devices.tree import execution, probes
 from pqc_embed.devices.tree.derivatives import differentiable, guarded
 from pqc_embed.devices.tree.gates import is_native
 from pqc_embed.devices.tree.measurements import LINEAR, OF_STATE, check_sampled, exact, sampled
-from pqc_embed.rewriting.batches import open_batches, parameters, with_wires, without_tensors
+from pqc_embed.rewriting.batches import open_batches, with_wires, without_tensors
 from pqc_embed.rewriting.rotations import remade
 
 _NAME = "pqc_embed.tree"

@@ -12,7 +12,7 @@ from pennylane.operation import Channel, Operator, StatePrepBase
 
 from pqc_embed._types import Array, Wire
 from pqc_embed.circuits.ansatz import HierarchicalCircuit, Layout
-from pqc_embed.circuits.gates import PAULI_ROTATIONS
+from pqc_embed.circuits.gates import PAULI_ROTATIONS, decomposition
 from pqc_embed.circuits.noise import NoisyCircuit, channel
 from pqc_embed.circuits.rows import MixedDataset
 from pqc_embed.circuits.states import StatePrep, SummedRows
@@ -134,7 +134,7 @@ def pieces(op: Operator) -> Iterator[tuple[Piece, Array | None]]:
     elif _is_fixed(op):
         yield Piece(_fixed(op), wires), None
     elif op.has_decomposition:
-        for part in op.decomposition():
+        for part in decomposition(op):
             yield from pieces(part)
     elif op.has_matrix and len(wires) <= 5:
         yield from pieces(qml.QubitUnitary(op.matrix(), wires))
