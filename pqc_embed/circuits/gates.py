@@ -1,6 +1,6 @@
 """Plain gates: what a circuit comes down to, and what noise counts."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 
 import numpy as np
 import pennylane as qml
@@ -44,10 +44,27 @@ def core_of(op: Operator) -> Operator:
     return core_of(op.base) if symbolic else op
 
 
+def is_wrapper(op: Operator) -> bool:
+    """Whether `op` is a control, an adjoint or a power that has no class of its own."""
+    generic = type(op) in (qml.ops.Controlled, qml.ops.ControlledOp)
+    return generic or isinstance(op, qml.ops.Adjoint | qml.ops.Pow)
+
+
+def with_base(op: Operator, base: Operator, wire_map: dict[Hashable, Hashable]) -> Operator:
+    """Return the wrapper `op` around another base, with its own wires moved."""
+    if isinstance(op, qml.ops.Controlled):
+        controls, work = (
+            [wire_map.get(w, w) for w in ws] for ws in (op.control_wires, op.work_wires)
+        )
+        return qml.ops.Controlled(base, controls, op.control_values, work, op.work_wire_type)
+    return qml.pow(base, op.z) if isinstance(op, qml.ops.Pow) else qml.adjoint(base)
+
+
 def parameters(op: Operator) -> tuple[Tensor, ...]:
     """Return the operator's data, and the parameters that it keeps elsewhere."""
     if isinstance(core := core_of(op), qml.IQP):
-        return (core.hyperparameters["weights"],)
+        weights = core.hyperparameters["weights"]
+        return tuple(weights) if isinstance(weights, list | tuple) else (weights,)
     return (*op.data, *core.base.data) if isinstance(core, qml.ops.Evolution) else op.data
 
 

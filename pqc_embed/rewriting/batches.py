@@ -15,7 +15,7 @@ from pennylane.typing import Result, TensorLike
 from pennylane.wires import Wires
 
 from pqc_embed._types import Array
-from pqc_embed.circuits.gates import core_of, decomposition, parameters
+from pqc_embed.circuits.gates import core_of, decomposition, is_wrapper, parameters, with_base
 from pqc_embed.circuits.template import Template
 from pqc_embed.rewriting.evolution import evolution
 
@@ -30,15 +30,13 @@ def rebind(op: Operator, data: Sequence[TensorLike]) -> Operator:
     if isinstance(op, qml.ops.Evolution):  # PennyLane cannot rebind one that has coefficients.
         return qml.evolve(rebind(op.base, list(map(detached, op.base.data))), data[0])
     if isinstance(op, qml.IQP):  # Likewise, the parameters outside the data become fixed.
-        return qml.IQP(**op.hyperparameters | {"weights": detached(*parameters(op))})
-    # PennyLane would deep-copy the tensors in the base of these three, which PyTorch refuses.
-    if parameters(op) and type(op) in (qml.ops.Controlled, qml.ops.ControlledOp):
-        work = op.work_wires, op.work_wire_type
-        return qml.ops.Controlled(rebind(op.base, data), op.control_wires, op.control_values, *work)
-    if parameters(op) and isinstance(op, qml.ops.Adjoint):
-        return qml.adjoint(rebind(op.base, data))
-    if parameters(op) and isinstance(op, qml.ops.Pow):
-        return qml.pow(rebind(op.base, data), op.z)
+        weights = [detached(weight) for weight in op.hyperparameters["weights"]]
+        return qml.IQP(**op.hyperparameters | {"weights": weights})
+    if parameters(op) and is_wrapper(op):  # PyTorch refuses PennyLane's deep copy of the base.
+        return with_base(op, rebind(op.base, data), {})
+    if isinstance(op, qml.ControlledQubitUnitary):  # PennyLane would set every control to 1.
+        options = {"work_wires": op.work_wires, "work_wire_type": op.work_wire_type}
+        return type(op)(data[0], op.wires, op.control_values, **options)
     if isinstance(op, qml.MultiRZ | qml.SpecialUnitary | qml.BlockEncode):
         return type(op)(data[0], op.wires)  # PennyLane's copy keeps what it found of the old data.
     if data and isinstance(op, _REBUILT):
@@ -83,11 +81,30 @@ def hides_batch(op: Operator) -> bool:
     return _is_closed(op) and _has_batch(op)
 
 
+def _loses_controls(op: Operator) -> bool:
+    """Whether PennyLane would set its control values to 1, when it unwraps the tensors."""
+    if is_wrapper(op):
+        return _loses_controls(op.base)
+    zeros = isinstance(op, qml.ControlledQubitUnitary) and not all(op.control_values)
+    return zeros and qml.math.get_interface(*op.data) != "numpy"
+
+
+def _flipped(op: Operator) -> list[Operator]:
+    """Return the same gate with controls on 1, between the flips that this takes."""
+    if is_wrapper(op):
+        flips, gate, _ = _flipped(op.base)
+        return [flips, with_base(op, gate, {}), flips]
+    zeros = [qml.X(w) for w, v in zip(op.control_wires, op.control_values, strict=True) if not v]
+    return [qml.prod(*zeros), type(op)(op.data[0], op.wires), qml.prod(*zeros)]
+
+
 def open_batches(ops: Sequence[Operator]) -> Iterator[Operator]:
     """Decompose the operators that hide a batch, or their parameters, from the tape."""
     for op in ops:
         if parts := evolution(op):
             yield from parts
+        elif _loses_controls(op):
+            yield from _flipped(op)
         elif (isinstance(core_of(op), _OPENED) and op.has_decomposition) or hides_batch(op):
             yield from open_batches(decomposition(without_tensors(op)))
         else:

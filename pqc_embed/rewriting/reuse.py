@@ -12,7 +12,7 @@ from pennylane.operation import Operator, StatePrepBase
 from pennylane.tape import QuantumScript
 
 from pqc_embed._types import Wire
-from pqc_embed.circuits.gates import hides_wires, may_train, parameters
+from pqc_embed.circuits.gates import hides_wires, is_wrapper, may_train, parameters, with_base
 from pqc_embed.circuits.template import Template
 from pqc_embed.rewriting.batches import hides_batch, with_wires, without_tensors
 from pqc_embed.rewriting.evolution import evolution
@@ -106,6 +106,8 @@ def _opened(ops: Sequence[Operator]) -> Iterator[Operator]:
 def _moved(op: Operator, wire_map: dict[Wire, Wire]) -> Operator:
     if isinstance(op, qml.HilbertSchmidt):  # It has no `map_wires`, and cannot always be opened.
         return type(op)(*([_moved(g, wire_map) for g in op.hyperparameters[key]] for key in "VU"))
+    if is_wrapper(op):
+        return with_base(op, _moved(op.base, wire_map), wire_map)
     return op.map_wires(wire_map)
 
 

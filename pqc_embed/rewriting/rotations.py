@@ -175,6 +175,9 @@ def smooth_decomposition(op: Operator) -> list[Operator] | None:
             return turns
         parts = smooth_decomposition(op.base)
         return parts and [qml.ctrl(part, op.control_wires, op.control_values) for part in parts]
+    if isinstance(op, qml.ops.Adjoint) and not op.base.has_adjoint:
+        parts = smooth_decomposition(op.base)
+        return parts and [qml.adjoint(part, lazy=False) for part in reversed(parts)]
     if has_whole_power(op):
         return [op.base if op.z > 0 else qml.adjoint(op.base)] * abs(op.z)
     try:

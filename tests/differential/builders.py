@@ -106,6 +106,7 @@ class Case:
         self.gates = [NAMES[seed % len(NAMES)] if attempt < 10 else str(rng.choice(NAMES))]
         self.gates += [str(rng.choice(NAMES if rng.random() < 0.3 else SMALL))]
         self.x = np.append(rng.normal(size=N_ARGUMENTS - 1), 0.0)
+        self.frozen = rng.random() < 0.5
         vars(self).update(chosen)
         self.contender = f"{self.device}, {self.method}"
 
@@ -115,7 +116,7 @@ class Case:
 
     def circuit(self, x):
         """Queue the gates, and return how many qubits they take."""
-        d = OwnWires(np.random.default_rng([*self.key, 2]), x)
+        d = OwnWires(np.random.default_rng([*self.key, 2]), x, frozen=self.frozen)
 
         def apply(name):
             d.style = d.pick(["computed", "computed", "computed", "shared", "zero", "fixed"])

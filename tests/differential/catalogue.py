@@ -95,7 +95,9 @@ RECIPES = {
     "CommutingEvolution": lambda d, w: qml.CommutingEvolution(
         qml.X(w[0]) @ qml.Y(w[1]) - 0.5 * qml.Y(w[0]) @ qml.X(w[1]), d.angles()
     ),
-    "ControlledQubitUnitary": lambda d, w: qml.ControlledQubitUnitary(unitary(d, 1), w[:2]),
+    "ControlledQubitUnitary": lambda d, w: qml.ControlledQubitUnitary(
+        unitary(d, 1), w[:2], [d.chance(0.5)]
+    ),
     "ControlledSequence": lambda d, w: qml.ControlledSequence(qml.RX(d.angles(), w[0]), w[1:3]),
     "CosineWindow": lambda d, w: qml.CosineWindow(w[:2]),
     "DiagonalQubitUnitary": lambda d, w: qml.DiagonalQubitUnitary(m.exp(1j * d.angles(4)), w[:2]),

@@ -63,6 +63,7 @@ class Draw:
     spares: list = field(default_factory=list)
     batched: bool = False
     style: str = "computed"
+    frozen: bool = False  # Whether fixed numbers come as the framework's tensors.
 
     def pick(self, options):
         return options[self.rng.integers(len(options))]
@@ -75,11 +76,15 @@ class Draw:
         return new
 
     def like(self, array):
-        torch = m.get_interface(self.x) == "torch" and self.style != "fixed"
+        torch = m.get_interface(self.x) == "torch" and (self.style != "fixed" or self.frozen)
         return m.convert_like(array, self.x) if torch else array
 
     def single(self, *shape):
         mixing, offset = self.rng.normal(size=(*shape, N_ARGUMENTS)), self.rng.normal(size=shape)
+        if self.style == "fixed" and self.frozen and m.get_interface(self.x) == "autograd":
+            return qml.numpy.array(offset, requires_grad=False)
+        if self.style == "fixed" and self.frozen and m.get_interface(self.x) == "torch":
+            return self.like(offset)
         if self.style == "fixed":
             return offset if shape else float(offset)
         if self.style == "shared" and not shape:
@@ -173,6 +178,7 @@ class Case:
         self.measurements = [weighted(rng, kinds) for _ in range(rng.choice([1, 1, 2, 3]))]
         self.fixed_wires = rng.random() < 0.25
         self.x = np.append(rng.normal(size=N_ARGUMENTS - 1), 0.0)
+        self.frozen = rng.random() < 0.5
         self.sampled = not SAMPLED.isdisjoint(self.measurements)
         if self.sampled:  # Samples take memory, and have no derivative.
             self.measurements = [next(k for k in self.measurements if k in SAMPLED)]
@@ -183,7 +189,7 @@ class Case:
         return f"seed {self.seed}: {parts}, rows {self.rows}"
 
     def circuit(self, x, row=None):
-        d = Draw(np.random.default_rng([*self.key, 2]), x, self.rows, row)
+        d = Draw(np.random.default_rng([*self.key, 2]), x, self.rows, row, frozen=self.frozen)
 
         def shuffled():
             return [self.wires[k] for k in d.rng.permutation(4)]

@@ -8,13 +8,14 @@ from pennylane.tape import QuantumScript
 
 from pqc_embed._types import Array, Batch
 from pqc_embed.circuits.ansatz import HierarchicalCircuit
-from pqc_embed.circuits.gates import plain_gates
+from pqc_embed.circuits.gates import core_of, plain_gates
 from pqc_embed.circuits.noise import Depolarizing, with_channels
 from pqc_embed.circuits.probes import Probes
 from pqc_embed.circuits.rows import split_preparation
 from pqc_embed.circuits.votes import Vote
 from pqc_embed.execution.capabilities import TREE
 from pqc_embed.execution.setup import Setup, alone
+from pqc_embed.rewriting.batches import rebind
 from pqc_embed.rewriting.standins import original
 
 
@@ -64,6 +65,15 @@ def check_channels(setup: Setup, name: str = "DepolarizingChannel") -> None:
         )
 
 
+def _parts(op: Operator) -> list[Operator]:
+    if not isinstance(core := core_of(op), qml.ops.Exp) or len(op.data) != 1:
+        return op.decomposition()
+    # PennyLane cannot decompose a tensor's exponential in PyTorch. Its angles are linear.
+    unit = 1.0 if isinstance(core, qml.ops.Evolution) else 1j
+    t = qml.math.real(op.data[0] / unit)
+    return [rebind(g, [t * v for v in g.data]) for g in rebind(op, [unit]).decomposition()]
+
+
 def _opened(ops: Iterable[Operator]) -> Iterator[Operator]:
     """Open adjoints and templates, as `qml.add_noise` does, which fails on some traced gates."""
     for op in ops:
@@ -71,7 +81,7 @@ def _opened(ops: Iterable[Operator]) -> Iterator[Operator]:
         if isinstance(op, qml.ops.Conditional):
             yield from (qml.ops.Conditional(op.meas_val, gate) for gate in _opened([op.base]))
         else:
-            yield from _opened(op.decomposition()) if closed and op.has_decomposition else [op]
+            yield from _opened(_parts(op)) if closed and op.has_decomposition else [op]
 
 
 @qml.transform

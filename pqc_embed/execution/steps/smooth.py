@@ -1,17 +1,21 @@
 """Rewrites the users' gates that a device would run or differentiate wrongly. Noise is in place."""
 
-from collections.abc import Iterable
-
 import pennylane as qml
 from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
 from pqc_embed._types import Batch
-from pqc_embed.circuits.gates import UNTRACEABLE, plain_gates
+from pqc_embed.circuits.gates import (
+    UNTRACEABLE,
+    has_whole_power,
+    is_wrapper,
+    plain_gates,
+    with_base,
+)
 from pqc_embed.execution.setup import Setup, alone
-from pqc_embed.execution.smoothing import is_delicate, is_steady, smoothed
+from pqc_embed.execution.smoothing import is_delicate, is_steady, is_traced, smoothed
 from pqc_embed.rewriting.batches import split_rows, stack_rows
-from pqc_embed.rewriting.rotations import commuting_turns, has_smooth_matrix, remade
+from pqc_embed.rewriting.rotations import commuting_turns, has_smooth_matrix, is_rotation, remade
 
 
 def _backpropagates(op: Operator) -> bool:
@@ -29,7 +33,29 @@ def _is_too_wide(op: Operator) -> bool:
     return len(op.wires) > 2 and qml.math.get_interface(*op.data) == "autograd"
 
 
-def _safe(op: Operator, first: bool) -> Iterable[Operator]:
+def _goes_by_value(op: Operator, setup: Setup) -> bool:
+    """Whether `default.mixed` would decompose it by its matrix, and drop the turns by zero."""
+    return setup.backprop and setup.can.channels and is_wrapper(op) and is_traced(op)
+
+
+def _has_rare_controls(op: Operator) -> bool:
+    """Whether the adjoint method of `lightning.qubit` would fail on this fixed gate."""
+    kinds = qml.QubitUnitary | qml.BlockEncode | qml.ops.Prod | qml.ops.Adjoint
+    unknown = isinstance(op, qml.ops.Controlled) and isinstance(op.base, kinds)
+    return unknown and op.has_matrix and not op.batch_size and not is_traced(op)
+
+
+def _inverted(op: Operator) -> Operator:
+    """Write negative powers, which may have no decomposition, with adjoints."""
+    if not is_wrapper(op):
+        return op
+    base = _inverted(op.base)
+    if has_whole_power(op) and op.z < 0:
+        return qml.pow(qml.adjoint(base), -op.z)
+    return op if base is op.base else with_base(op, base, {})
+
+
+def _safe(op: Operator, setup: Setup, first: bool) -> list[Operator]:
     """Avoid the gates that PennyLane's simulators accept and then get wrong."""
     if op.batch_size and isinstance(op, qml.PhaseShift | qml.U1):
         return [qml.RZ(op.data[0], op.wires)]  # `default.mixed` loses their PyTorch gradient.
@@ -39,13 +65,17 @@ def _safe(op: Operator, first: bool) -> Iterable[Operator]:
         return op.decomposition()
     if isinstance(op, qml.DoubleExcitationPlus | qml.DoubleExcitationMinus) and _is_too_wide(op):
         return commuting_turns(op) or [op]
+    if _goes_by_value(op, setup) and is_rotation(op):
+        return commuting_turns(op) or [op]
+    if not setup.can.any_controls and _has_rare_controls(op) and len(op.wires) <= 8:
+        return [qml.QubitUnitary(op.matrix(), op.wires)]
     if isinstance(op, qml.StatePrep | qml.Superposition) and not first:
-        return plain_gates([op])  # `default.mixed` looks for a matrix.
-    return [op]
+        return list(plain_gates([op]))  # `default.mixed` looks for a matrix.
+    return [_inverted(op)]
 
 
-def _repaired(tape: QuantumScript) -> QuantumScript:
-    ops = [gate for k, op in enumerate(tape.operations) for gate in _safe(op, first=not k)]
+def _repaired(tape: QuantumScript, setup: Setup) -> QuantumScript:
+    ops = [gate for k, op in enumerate(tape.operations) for gate in _safe(op, setup, first=not k)]
     same = list(map(id, ops)) == list(map(id, tape.operations))
     return tape if same else remade(tape, operations=ops)
 
@@ -55,12 +85,16 @@ def smooth(tape: QuantumScript, setup: Setup) -> Batch:
     if not setup.own_gates or setup.can.takes_dataset:
         return alone(tape)
     if not (delicate := list(filter(is_delicate, tape.operations))):
-        return alone(_repaired(tape))
+        return alone(_repaired(tape, setup))
 
     def keep(op: Operator) -> bool:
         if setup.backprop and op is tape[0] and isinstance(op, qml.StatePrep):
             return True
-        if not setup.backprop or (setup.can.channels and _is_too_wide(op)):
+        if (
+            not setup.backprop
+            or (setup.can.channels and _is_too_wide(op))
+            or _goes_by_value(op, setup)
+        ):
             return is_steady(op)
         return _backpropagates(op)
 
@@ -68,4 +102,4 @@ def smooth(tape: QuantumScript, setup: Setup) -> Batch:
         tapes, join = smooth(split_rows(tape), setup)
         return tapes, lambda results: stack_rows(join(results))
     ops = list(smoothed(tape.operations, keep, first_order=not setup.backprop))
-    return alone(_repaired(remade(tape, operations=ops)))
+    return alone(_repaired(remade(tape, operations=ops), setup))
