@@ -84,7 +84,7 @@ def decomposition(op: Operator) -> list[Operator]:
 def _is_singular(op: Operator) -> bool:
     if isinstance(core_of(op), qml.ops.Exp):
         return True
-    if isinstance(op, qml.ops.Adjoint):
+    if isinstance(op, qml.ops.Adjoint | qml.ops.Pow):
         return _is_singular(op.base)
     if type(op) is qml.ops.ControlledOp:  # PennyLane would go by the matrix of its base.
         return op.base.has_matrix or _is_singular(op.base)
@@ -116,16 +116,28 @@ def may_train(value: Tensor) -> bool:
     return qml.math.requires_grad(value)
 
 
+def is_traced(op: Operator) -> bool:
+    return any(map(may_train, parameters(op)))
+
+
 def is_plain(op: Operator) -> bool:
     """Whether `op` counts as one gate: at most three wires and one parameter, or no parts."""
     simple = len(op.wires) <= 3 and op.has_matrix
     # An exponential looks at its value to find its generator, which `jax.jit` forbids.
     simple = simple and (not op.data or isinstance(core_of(op), qml.ops.Exp) or op.has_generator)
-    return (simple and len(op.data) <= 1 and not hides_wires(op)) or not op.has_decomposition
+    if simple and len(op.data) <= 1 and not hides_wires(op):
+        return True
+    # A wrapper would compute with a traced matrix, to find out whether it has parts.
+    traced = is_wrapper(op) and isinstance(core_of(op), NUMERICAL) and is_traced(op)
+    return not traced and not op.has_decomposition
 
 
 def _parts(op: Operator, spare_traced: bool) -> list[Operator] | None:
-    if not spare_traced or not any(map(may_train, parameters(op))):
+    fixed = not is_traced(op) and qml.math.get_interface(*op.data) in ("autograd", "torch")
+    if fixed and isinstance(core_of(op), (*_SINGULAR, qml.HilbertSchmidt)):
+        values, structure = qml.pytrees.flatten(op)  # Its decomposition needs NumPy's functions.
+        return decomposition(qml.pytrees.unflatten(list(map(concrete, values)), structure))
+    if not spare_traced or not is_traced(op):
         return decomposition(op)
     try:
         return None if _is_singular(op) else decomposition(op)

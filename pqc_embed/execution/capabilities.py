@@ -34,7 +34,7 @@ class Capabilities:
         seeding: It takes a "generator", or a JAX "key" as well; "qiskit" starts each job from
             one seed; "cirq" takes a seeded simulator. None if we cannot seed it.
         roots: Whether it takes roots of probabilities, whose gradient at 0 is NaN.
-        any_controls: Whether its own gradient takes controls on any gate that it runs.
+        rare_gates: Whether its own gradient is right for every fixed gate that it runs.
         needs_backend: Whether its bare name is of no use.
         exact_backend: The backend to ask for when there are no shots.
         jobs: If it sends jobs that are waited and paid for: one per "batch" or per "circuit".
@@ -50,7 +50,7 @@ class Capabilities:
     any_wires: bool = False
     seeding: Literal["generator", "key", "qiskit", "cirq"] | None = None
     roots: bool = False
-    any_controls: bool = True
+    rare_gates: bool = True
     needs_backend: bool = False
     exact_backend: str | None = None
     jobs: Literal["batch", "circuit"] | None = None
@@ -88,7 +88,7 @@ KNOWN = {
             "shots",
             any_wires=True,
             seeding="generator",
-            any_controls=False,
+            rare_gates=False,
         ),
         Capabilities("reference.qubit", 2, seeding="generator"),
         Capabilities("default.clifford", seeding="generator"),

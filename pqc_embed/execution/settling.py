@@ -15,7 +15,15 @@ from pennylane.tape import QuantumScript
 from pqc_embed._calls import execute_arguments
 from pqc_embed._threads import lock_copies, locked
 from pqc_embed._types import Batch
-from pqc_embed.circuits.gates import NUMERICAL, STATES, UNTRACEABLE, core_of, is_plain, plain_gates
+from pqc_embed.circuits.gates import (
+    NUMERICAL,
+    STATES,
+    UNTRACEABLE,
+    core_of,
+    is_plain,
+    is_traced,
+    plain_gates,
+)
 from pqc_embed.circuits.noise import Depolarizing
 from pqc_embed.circuits.rows import split_preparation
 from pqc_embed.execution.qnode import OwnTransform
@@ -24,7 +32,6 @@ from pqc_embed.execution.smoothing import (
     conditioned,
     is_delicate,
     is_steady,
-    is_traced,
     refusing,
     smoothed,
 )
@@ -57,6 +64,8 @@ def _is_regular(fixed: Operator) -> bool:
     core = core_of(fixed)
     if isinstance(core, STATES):
         return bool(np.abs(core.data[0]).min() > _MARGIN)
+    if core is not fixed and isinstance(core, qml.SpecialUnitary | qml.DiagonalQubitUnitary):
+        return False  # A wrapper cannot decompose these while they are traced.
     by_matrix = isinstance(core, qml.QubitUnitary) or (core is not fixed and core.has_matrix)
     if by_matrix and len(core.wires) == 1:
         return bool(np.abs(core.matrix()).min() > _MARGIN)

@@ -6,7 +6,7 @@ from typing import NoReturn
 import pennylane as qml
 from pennylane.operation import Channel, Operator
 
-from pqc_embed.circuits.gates import core_of, is_plain, may_train, parameters
+from pqc_embed.circuits.gates import core_of, is_plain, is_traced, may_train, parameters
 from pqc_embed.circuits.rows import RY
 from pqc_embed.circuits.template import Template
 from pqc_embed.execution.orders import watch_argument, watch_result
@@ -26,10 +26,6 @@ def is_steady(op: Operator) -> bool:
     if isinstance(op, qml.PCPhase):  # The adjoint method of `lightning.qubit` fails on it.
         return False
     return isinstance(op, Template | Channel) or (has_shift_rule(op) and is_plain(op))
-
-
-def is_traced(op: Operator) -> bool:
-    return any(map(may_train, parameters(op)))
 
 
 def is_delicate(op: Operator) -> bool:

@@ -12,7 +12,13 @@ from pennylane.operation import Operator, StatePrepBase
 from pennylane.tape import QuantumScript
 
 from pqc_embed._types import Wire
-from pqc_embed.circuits.gates import hides_wires, is_wrapper, may_train, parameters, with_base
+from pqc_embed.circuits.gates import (
+    has_whole_power,
+    hides_wires,
+    is_traced,
+    is_wrapper,
+    with_base,
+)
 from pqc_embed.circuits.template import Template
 from pqc_embed.rewriting.batches import hides_batch, with_wires, without_tensors
 from pqc_embed.rewriting.evolution import evolution
@@ -86,11 +92,13 @@ def _parts(op: Operator) -> list[Operator] | None:
         return parts and [qml.ops.Conditional(op.meas_val, gate) for gate in parts]
     if parts := evolution(op):
         return parts
+    if has_whole_power(op) and hides_wires(op):  # A negative one claims to have no parts.
+        return smooth_decomposition(op)
     state = isinstance(op, StatePrepBase) or "StatePrep" in op.name
     whole = state or (op.has_matrix and not hides_wires(op)) or not op.has_decomposition
     if whole and not hides_batch(op):
         return None
-    if any(map(may_train, parameters(op))):
+    if is_traced(op):
         return None if state else smooth_decomposition(op)
     return without_tensors(op).decomposition()
 

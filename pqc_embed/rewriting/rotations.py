@@ -23,6 +23,7 @@ from pqc_embed.circuits.gates import (
     UNTRACEABLE,
     core_of,
     has_whole_power,
+    is_traced,
     may_train,
     parameters,
 )
@@ -199,7 +200,7 @@ def rewrite(op: Operator, keep: Keep, first_order: bool, used: set[object]) -> I
     """Yield one gate's part of `as_rotations`, and add its wires to those `used` so far."""
     if (inner := evolution(op)) is None:
         fresh_state = isinstance(op, STATES) and used.isdisjoint(op.wires)
-        if not any(map(may_train, parameters(op))) or isinstance(op, _WHOLE) or keep(op):
+        if not is_traced(op) or isinstance(op, _WHOLE) or keep(op):
             parts = list(open_batches([op]))
         elif fresh_state:
             parts = [op] if op.batch_size else list(_state(op.data[0], op.wires))

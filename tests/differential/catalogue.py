@@ -230,3 +230,21 @@ SMALL = [
     name for name, kind in PLAIN.items() if kind.num_wires <= 2 and not issubclass(kind, Channel)
 ]
 RECIPES |= {name: _plain(kind) for name, kind in PLAIN.items()}
+_WRAPPED = [name for name in RECIPES if name not in {*SMALL, *PREPARATIONS, "cond", "Snapshot"}]
+
+
+def wrapped(kind, name=None):
+    """Return the recipe for a control, adjoint or power of a named gate, or of any large one."""
+
+    def recipe(d, w):
+        op = RECIPES[name or d.pick(_WRAPPED)](d, w)
+        assert not isinstance(op, Channel)
+        if kind == "ctrl":
+            free = [wire for wire in w if wire not in op.wires] or d.spare(1)
+            return qml.ctrl(op, free[0], [d.chance(0.5)])
+        return qml.adjoint(op) if kind == "adjoint" else qml.pow(op, d.pick([2, -1]))
+
+    return recipe
+
+
+RECIPES |= {f"{kind} of any": wrapped(kind) for kind in ("adjoint", "ctrl", "pow")}

@@ -6,14 +6,17 @@ from pennylane.tape import QuantumScript
 
 from pqc_embed._types import Batch
 from pqc_embed.circuits.gates import (
+    PAULI_ROTATIONS,
     UNTRACEABLE,
+    core_of,
     has_whole_power,
+    is_traced,
     is_wrapper,
     plain_gates,
     with_base,
 )
 from pqc_embed.execution.setup import Setup, alone
-from pqc_embed.execution.smoothing import is_delicate, is_steady, is_traced, smoothed
+from pqc_embed.execution.smoothing import is_delicate, is_steady, smoothed
 from pqc_embed.rewriting.batches import split_rows, stack_rows
 from pqc_embed.rewriting.rotations import commuting_turns, has_smooth_matrix, is_rotation, remade
 
@@ -38,11 +41,12 @@ def _goes_by_value(op: Operator, setup: Setup) -> bool:
     return setup.backprop and setup.can.channels and is_wrapper(op) and is_traced(op)
 
 
-def _has_rare_controls(op: Operator) -> bool:
-    """Whether the adjoint method of `lightning.qubit` would fail on this fixed gate."""
-    kinds = qml.QubitUnitary | qml.BlockEncode | qml.ops.Prod | qml.ops.Adjoint
-    unknown = isinstance(op, qml.ops.Controlled) and isinstance(op.base, kinds)
-    return unknown and op.has_matrix and not op.batch_size and not is_traced(op)
+def _is_rare(op: Operator) -> bool:
+    """Whether the adjoint method of `lightning.qubit` would fail on this gate, or lose count."""
+    if is_wrapper(op):
+        nested = isinstance(op.base, qml.ops.SymbolicOp | qml.ops.CompositeOp)
+        return nested or (bool(op.data) and op.base.name not in PAULI_ROTATIONS)
+    return isinstance(op, qml.ControlledQubitUnitary | qml.BlockEncode | qml.OrbitalRotation)
 
 
 def _inverted(op: Operator) -> Operator:
@@ -67,8 +71,11 @@ def _safe(op: Operator, setup: Setup, first: bool) -> list[Operator]:
         return commuting_turns(op) or [op]
     if _goes_by_value(op, setup) and is_rotation(op):
         return commuting_turns(op) or [op]
-    if not setup.can.any_controls and _has_rare_controls(op) and len(op.wires) <= 8:
-        return [qml.QubitUnitary(op.matrix(), op.wires)]
+    if not setup.can.rare_gates and _is_rare(op) and not (op.batch_size or is_traced(op)):
+        if op.has_matrix and len(op.wires) <= 8:
+            return [qml.QubitUnitary(op.matrix(), op.wires)]
+        if isinstance(core_of(op), qml.OrbitalRotation):
+            return op.decomposition()
     if isinstance(op, qml.StatePrep | qml.Superposition) and not first:
         return list(plain_gates([op]))  # `default.mixed` looks for a matrix.
     return [_inverted(op)]
