@@ -34,7 +34,7 @@ class Capabilities:
         seeding: It takes a "generator", or a JAX "key" as well; "qiskit" starts each job from
             one seed; "cirq" takes a seeded simulator. None if we cannot seed it.
         roots: Whether it takes roots of probabilities, whose gradient at 0 is NaN.
-        rare_gates: Whether its own gradient is right for every fixed gate that it runs.
+        rare_gates: Whether its own gradient is right for every gate that it runs.
         needs_backend: Whether its bare name is of no use.
         exact_backend: The backend to ask for when there are no shots.
         jobs: If it sends jobs that are waited and paid for: one per "batch" or per "circuit".

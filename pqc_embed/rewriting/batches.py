@@ -15,7 +15,14 @@ from pennylane.typing import Result, TensorLike
 from pennylane.wires import Wires
 
 from pqc_embed._types import Array
-from pqc_embed.circuits.gates import core_of, decomposition, is_wrapper, parameters, with_base
+from pqc_embed.circuits.gates import (
+    core_of,
+    decomposition,
+    is_traced,
+    is_wrapper,
+    parameters,
+    with_base,
+)
 from pqc_embed.circuits.template import Template
 from pqc_embed.rewriting.evolution import evolution
 
@@ -103,6 +110,8 @@ def open_batches(ops: Sequence[Operator]) -> Iterator[Operator]:
     for op in ops:
         if parts := evolution(op):
             yield from parts
+        elif isinstance(core_of(op), qml.HilbertSchmidt) and not is_traced(op):
+            yield without_tensors(op)  # Its decomposition fails on PyTorch's tensors.
         elif _loses_controls(op):
             yield from _flipped(op)
         elif (isinstance(core_of(op), _OPENED) and op.has_decomposition) or hides_batch(op):

@@ -6,9 +6,7 @@ from pennylane.tape import QuantumScript
 
 from pqc_embed._types import Batch
 from pqc_embed.circuits.gates import (
-    PAULI_ROTATIONS,
     UNTRACEABLE,
-    core_of,
     has_whole_power,
     is_traced,
     is_wrapper,
@@ -45,8 +43,20 @@ def _is_rare(op: Operator) -> bool:
     """Whether the adjoint method of `lightning.qubit` would fail on this gate, or lose count."""
     if is_wrapper(op):
         nested = isinstance(op.base, qml.ops.SymbolicOp | qml.ops.CompositeOp)
-        return nested or (bool(op.data) and op.base.name not in PAULI_ROTATIONS)
+        known = isinstance(op, qml.ops.Controlled) and op.base.name in ("RX", "RY", "RZ")
+        return nested or (bool(op.data) and not known)
     return isinstance(op, qml.ControlledQubitUnitary | qml.BlockEncode | qml.OrbitalRotation)
+
+
+def _common(op: Operator) -> list[Operator]:
+    """Return a gate as Pauli rotations or as a fixed matrix, if it can be either."""
+    if not op.wires:
+        return []
+    if is_rotation(op) and (turns := commuting_turns(op)):
+        return turns
+    if op.has_matrix and len(op.wires) <= 8 and not (op.batch_size or is_traced(op)):
+        return [qml.QubitUnitary(op.matrix(), op.wires)]
+    return [_inverted(op)]
 
 
 def _inverted(op: Operator) -> Operator:
@@ -71,11 +81,8 @@ def _safe(op: Operator, setup: Setup, first: bool) -> list[Operator]:
         return commuting_turns(op) or [op]
     if _goes_by_value(op, setup) and is_rotation(op):
         return commuting_turns(op) or [op]
-    if not setup.can.rare_gates and _is_rare(op) and not (op.batch_size or is_traced(op)):
-        if op.has_matrix and len(op.wires) <= 8:
-            return [qml.QubitUnitary(op.matrix(), op.wires)]
-        if isinstance(core_of(op), qml.OrbitalRotation):
-            return op.decomposition()
+    if not setup.can.rare_gates and _is_rare(op):
+        return _common(op)
     if isinstance(op, qml.StatePrep | qml.Superposition) and not first:
         return list(plain_gates([op]))  # `default.mixed` looks for a matrix.
     return [_inverted(op)]
