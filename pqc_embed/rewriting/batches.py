@@ -110,12 +110,12 @@ def open_batches(ops: Sequence[Operator]) -> Iterator[Operator]:
     for op in ops:
         if parts := evolution(op):
             yield from parts
-        elif isinstance(core_of(op), qml.HilbertSchmidt) and not is_traced(op):
-            yield without_tensors(op)  # Its decomposition fails on PyTorch's tensors.
         elif _loses_controls(op):
             yield from _flipped(op)
         elif (isinstance(core_of(op), _OPENED) and op.has_decomposition) or hides_batch(op):
             yield from open_batches(decomposition(without_tensors(op)))
+        elif isinstance(core_of(op), qml.HilbertSchmidt) and not is_traced(op):
+            yield without_tensors(op)  # Its decomposition fails on PyTorch's tensors.
         else:
             yield op
 

@@ -5,6 +5,7 @@ from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
 from pqc_embed._types import Batch
+from pqc_embed.circuits.ansatz import HierarchicalCircuit
 from pqc_embed.circuits.gates import (
     UNTRACEABLE,
     has_whole_power,
@@ -13,6 +14,7 @@ from pqc_embed.circuits.gates import (
     plain_gates,
     with_base,
 )
+from pqc_embed.circuits.recording import Recording
 from pqc_embed.execution.setup import Setup, alone
 from pqc_embed.execution.smoothing import is_delicate, is_steady, smoothed
 from pqc_embed.rewriting.batches import split_rows, stack_rows
@@ -36,7 +38,7 @@ def _is_too_wide(op: Operator) -> bool:
 
 def _goes_by_value(op: Operator, setup: Setup) -> bool:
     """Whether `default.mixed` would decompose it by its matrix, and drop the turns by zero."""
-    return setup.backprop and setup.can.channels and is_wrapper(op) and is_traced(op)
+    return bool(setup.backprop and setup.can.channels) and is_wrapper(op) and is_traced(op)
 
 
 def _is_rare(op: Operator) -> bool:
@@ -52,8 +54,8 @@ def _common(op: Operator) -> list[Operator]:
     """Return a gate as Pauli rotations or as a fixed matrix, if it can be either."""
     if not op.wires:
         return []
-    if is_rotation(op) and (turns := commuting_turns(op)):
-        return turns
+    if is_rotation(op) and (turns := commuting_turns(op)) is not None:
+        return turns or [qml.RZ(0 * op.data[0], op.wires[0])]  # A phase, which may have a batch.
     if op.has_matrix and len(op.wires) <= 8 and not (op.batch_size or is_traced(op)):
         return [qml.QubitUnitary(op.matrix(), op.wires)]
     return [_inverted(op)]
@@ -71,6 +73,8 @@ def _inverted(op: Operator) -> Operator:
 
 def _safe(op: Operator, setup: Setup, first: bool) -> list[Operator]:
     """Avoid the gates that PennyLane's simulators accept and then get wrong."""
+    if isinstance(op, HierarchicalCircuit) and isinstance(op.hyperparameters["ansatz"], Recording):
+        return [gate for part in op.decomposition() for gate in _safe(part, setup, first=False)]
     if op.batch_size and isinstance(op, qml.PhaseShift | qml.U1):
         return [qml.RZ(op.data[0], op.wires)]  # `default.mixed` loses their PyTorch gradient.
     if op.batch_size and set(op.hyperparameters.get("pauli_word", "")) == {"I"}:
