@@ -36,6 +36,12 @@ def is_linear(observable: Operator) -> bool:
     return not observable.data
 
 
+def _stays_whole(op: qml.operation.Operator) -> bool:
+    # To decompose a controlled power, a device takes a matrix power, which autograd cannot trace.
+    raised = isinstance(op, qml.ops.Controlled) and isinstance(op.base, qml.ops.Pow)
+    return is_rotation(op) and not raised
+
+
 def _in_pauli_words(measurement: MeasurementProcess) -> MeasurementProcess:
     observable = measurement.obs
     if isinstance(measurement, ProbabilityMP) or observable is None or is_linear(observable):
@@ -83,5 +89,5 @@ def expand(
     if available and not told:
         ops = [*tape.operations, DeviceWires(available)]
         tape = tape.copy(operations=ops, trainable_params=tape.trainable_params)
-    found = as_rotations(tape, is_rotation, first_order=first_order)
+    found = as_rotations(tape, _stays_whole, first_order=first_order)
     return (found, stack_rows) if isinstance(found, list) else ([found], itemgetter(0))

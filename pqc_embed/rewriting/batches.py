@@ -73,7 +73,7 @@ def _is_closed(op: Operator) -> bool:
     """Whether `op` is a template whose own account of its batch cannot be trusted."""
     if not op.data or isinstance(op, Template | StatePrepBase):
         return False
-    if op.has_matrix and not isinstance(op, qml.QSVT):
+    if op.has_matrix and not isinstance(core_of(op), qml.QSVT):
         return False
     return op.has_decomposition and any(map(qml.math.ndim, op.data))
 

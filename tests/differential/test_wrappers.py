@@ -83,3 +83,37 @@ def test_rows_that_differ_only_in_a_hidden_derivative_stay_apart():
     data = pe.Dataset([[1.0], [3.0]], [0, 0], n_qubits=1)
     cost = pe.cost_qnode(pe.CustomAnsatz(gates, 1, 1, reupload=True), data)
     assert_allclose(qml.grad(cost)(qml.numpy.zeros(1)), [2 * np.sin(1)])
+
+
+def test_a_variance_whose_only_trainable_numbers_are_hidden():
+    """exp(-i c X) leaves Z with the variance sin^2(2 c)."""
+    torch = pytest.importorskip("torch")
+
+    @qml.qnode(qml.device(TREE), diff_method="parameter-shift")
+    def node(c):
+        qml.RZ(torch.tensor(0.2), 0)
+        qml.evolve(qml.dot(c, [qml.X(0)]), 1.0)
+        return qml.var(qml.Z(0))
+
+    c = torch.tensor([0.3], dtype=torch.float64, requires_grad=True)
+    node(c).backward()
+    assert_allclose(c.grad, [2 * np.sin(1.2)], atol=1e-6)
+
+
+def test_a_controlled_power_on_a_device_that_decomposes_it():
+    @qml.qnode(qml.device("default.mixed"), diff_method=pe.hadamard_test)
+    def node(x):
+        qml.X(1)
+        qml.ctrl(qml.pow(qml.RX(x, 0), 2), 1)
+        return qml.expval(qml.Z(0))
+
+    assert_allclose(qml.grad(node)(qml.numpy.array(0.3)), -2 * np.sin(0.6))
+
+
+def test_a_controlled_block_encoding_has_its_value_on_default_mixed():
+    def gates(weights, wires):
+        qml.RY(weights[0], wires[1])
+        qml.ctrl(qml.BlockEncode([[0.6]], wires[0]), wires[1])
+
+    ansatz, row = pe.CustomAnsatz(gates, 2, 1), pe.Dataset([[0.0, 0.0]], [0])
+    assert_allclose(pe.cost_qnode(ansatz, row, device="default.mixed")([np.pi / 2]), 0.32)

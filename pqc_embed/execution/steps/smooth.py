@@ -8,6 +8,7 @@ from pqc_embed._types import Batch
 from pqc_embed.circuits.ansatz import HierarchicalCircuit
 from pqc_embed.circuits.gates import (
     UNTRACEABLE,
+    core_of,
     has_whole_power,
     is_traced,
     is_wrapper,
@@ -86,6 +87,8 @@ def _safe(op: Operator, setup: Setup, first: bool) -> list[Operator]:
     if _goes_by_value(op, setup) and is_rotation(op):
         return commuting_turns(op) or [op]
     if not setup.can.rare_gates and _is_rare(op):
+        return _common(op)
+    if is_wrapper(op) and isinstance(core_of(op), qml.BlockEncode):  # It has no decomposition.
         return _common(op)
     if isinstance(op, qml.StatePrep | qml.Superposition) and not first:
         return list(plain_gates([op]))  # `default.mixed` looks for a matrix.
