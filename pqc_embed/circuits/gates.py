@@ -68,15 +68,25 @@ def parameters(op: Operator) -> tuple[Tensor, ...]:
     return (*op.data, *core.base.data) if isinstance(core, qml.ops.Evolution) else op.data
 
 
+def hidden_parameters(op: Operator) -> tuple[Tensor, ...]:
+    """Return the parameters that a tape does not list."""
+    return parameters(op)[len(op.data) :]
+
+
 def has_whole_power(op: Operator) -> bool:
     return isinstance(op, qml.ops.Pow) and isinstance(op.z, int)
+
+
+def repeated(op: Operator) -> list[Operator]:
+    """Return a whole power as copies of its base, or of the base's adjoint."""
+    return [op.base if op.z > 0 else qml.adjoint(op.base)] * abs(op.z)
 
 
 def decomposition(op: Operator) -> list[Operator]:
     """As PennyLane's, which fails on the power of an exponential and on a negative one."""
     if isinstance(op, qml.ops.Pow) and isinstance(core_of(op), qml.ops.Exp | qml.IQP):
         if has_whole_power(op):
-            return [op.base if op.z > 0 else qml.adjoint(op.base)] * abs(op.z)
+            return repeated(op)
         return [qml.QubitUnitary(op.matrix(), op.wires)]
     return op.decomposition()
 

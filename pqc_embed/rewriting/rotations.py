@@ -23,9 +23,11 @@ from pqc_embed.circuits.gates import (
     UNTRACEABLE,
     core_of,
     has_whole_power,
+    hidden_parameters,
     is_traced,
     may_train,
     parameters,
+    repeated,
 )
 from pqc_embed.rewriting.batches import (
     detached,
@@ -180,7 +182,7 @@ def smooth_decomposition(op: Operator) -> list[Operator] | None:
         parts = smooth_decomposition(op.base)
         return parts and [qml.adjoint(part, lazy=False) for part in reversed(parts)]
     if has_whole_power(op):
-        return [op.base if op.z > 0 else qml.adjoint(op.base)] * abs(op.z)
+        return repeated(op)
     try:
         return op.decomposition()
     except UNTRACEABLE:
@@ -262,7 +264,7 @@ def _check_traceable(tape: QuantumScript) -> None:
     """Refuse now the derivatives that PennyLane would lose, or fail on, before it asks us."""
     if qml.math.get_interface(*tape.data) == "numpy":
         for op in tape.operations:
-            hidden = parameters(op)[len(op.data) :]
+            hidden = hidden_parameters(op)
             if any(may_train(v) and not isinstance(v, np.ndarray) for v in hidden):
                 raise ValueError(
                     f"PennyLane sets up no gradient for the parameters of {op.name} alone. "

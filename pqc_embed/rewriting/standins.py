@@ -9,7 +9,7 @@ from pennylane.operation import Operator
 from pennylane.typing import TensorLike
 from pennylane.wires import WiresLike
 
-from pqc_embed.circuits.gates import core_of, may_train, parameters
+from pqc_embed.circuits.gates import core_of, hidden_parameters, may_train
 from pqc_embed.rewriting.batches import detached, numbers, rebind, without_tensors
 from pqc_embed.rewriting.evolution import Evolve, Rows
 
@@ -55,7 +55,8 @@ def _shift_rule(rows: Rows) -> list[list[float]]:
 
 def stand_in(op: Operator) -> StandIn | None:
     """Return a stand-in for a small gate that is a rotation by its one parameter, or None."""
-    if len(op.data) != 1 or len(op.wires) > _MAX_WIRES or any(map(may_train, parameters(op)[1:])):
+    hidden = hidden_parameters(op)
+    if len(op.data) != 1 or len(op.wires) > _MAX_WIRES or any(map(may_train, hidden)):
         return None
     core, (value,) = core_of(op), op.data
     if qml.math.ndim(value):

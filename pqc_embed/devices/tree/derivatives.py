@@ -15,7 +15,7 @@ from pennylane.wires import Wires
 
 from pqc_embed._threads import locked
 from pqc_embed._types import Batch
-from pqc_embed.circuits.gates import may_train, parameters
+from pqc_embed.circuits.gates import hidden_parameters, may_train
 from pqc_embed.devices.tree.measurements import LINEAR, OF_STATE
 from pqc_embed.rewriting.batches import open_batches, split_shots, stack_rows, with_wires
 from pqc_embed.rewriting.observables import as_sentence, symmetric_product
@@ -74,8 +74,7 @@ def _like(value: TensorLike, other: TensorLike) -> TensorLike:
 def _linear(tape: QuantumScript) -> tuple[QuantumScript, Callable[[Result], Result]]:
     """Leave variances and trainable observables to the framework's own chain rule."""
     marked = {tape.par_info[k]["op_idx"] - len(tape.operations) for k in tape.trainable_params}
-    # A gate may keep trainable parameters that the tape does not list.
-    hidden = (value for op in tape.operations for value in parameters(op)[len(op.data) :])
+    hidden = (value for op in tape.operations for value in hidden_parameters(op))
     variance = VarianceMP in map(type, tape.measurements)
     if max(marked, default=-1) < 0 and not (variance and (marked or any(map(may_train, hidden)))):
         return tape, lambda result: result
