@@ -12,6 +12,8 @@ import cloudpickle
 from joblib.parallel import delayed, get_active_backend
 from pennylane.transforms.core import Transform
 
+from pqc_embed._compat.lightning import is_lightning_state
+
 T = TypeVar("T")
 
 
@@ -25,7 +27,7 @@ class _Pickler(cloudpickle.Pickler):
                 name = f"{value.__module__}:{value.__name__}"
                 if value.__module__ != "__main__" and resolve_name(name) is value:
                     return resolve_name, (name,)
-        if type(value).__name__.startswith("Lightning") and hasattr(value, "state_vector"):
+        if is_lightning_state(value):
             return type(None), ()  # The last circuit's state. The device allocates another.
         return super().reducer_override(value)
 

@@ -1,9 +1,11 @@
 """The trainable part of the circuit."""
 
+import copy
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import lru_cache
 from math import log
+from typing import ClassVar, Self
 
 import numpy as np
 import pennylane as qml
@@ -49,6 +51,10 @@ class Ansatz:
                 f"`wires` must hold {self.n_qubits} wires, got {len(wires)}. Pass one per qubit."
             )
         self.apply_copies(check_weights(self, weights), wires)
+
+    def with_recordings(self) -> Self:
+        """Return the ansatz for one QNode or one fit, which may keep what it records."""
+        return self
 
     def _draw(self, rng: np.random.Generator) -> Array:
         return rng.uniform(-np.pi, np.pi, self.n_weights)
@@ -211,8 +217,8 @@ class CustomAnsatz(Ansatz):
             in itself, on qubits that start as `|0>`, or as the dataset's feature map leaves them.
             It runs only in `cost_qnode` and `model_qnode`.
 
-    The arguments are attributes too. The function is recorded once if that is safe, and otherwise
-    run on every call.
+    The arguments are attributes too. Each QNode records the function anew if that is safe, and
+    otherwise runs it on every call.
 
     >>> def circuit(weights, wires):
     ...     qml.StronglyEntanglingLayers(weights.reshape(1, 2, 3), wires)
@@ -225,6 +231,7 @@ class CustomAnsatz(Ansatz):
     n_weights: int
     output_wire: int = 0
     reupload: bool = field(default=False, kw_only=True)
+    _recorder: ClassVar[UserCircuit | None] = None  # Only the copy of `with_recordings` has one.
 
     def __post_init__(self) -> None:
         _checks.instance("circuit", self.circuit, Callable, "Pass a function of (weights, wires).")
@@ -237,15 +244,23 @@ class CustomAnsatz(Ansatz):
                 "Give the output qubit's position among the wires."
             )
 
+    def with_recordings(self) -> Self:
+        if self._recorder is not None:
+            return self
+        twin = copy.copy(self)
+        object.__setattr__(twin, "_recorder", UserCircuit("circuit", self.circuit))
+        return twin
+
     def apply_copies(self, weights: Weights, wires: Wires) -> None:
         if self.reupload:
             raise ValueError(
                 "An ansatz with reupload=True needs a row. Use it in cost_qnode or model_qnode, or "
                 "call its `circuit` yourself."
             )
-        own, circuit = wires[: self.n_qubits], UserCircuit("circuit", self.circuit)
+        own, shapes = wires[: self.n_qubits], (("weights", (self.n_weights,)),)
+        circuit = self._recorder or UserCircuit("circuit", self.circuit)
         with qml.QueuingManager.stop_recording():
-            recording = circuit.recording((("weights", (self.n_weights,)),), own, or_anew=False)
+            recording = self._recorder and circuit.recording(shapes, own, or_anew=False)
             if recording and recording.gates:
                 gates = [HierarchicalCircuit(weights, wires, recording)]
             else:
@@ -254,4 +269,5 @@ class CustomAnsatz(Ansatz):
         apply_all(gates)
 
     def groups(self, weights: Weights, rows: Tensor, wires: Wires) -> list[Group]:
-        return UserCircuit("circuit", self.circuit).groups(rows, wires, weights)
+        circuit = self._recorder or UserCircuit("circuit", self.circuit)
+        return circuit.groups(rows, wires, weights)

@@ -110,6 +110,12 @@ def hides_wires(op: Operator) -> bool:
     return borrows or inside or isinstance(op, qml.IQP)
 
 
+def as_numpy(value: Tensor) -> Array:
+    if str(getattr(value, "dtype", "")).endswith("bfloat16"):  # NumPy has no such type.
+        value = qml.math.cast(value, "float32")
+    return np.asarray(qml.math.to_numpy(value))
+
+
 def concrete(value: Tensor) -> Array | None:
     """Return the numbers in a tensor of any framework, or None while JAX traces it."""
     if qml.math.get_interface(value) == "jax":
@@ -117,7 +123,7 @@ def concrete(value: Tensor) -> Array | None:
 
         if isinstance(value, jax.core.Tracer):
             return None
-    return value if isinstance(value, np.ndarray) else np.asarray(qml.math.to_numpy(value))
+    return value if isinstance(value, np.ndarray) else as_numpy(value)
 
 
 def may_train(value: Tensor) -> bool:

@@ -49,7 +49,15 @@ class Depolarizing:
 Noise: TypeAlias = Depolarizing | qml.NoiseModel | None
 
 
+BACKEND_NOISE = (
+    "For a Qiskit backend's noise, leave `noise` out and pass the backend as `device`, with "
+    "`shots`. For a noise model of Aer, that backend is AerSimulator(noise_model=model)."
+)
+
+
 def check_noise(noise: Noise) -> None:
+    if type(noise).__module__.startswith("qiskit"):
+        raise TypeError(f"`noise` cannot be Qiskit's {type(noise).__name__}. {BACKEND_NOISE}")
     remedy = "Pass pe.Depolarizing(lam), a qml.NoiseModel or None."
     _checks.instance("noise", noise, Noise, remedy)
 

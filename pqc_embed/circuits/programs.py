@@ -138,7 +138,7 @@ class CostProgram:
     @locked
     def __init__(self, ansatz: Ansatz, data: Dataset, cost: str, encoding: str, wires: Wires):
         n, classes, kind = ansatz.n_qubits, ansatz.classes, COSTS[cost]
-        self.ansatz, self.degree = ansatz, kind.copies * ansatz.votes
+        self.ansatz, self.degree = ansatz.with_recordings(), kind.copies * ansatz.votes
         self.width = cost_width(ansatz, data, cost, encoding)
         self.data_wires = wires[: kind.copies * classes * n]
         outputs = self.data_wires[ansatz.output_wire :: n]
@@ -221,7 +221,8 @@ class ModelProgram:
         feature_map: FeatureMap | None = None,
     ):
         _check_copies(ansatz, feature_map is not None)
-        self.ansatz, self.feature_map = ansatz, feature_map
+        self.ansatz = ansatz.with_recordings()
+        self.feature_map = None if feature_map is None else UserCircuit("feature_map", feature_map)
         self.wires = wires[: ansatz.classes * ansatz.n_qubits]
         self.one_voter = len(wires) == len(self.wires)
         self.per_row = ansatz.reupload or feature_map is not None
@@ -274,9 +275,8 @@ class ModelProgram:
 
     def _groups(self, weights: Weights, rows: Tensor, chosen: Array) -> list[Group]:
         rows, nothing = rows[chosen], [Group(np.arange(len(chosen)), [])]
-        circuit = self.feature_map and UserCircuit("feature_map", self.feature_map)
         return one_after_another(
-            circuit.groups(rows, self.wires) if circuit else nothing,
+            self.feature_map.groups(rows, self.wires) if self.feature_map else nothing,
             self.ansatz.groups(weights, rows, self.wires) if self.ansatz.reupload else nothing,
         )
 

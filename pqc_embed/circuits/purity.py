@@ -48,7 +48,7 @@ def _state(value: object, path: tuple[int, ...]) -> Hashable:
     if isinstance(value, FunctionType) and "random" not in (names := [*_names(value.__code__)]):
         read = [value.__globals__[name] for name in names if name in value.__globals__]
         read += [cell.cell_contents for cell in value.__closure__ or ()]
-        return value, _state([read, value.__defaults__, value.__kwdefaults__], path)
+        return value, _state([read, value.__defaults__, value.__kwdefaults__, vars(value)], path)
     raise _Unknown
 
 

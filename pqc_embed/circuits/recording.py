@@ -1,8 +1,8 @@
 """Turns a user's function into gates: for all weights and rows at once, where that is safe."""
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from dataclasses import dataclass, field
-from functools import cached_property, lru_cache, partial
+from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -93,12 +93,18 @@ def _takes_batch(op: Operator) -> bool:
     return isinstance(op, StatePrep) or (op.name in supports_broadcasting and len(op.data) == 1)
 
 
-@dataclass(frozen=True)
 class UserCircuit:
-    """A function of its inputs and then its wires. `name` is the argument that it came as."""
+    """A function of its inputs and then its wires. `name` is the argument that it came as.
 
-    name: str
-    function: Callable[..., object] = field(hash=False)
+    It keeps its own recordings, so a new one always sees the function as it is now.
+    """
+
+    def __init__(self, name: str, function: Callable[..., object]) -> None:
+        self.name, self.function = name, function
+        self._kept: dict[tuple[Shapes, Wires], tuple[Hashable, Recording | None]] = {}
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return UserCircuit, (self.name, self.function)
 
     def call(self, inputs: Sequence[Tensor], wires: Wires) -> list[Operator]:
         """Return the plain gates of one call."""
@@ -156,9 +162,11 @@ class UserCircuit:
 
     def recording(self, shapes: Shapes, wires: Wires, *, or_anew: bool) -> Recording | None:
         """Return the kept recording. If none can be kept, make one for this call, `or_anew`."""
-        if (state := surroundings(self.function)) is not None:
-            return _kept(self, shapes, wires, state)
-        return self._record(shapes, wires) if or_anew else None
+        if (state := surroundings(self.function)) is None:
+            return self._record(shapes, wires) if or_anew else None
+        if self._kept.get((shapes, wires), (None,))[0] != state:
+            self._kept[shapes, wires] = state, self._record(shapes, wires)
+        return self._kept[shapes, wires][1]
 
     def groups(self, rows: Tensor, wires: Wires, weights: Weights | None = None) -> list[Group]:
         """Return the gates of all rows. A lone row has no batch."""
@@ -185,11 +193,6 @@ class UserCircuit:
             Group(np.array(list(own)), list(map(_stacked, zip(*own.values(), strict=True))))
             for own in alike.values()
         ]
-
-
-@lru_cache(maxsize=32)
-def _kept(circuit: UserCircuit, shapes: Shapes, wires: Wires, _: Hashable) -> Recording | None:
-    return circuit._record(shapes, wires)
 
 
 def with_data(op: Operator, value: Tensor) -> Operator:

@@ -64,8 +64,9 @@ def simulate(gates: Sequence[Operator], wires: Wires, n_rows: int) -> Array:
             given = np.reshape(op.data[0], (-1, *[1] * (len(wires) - k), *[2] * k))
             states = np.moveaxis(rest * given, range(-k, 0), axes)
         elif op.has_matrix:
-            states = apply_operation(op, states, is_state_batched=True)
+            # An autograd state would take PennyLane to a method that mixes up the rows.
+            states = np.asarray(apply_operation(op, states, is_state_batched=True))
         else:
             matrix = qml.QubitUnitary(qml.matrix(op), op.wires)
-            states = apply_operation(matrix, states, is_state_batched=True)
+            states = np.asarray(apply_operation(matrix, states, is_state_batched=True))
     return states.reshape(n_rows, -1)

@@ -165,7 +165,7 @@ class EmbeddedEstimator(Scaling):
         max_iter = _checks.integer("max_iter", self.max_iter)
         n_qubits = self.ansatz_.n_qubits if self._whole_rows else None
         return Fitter(
-            self.ansatz_,
+            self.ansatz_.with_recordings(),  # The QNodes of all minibatches share them.
             partial(cost_qnode, cost=self._cost_name(), reuse=self.reuse, **options),
             partial(Dataset, feature_map=self._feature_map, n_qubits=n_qubits),
             self._spread,

@@ -15,6 +15,7 @@ from pqc_embed._threads import lock_copies, locked
 from pqc_embed._types import Batch
 from pqc_embed.circuits.template import Template
 from pqc_embed.circuits.votes import Vote, spelt_out
+from pqc_embed.execution.foreign import foreign_gradient, with_scalar_parameters
 from pqc_embed.execution.jobs import with_gradient
 from pqc_embed.execution.setup import alone
 from pqc_embed.execution.shifts import param_shift
@@ -69,9 +70,14 @@ def _check_room(tapes: Sequence[QuantumScript]) -> None:
 
 @lru_cache(maxsize=32)
 def locked_gradient(method: Transform, first_order: bool, alike: bool, reuse: bool) -> Transform:
+    home = getattr(method.tape_transform, "__module__", None) or ""
+    foreign = not home.startswith(("pennylane.", "pqc_embed."))
+
     def transform(tape: QuantumScript, **options: object) -> Batch:
         if method is qml.gradients.param_shift:
             tapes, join = param_shift(tape, first_order, **options)
+        elif foreign:
+            tapes, join = foreign_gradient(tape, method, options)
         else:
             tapes, join = method.tape_transform(tape, **options)
         if reuse:
@@ -92,6 +98,9 @@ def locked_gradient(method: Transform, first_order: bool, alike: bool, reuse: bo
         tapes, join = (
             method.expand_transform(tape, **options) if method.expand_transform else alone(tape)
         )
+        if foreign:
+            scalar, stack = qml.transform(with_scalar_parameters)(tapes, first_order)
+            return scalar, lambda results: join(stack(results))
         # PennyLane's own transforms cannot differentiate by a parameter that is a batch.
         first, *others = tapes
         if (

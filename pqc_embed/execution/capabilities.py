@@ -35,6 +35,7 @@ class Capabilities:
             one seed; "cirq" takes a seeded simulator. None if we cannot seed it.
         roots: Whether it takes roots of probabilities, whose gradient at 0 is NaN.
         rare_gates: Whether its own gradient is right for every gate that it runs.
+        mixes_rows: Whether it gets batched rotations wrong on a wide state under autograd.
         needs_backend: Whether its bare name is of no use.
         exact_backend: The backend to ask for when there are no shots.
         jobs: If it sends jobs that are waited and paid for: one per "batch" or per "circuit".
@@ -51,6 +52,7 @@ class Capabilities:
     seeding: Literal["generator", "key", "qiskit", "cirq"] | None = None
     roots: bool = False
     rare_gates: bool = True
+    mixes_rows: bool = False
     needs_backend: bool = False
     exact_backend: str | None = None
     jobs: Literal["batch", "circuit"] | None = None
@@ -77,7 +79,9 @@ KNOWN = {
         Capabilities(
             TREE, 0, True, "channel", takes_dataset=True, any_wires=True, seeding="generator"
         ),
-        Capabilities("default.qubit", 2, False, "shots", any_wires=True, seeding="key"),
+        Capabilities(
+            "default.qubit", 2, False, "shots", any_wires=True, seeding="key", mixes_rows=True
+        ),
         Capabilities(
             "default.mixed", 4, True, "channel", any_wires=True, seeding="key", roots=True
         ),

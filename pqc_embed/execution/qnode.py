@@ -1,6 +1,8 @@
 """The QNode that we hand out."""
 
+import sys
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from typing import Self
 
@@ -20,6 +22,22 @@ def _is_jax(value: object) -> bool:
     if isinstance(value, list | tuple):
         return any(map(_is_jax, value))
     return type(value).__module__.startswith("jax")
+
+
+def _widened(value: TensorLike) -> TensorLike:
+    """Return a tensor of half precision in single precision, which simulators need."""
+    is_half = getattr(getattr(value, "dtype", None), "itemsize", 0) == 2
+    if is_half and "float" in qml.math.get_dtype_name(value):
+        return qml.math.cast(value, "float32")
+    return value
+
+
+def _without_autocast() -> AbstractContextManager[object]:
+    """Keep `torch.autocast` from lowering the precision inside a simulator."""
+    torch = sys.modules.get("torch")
+    if torch is None or not torch.is_autocast_enabled("cpu"):
+        return nullcontext()
+    return torch.autocast("cpu", enabled=False)
 
 
 _OWN: list[Callable[..., Batch]] = []
@@ -47,6 +65,11 @@ class LockedQNode(qml.QNode):
 
     def __copy__(self) -> Self:
         return self._adopt(super().__copy__())
+
+    def __getstate__(self) -> dict[str, object]:
+        """Leave out what the last call left behind: PyTorch cannot copy a tensor in mid-graph."""
+        pipeline = qml.CompilePipeline(list(self.compile_pipeline))
+        return vars(self) | {"_tape": None, "_qfunc_output": None, "_compile_pipeline": pipeline}
 
     @locked
     def update(self, **kwargs: object) -> Self:
@@ -78,7 +101,9 @@ class GuardedQNode(LockedQNode):
 
             watch = partial(watch_argument, check=self._check_order)
             args, kwargs = tree_map(watch, (args, kwargs))
-        return watch_result(super().__call__(*args, **kwargs), self._check_order)
+        args, kwargs = tuple(map(_widened, args)), {k: _widened(v) for k, v in kwargs.items()}
+        with _without_autocast():
+            return watch_result(super().__call__(*args, **kwargs), self._check_order)
 
     def _check_order(self, order: int) -> None:
         max_diff = self.execute_kwargs["max_diff"]

@@ -10,10 +10,12 @@ from pennylane.devices import Device, ExecutionConfig
 from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 from pennylane.transforms.core import Transform
-from pennylane.typing import ResultBatch
+from pennylane.typing import Result, ResultBatch
 
 from pqc_embed._calls import execute_arguments
-from pqc_embed._threads import locked
+from pqc_embed._compat.default_qubit import FIRST_WRONG_WIDTH, with_safe_rotations
+from pqc_embed._compat.lightning import without_state
+from pqc_embed._threads import LockedScript, locked
 from pqc_embed._types import Batch
 from pqc_embed.circuits.gates import UNTRACEABLE
 from pqc_embed.circuits.rows import WeightedRows
@@ -21,6 +23,7 @@ from pqc_embed.circuits.template import Template
 from pqc_embed.execution import probing
 from pqc_embed.execution.backward import as_chosen, in_one_job, locked_gradient, stage
 from pqc_embed.execution.jobs import n_jobs, warn_of_jobs
+from pqc_embed.execution.results import check_result
 from pqc_embed.execution.seeding import jobs, seeded_copy
 from pqc_embed.execution.setup import Setup, alone
 from pqc_embed.execution.steps import BARE, STEPS, run_steps
@@ -46,16 +49,46 @@ def _preview(circuit: Circuit) -> Circuit:
     return QuantumScript(ops, circuit.measurements, circuit.shots)
 
 
+class _Preprocessed(LockedScript):
+    """A tape that has been through the steps. A second pass would count it and add noise again."""
+
+
+def _keeping_rows_apart(tape: QuantumScript) -> QuantumScript:
+    if not tape.batch_size or len(tape.wires) < FIRST_WRONG_WIDTH:
+        return tape
+    return tape.copy(operations=with_safe_rotations(tape.operations))
+
+
 @qml.transform
 @stage
 def _enter(
-    tape: QuantumScript, steps: Sequence[Transform], setup: Setup, onward: qml.CompilePipeline
+    tape: QuantumScript,
+    steps: Sequence[Transform],
+    setup: Setup,
+    onward: qml.CompilePipeline,
+    for_caller: bool,
 ) -> Batch:
+    # QNSPSAOptimizer runs the preprocessing itself, and then has `qml.execute` run it again.
+    steps = () if isinstance(tape, _Preprocessed) else steps
+    if steps and setup.shots and not tape.shots:
+        tape = tape.copy(shots=setup.shots)
     rewritten, join = run_steps(steps, tape, setup)
     tapes, finish = onward(rewritten)
+    if setup.backprop and setup.can.mixes_rows:
+        tapes = list(map(_keeping_rows_apart, tapes))
+    if for_caller:
+        tapes = [_Preprocessed(t.operations, t.measurements, t.shots) for t in tapes]
     if rehearsing():  # A plugin's own postprocessing may expect results in a shape of its own.
         return tapes, lambda _: join(qml.device("null.qubit").execute(rewritten))
-    return tapes, lambda results: join(finish(results))
+
+    def postprocess(results: ResultBatch) -> Result:
+        results = finish(results)
+        if steps is STEPS:
+            for each, result in zip(rewritten, results, strict=True):
+                check_result(each, result, setup.can.name)
+        return join(results)
+
+    return tapes, postprocess
 
 
 @qml.transform
@@ -87,6 +120,9 @@ class Runner(Device):
     ) -> None:
         # Device.__init__ would replace the target's tracker; all its state is forwarded instead.
         self.target, self.setup, self.stream, self.ours = target, setup, stream, ours
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"target": without_state(self.target)}
 
     name = property(lambda self: self.target.name)
     wires = property(lambda self: self.target.wires)
@@ -140,8 +176,10 @@ class Runner(Device):
             onward = qml.CompilePipeline(_in_plain_gates) + onward
         if unbatches := qml.transforms.broadcast_expand in onward:
             onward = qml.CompilePipeline(_row_by_row) + onward
+        # `qml.execute` always passes a configuration. Without one, the caller gets the tapes.
+        steps, for_caller = STEPS if self.ours else BARE, execution_config is None
         pipeline = qml.CompilePipeline(
-            _enter(steps=STEPS if self.ours else BARE, setup=setup, onward=onward)
+            _enter(steps=steps, setup=setup, onward=onward, for_caller=for_caller)
         )
         if unbatches:
             # By then it has nothing to do, but it tells `jax.vmap` not to send a batch.

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field, replace
 from operator import itemgetter
 
 import numpy as np
+from pennylane.measurements import Shots
 from pennylane.tape import QuantumScript
 from pennylane.wires import Wires
 
@@ -23,6 +24,7 @@ class Setup:
     wires: Wires | None = None  # The device's, if they are fixed.
     own_gates: bool = False  # Whether a user's function applies gates.
     reuse: int = 0  # How many qubits a circuit takes with reuse, or 0 without.
+    shots: Shots | None = None  # For a circuit that an optimizer makes without any.
 
     @property
     def keeps_gates(self) -> bool:

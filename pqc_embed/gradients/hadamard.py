@@ -19,6 +19,8 @@ from pennylane.typing import Result, ResultBatch
 from pennylane.wires import Wires, WiresLike
 
 from pqc_embed import _checks
+from pqc_embed._calls import execute_arguments
+from pqc_embed._compat.default_qubit import FIRST_WRONG_WIDTH, with_safe_rotations
 from pqc_embed._threads import locked
 from pqc_embed._types import Batch, Tensor, Wire
 from pqc_embed.circuits.probes import probe
@@ -54,6 +56,11 @@ def _coefficient_derivative(measurement: MeasurementProcess, parameter: int) -> 
 
 def _array(value: Tensor | float) -> Tensor:
     return np.asarray(value) if isinstance(value, float) else value
+
+
+def _runs_on_default_qubit() -> bool:
+    running = execute_arguments()
+    return bool(running and isinstance(running["device"], qml.devices.DefaultQubit))
 
 
 def choose_ancilla(tape: QuantumScript, aux_wire: Wire, device_wires: WiresLike | None) -> Wire:
@@ -198,6 +205,8 @@ def _transform(
             return jacobian(results, tape.shots.total_shots)
         return tuple(jacobian([r[copy] for r in results], n) for copy, n in enumerate(tape.shots))
 
+    if tape.batch_size and len(tape.wires) + 1 >= FIRST_WRONG_WIDTH and _runs_on_default_qubit():
+        circuits = [each.copy(operations=with_safe_rotations(each.operations)) for each in circuits]
     return circuits, process
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pennylane as qml
 from autograd.builtins import SequenceBox
 from autograd.tracer import getval
-from pennylane.measurements import ProbabilityMP
+from pennylane.measurements import CountsMP, MeasurementProcess, ProbabilityMP, SampleMP
 from pennylane.operation import Operator, StatePrepBase
 from pennylane.tape import QuantumScript
 from pennylane.typing import Result, TensorLike
@@ -16,6 +16,7 @@ from pennylane.wires import Wires
 
 from pqc_embed._types import Array
 from pqc_embed.circuits.gates import (
+    as_numpy,
     core_of,
     decomposition,
     is_traced,
@@ -61,7 +62,7 @@ def without_tensors(op: Operator) -> Operator:
 
 def numbers(value: TensorLike) -> Array:
     value = getval(value)
-    return np.asarray(value if isinstance(value, np.ndarray | float) else qml.math.to_numpy(value))
+    return np.asarray(value) if isinstance(value, np.ndarray | float) else as_numpy(value)
 
 
 def detached(value: TensorLike) -> TensorLike:
@@ -194,11 +195,20 @@ def wire_order(tape: QuantumScript) -> Wires:
     return Wires(sorted(position, key=position.__getitem__))
 
 
+def _is_bare(measurement: MeasurementProcess) -> bool:
+    return isinstance(measurement, ProbabilityMP | SampleMP | CountsMP) and not measurement.wires
+
+
+def _on(measurement: MeasurementProcess, wires: Wires) -> MeasurementProcess:
+    if isinstance(measurement, CountsMP):
+        return CountsMP(wires=wires, all_outcomes=measurement.all_outcomes)
+    return type(measurement)(wires=wires)
+
+
 def with_wires(tape: QuantumScript, device_wires: Wires | None) -> QuantumScript:
-    """Name the wires of `qml.probs()`, which rewriting the gates could put in another order."""
-    bare = [isinstance(m, ProbabilityMP) and not m.wires for m in tape.measurements]
-    if not any(bare):
+    """Name the wires of `qml.probs()` and its like. Rewriting could reorder them, or add some."""
+    if not any(map(_is_bare, tape.measurements)):
         return tape
-    named = qml.probs(wires=device_wires or wire_order(tape))
-    found = [named if b else m for b, m in zip(bare, tape.measurements, strict=True)]
+    wires = device_wires or wire_order(tape)
+    found = [_on(m, wires) if _is_bare(m) else m for m in tape.measurements]
     return tape.copy(measurements=found, trainable_params=tape.trainable_params)

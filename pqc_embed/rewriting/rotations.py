@@ -243,9 +243,11 @@ def _small(op: Operator, keep: Keep) -> list[Operator]:
     return [gate for part in op.decomposition() for gate in _small(part, keep)]
 
 
-def _is_reset(op: Operator) -> bool:
+def is_reset(op: Operator) -> bool:
+    if isinstance(op, qml.ops.MidMeasure):
+        return op.reset and op.postselect is None
     plain = isinstance(op, qml.ResetError) and all(isinstance(p, float | int) for p in op.data)
-    return op.data == (1, 0) if plain else isinstance(op, qml.ops.MidMeasure) and op.reset
+    return plain and op.data == (1, 0)
 
 
 def trainable_operations(tape: QuantumScript) -> list[Operator]:
@@ -303,7 +305,7 @@ def as_rotations(
         else:
             ops += open_batches([op])
             used.update(op.wires)
-        if _is_reset(op):
+        if is_reset(op):
             used.difference_update(op.wires)
     if list(map(id, ops)) != list(map(id, tape.operations)):
         tape = remade(tape, operations=ops)

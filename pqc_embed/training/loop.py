@@ -3,6 +3,7 @@
 import copy
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from os import PathLike
 
 import numpy as np
@@ -35,8 +36,12 @@ def _counted(cost: CostFunction) -> CostFunction:
     qnode: qml.QNode = copy.copy(cost)
     if type(qnode) is qml.QNode:
         qnode.__class__ = LockedQNode
-    if not isinstance(qnode.device, Runner):
-        qnode.device = Runner(qnode.device, Setup(by_name(qnode.device.name)))
+    runner = qnode.device
+    if not isinstance(runner, Runner):
+        runner = Runner(runner, Setup(by_name(runner.name)))
+    # QNSPSAOptimizer leaves the shots off its overlap circuits, which would then be free and exact.
+    setup = replace(runner.setup, shots=qnode.shots)
+    qnode.device = Runner(runner.target, setup, runner.stream, runner.ours)
     return qnode
 
 

@@ -88,6 +88,11 @@ class Stepper:
 
         def move() -> Array:
             gradient = backward(np.ones_like(value))
+            if np.shape(gradient) != weights.shape:
+                raise ValueError(
+                    f"The gradient of `cost` must have the weights' shape, {weights.shape}, got "
+                    f"{np.shape(gradient)}. Check its gradient transform, or pass the QNode itself."
+                )
             return np.array(self.optimizer.apply_grad((gradient,), (start,))[0])
 
         return one_number(value), move
@@ -100,6 +105,9 @@ class Stepper:
     def _own_step(self, weights: Array) -> Array:
         if self.optimizer == "rotosolve":
             return sweep(self.value, weights, self.harmonics)
+        if isinstance(self.optimizer, qml.QNSPSAOptimizer) and self.optimizer.blocking:
+            # Its `step` would do the same, with a warning each time.
+            return np.array(self.optimizer.step_and_cost(self.cost, trainable(weights))[0])
         options = {}
         if isinstance(self.optimizer, qml.RotosolveOptimizer):
             name = next(iter(inspect.signature(self.cost.func).parameters))

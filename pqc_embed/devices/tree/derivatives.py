@@ -24,6 +24,7 @@ from pqc_embed.rewriting.rotations import (
     as_rotations,
     gate_name,
     has_shift_rule,
+    is_reset,
     is_rotation,
     remade,
     trainable_operations,
@@ -94,6 +95,19 @@ def _linear(tape: QuantumScript) -> tuple[QuantumScript, Callable[[Result], Resu
     ), join_copies if tape.shots.has_partitioned_shots else join
 
 
+def deferred(tape: QuantumScript) -> QuantumScript:
+    """Replace mid-circuit measurements by controlled gates, and mere resets by a channel."""
+    if qml.ops.MidMeasure not in map(type, tape.operations):
+        return tape
+    reads = any(isinstance(op, qml.ops.Conditional) for op in tape.operations)
+    if not reads and all(each.mv is None for each in tape.measurements):
+        # Deferring a reset would take one more wire, which a device with fixed wires may lack.
+        ops = [qml.ResetError(1, 0, op.wires) if is_reset(op) else op for op in tape.operations]
+        tape = tape.copy(operations=ops)
+    (found,), _ = qml.defer_measurements(tape, allow_postselect=False)
+    return remade(found)
+
+
 def differentiable(tape: QuantumScript, keep: Keep, first_order: bool, batches: bool) -> Batch:
     tape, join = _linear(tape)
     found = as_rotations(tape, keep, first_order=first_order, batches=batches)
@@ -111,10 +125,8 @@ def guarded(method: Transform, first_order: bool, wires: Wires | None) -> Transf
     def expand(tape: QuantumScript, **_: object) -> Batch:
         if copies := split_shots(tape):
             return qml.transform(expand)(copies)
-        if qml.ops.MidMeasure in map(type, tape.operations):
-            (tape,), _join = qml.defer_measurements(tape, allow_postselect=False)
-            tape = remade(tape)
-        return differentiable(with_wires(tape, wires), has_shift_rule, first_order, batches=False)
+        tape = deferred(with_wires(tape, wires))
+        return differentiable(tape, has_shift_rule, first_order, batches=False)
 
     @locked
     def checked(tape: QuantumScript, **options: object) -> tuple[ResultBatch, PostprocessingFn]:

@@ -22,11 +22,10 @@ from pqc_embed._types import Array, Batch, Seed
 from pqc_embed.circuits.gates import parameters
 from pqc_embed.circuits.probes import Probes, n_circuits
 from pqc_embed.devices.tree import execution, probes
-from pqc_embed.devices.tree.derivatives import differentiable, guarded
+from pqc_embed.devices.tree.derivatives import deferred, differentiable, guarded
 from pqc_embed.devices.tree.gates import is_native
 from pqc_embed.devices.tree.measurements import LINEAR, OF_STATE, check_sampled, exact, sampled
 from pqc_embed.rewriting.batches import open_batches, with_wires, without_tensors
-from pqc_embed.rewriting.rotations import remade
 
 _NAME = "pqc_embed.tree"
 _OWN_METHODS = ("best", "device", "adjoint")
@@ -84,10 +83,7 @@ def _prepare(tape: QuantumScript, device: Device, config: ExecutionConfig) -> Ba
     steps = []
     if tape.shots:  # Before a split sends the other measurements on to a gradient.
         check_sampled(tape)
-    if qml.ops.MidMeasure in map(type, tape.operations):
-        (tape,), _ = qml.defer_measurements(tape, allow_postselect=False)
-        tape = remade(tape)
-    tape = with_wires(tape, device.wires)
+    tape = deferred(with_wires(tape, device.wires))
     if device.wires is not None:
         steps.append(preprocess.validate_device_wires(wires=device.wires, name=_NAME))
     if tape.shots and (

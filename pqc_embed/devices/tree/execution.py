@@ -20,7 +20,7 @@ from pqc_embed.devices.tree.engine import Run
 from pqc_embed.devices.tree.gates import Structure, is_native, takes_batch
 from pqc_embed.devices.tree.measurements import Reading
 from pqc_embed.devices.tree.plan import Request, plan_for
-from pqc_embed.rewriting.batches import split_rows, stack_rows
+from pqc_embed.rewriting.batches import numbers, split_rows, stack_rows
 from pqc_embed.rewriting.rotations import gate_name
 
 _OPERATIONS_PER_PLAN = 200_000
@@ -135,9 +135,9 @@ def _gradients(tape: QuantumScript, cotangents: list[Array]) -> list[Array]:
         ]
     structure = Structure()
     # One object may stand in two places, and each place has a gradient of its own.
-    numbers = tuple(map(structure.add, tape.operations))
+    added = tuple(map(structure.add, tape.operations))
     readings = [measurements.exact(m, tape) for m in tape.measurements]
-    run = _run(structure, _requests(structure, numbers, readings), tape)
+    run = _run(structure, _requests(structure, added, readings), tape)
     seeds = np.concatenate([r.transpose(c) for r, c in zip(readings, cotangents, strict=True)], -1)
     by_rows = any(info["op"].batch_size for info in trainable)
     gradients = _pull_back(run, seeds, by_rows)
@@ -150,7 +150,7 @@ def _gradients(tape: QuantumScript, cotangents: list[Array]) -> list[Array]:
     results = []
     for info in trainable:
         op = info["op"]
-        if info["op_idx"] >= len(numbers) or not is_native(op):
+        if info["op_idx"] >= len(added) or not is_native(op):
             raise refuse(f"by a parameter of {gate_name(op)}", "Mark it with requires_grad=False.")
         shape = np.shape(op.data[0])
         results.append(by_position.get(info["op_idx"], np.zeros(shape)).reshape(shape))
@@ -166,6 +166,6 @@ def vjp(tape: QuantumScript, cotangent: Result) -> tuple[Array, ...]:
     parts = cotangent if len(tape.measurements) > 1 else [cotangent]
     gradients = _gradients(tape, [np.asarray(part, float) for part in parts])
     return tuple(
-        np.asarray(gradient, np.result_type(np.asarray(parameter).dtype, np.float32))
+        np.asarray(gradient, np.result_type(numbers(parameter).dtype, np.float32))
         for gradient, parameter in zip(gradients, tape.get_parameters(), strict=True)
     )

@@ -1,5 +1,6 @@
 """Adds the noise. It comes after the gradient transform, so that it reaches every circuit."""
 
+import warnings
 from collections.abc import Iterable, Iterator, Sequence
 
 import pennylane as qml
@@ -9,7 +10,7 @@ from pennylane.tape import QuantumScript
 from pqc_embed._types import Array, Batch
 from pqc_embed.circuits.ansatz import HierarchicalCircuit
 from pqc_embed.circuits.gates import core_of, plain_gates
-from pqc_embed.circuits.noise import Depolarizing, with_channels
+from pqc_embed.circuits.noise import BACKEND_NOISE, Depolarizing, with_channels
 from pqc_embed.circuits.probes import Probes
 from pqc_embed.circuits.rows import split_preparation
 from pqc_embed.circuits.votes import Vote
@@ -84,6 +85,26 @@ def _opened(ops: Iterable[Operator]) -> Iterator[Operator]:
             yield from _opened(_parts(op)) if closed and op.has_decomposition else [op]
 
 
+def _with_model(tape: QuantumScript, model: qml.NoiseModel) -> list[Operator]:
+    try:
+        (noisy,), _ = qml.add_noise(tape, model, level="top")
+    except ValueError as error:
+        if not str(error).startswith("OpIn does not support"):
+            raise
+        raise ValueError(
+            "`noise` must have rules for PennyLane's gates alone, got one for something else. "
+            f"qml.from_qiskit_noise makes such a rule for a reset. {BACKEND_NOISE}"
+        ) from error
+    if len(noisy.operations) == len(tape.operations):
+        names = ", ".join(sorted({op.name for op in tape.operations}))
+        warnings.warn(
+            f"No rule of `noise` matches a gate of this circuit ({names}), so it runs without "
+            f"noise. Write the rules for those gates. {BACKEND_NOISE}",
+            stacklevel=2,
+        )
+    return noisy.operations
+
+
 @qml.transform
 def add_noise(tape: QuantumScript, setup: Setup) -> Batch:
     noise, ops = setup.noise, tape.operations
@@ -92,8 +113,7 @@ def add_noise(tape: QuantumScript, setup: Setup) -> Batch:
     preparation, gates = split_preparation(ops)
     if isinstance(noise, qml.NoiseModel):
         known = _opened(plain_gates(list(map(original, gates))))
-        (noisy,), _ = qml.add_noise(QuantumScript(known, tape.measurements), noise, level="top")
-        ops = preparation + noisy.operations
+        ops = preparation + _with_model(QuantumScript(known, tape.measurements), noise)
         for op in [op for op in ops if isinstance(op, Channel)][:1]:
             check_channels(setup, op.name)
     elif noise.scope == "gate":

@@ -1,0 +1,1 @@
+"""All that leans on another library's faults or private parts."""
