@@ -248,3 +248,9 @@ def wrapped(kind, name=None):
 
 
 RECIPES |= {f"{kind} of any": wrapped(kind) for kind in ("adjoint", "ctrl", "pow")}
+
+# These leave a mixed state.
+CHANNELS = {name for name, kind in gate_classes().items() if issubclass(kind, Channel)}
+CHANNELS.add("QubitDensityMatrix")
+# The Qiskit device refuses all channels alike, so one stands for the rest.
+FOR_QISKIT = [name for name in RECIPES if name not in CHANNELS or name == "BitFlip"]

@@ -4,7 +4,8 @@ import builders
 import numpy as np
 import pennylane as qml
 import pytest
-from differential import TREE
+from drawing import TREE
+from judging import pinned
 from numpy.testing import assert_allclose
 
 import pqc_embed as pe
@@ -17,12 +18,15 @@ DATA, WEIGHTS = pe.Dataset([[0.2, 0.4], [1.0, 0.3]], [0, 1]), np.array([0.7, -0.
 
 def outcome(gate, part, device, method, noise=None, framework="autograd", seed=5):
     settings = {"part": part, "device": device, "method": method, "noise": noise, "shots": None}
-    return builders.outcome(seed, gates=[gate, "RX"], framework=framework, **settings)[1]
+    return builders.outcome(seed, gates=[gate, "RX"], framework=framework, **settings).result
 
 
-def test_drawn_circuits_are_right_or_refused():
-    outcomes = [builders.outcome(seed)[1] for seed in range(0, len(builders.NAMES), 9)]
-    assert not [each for each in outcomes if each.startswith("FAULT")]
+@pytest.mark.parametrize("part", range(4))
+def test_each_seed_has_its_pinned_outcome(part):
+    """After a change that is meant, run `python tests/differential/builders.py --pin`."""
+    seeds, lines = builders.QUICK[part::4], pinned("builders")
+    found = [builders.outcome(seed, family).line() for family, seed in seeds]
+    assert found == [lines[each] for each in seeds]
 
 
 @pytest.mark.parametrize(

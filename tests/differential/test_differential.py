@@ -1,8 +1,11 @@
 import differential
 import numpy as np
 import pennylane as qml
+import plain_cases
 import pytest
 from catalogue import LEFT_OUT, RECIPES, gate_classes
+from drawing import Draw
+from judging import pinned
 
 from pqc_embed.devices.tree import engine
 from pqc_embed.gradients import hadamard
@@ -10,21 +13,24 @@ from pqc_embed.rewriting import batches
 
 
 def faults(seeds):
-    outcomes = (differential.outcome(seed)[1] for seed in seeds)
+    outcomes = (differential.outcome(seed).result for seed in seeds)
     return (outcome for outcome in outcomes if outcome.startswith("FAULT"))
 
 
 def test_no_gate_or_measurement_is_missed():
     assert set(gate_classes()) <= {*RECIPES, *LEFT_OUT}
-    draw = differential.Draw(np.random.default_rng(0), np.ones(3))
-    drawn = {type(make(draw, range(4))) for _, make in differential.MEASUREMENTS.values()}
+    draw = Draw(np.random.default_rng(0), np.ones(3))
+    drawn = {type(make(draw, range(4))) for _, make in plain_cases.MEASUREMENTS.values()}
     exported = {kind for name, kind in vars(qml.measurements).items() if name.endswith("MP")}
     assert {kind.__name__ for kind in exported - drawn} <= {"MidMeasureMP", "NullMP"}
 
 
 @pytest.mark.parametrize("part", range(8))
-def test_every_recipe_is_right_or_refused(part):
-    assert not list(faults(range(part, len(RECIPES), 8)))
+def test_each_seed_has_its_pinned_outcome(part):
+    """After a change that is meant, run `python tests/differential/differential.py --pin`."""
+    seeds, lines = differential.QUICK[part::8], pinned("differential")
+    found = [differential.outcome(seed, family).line() for family, seed in seeds]
+    assert found == [lines[each] for each in seeds]
 
 
 def flip_gradient(patch):
@@ -60,7 +66,7 @@ def test_a_planted_fault_is_found(monkeypatch, plant):
 def test_a_transposed_batch_in_the_transform_is_found(monkeypatch):
     """Only a batch of vectors can show it, so the other seeds of a long run are skipped."""
     transpose_transform_rows(monkeypatch)
-    cases = map(differential.Case, range(2000))
+    cases = map(plain_cases.Case, range(2000))
     seeds = (
         case.seed
         for case in cases

@@ -3,7 +3,8 @@
 import numpy as np
 import pennylane as qml
 import pytest
-from differential import TREE, evaluate
+from drawing import TREE
+from judging import evaluate
 from numpy.testing import assert_allclose
 from scipy.linalg import expm
 
