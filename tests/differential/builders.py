@@ -27,12 +27,12 @@ import pqc_embed as pe
 
 m = qml.math
 # The seeds that pytest runs. Wide 18, 34, 54 and 55 backpropagate through a batch on default.qubit
-# past 13 axes, and qiskit 4133 binds a controlled phase on Aer.
+# past 13 axes, and qiskit 1100 binds a controlled phase on Aer.
 QUICK = [
     *(("narrow", seed) for seed in range(0, len(NAMES), 9)),
     *(("medium", seed) for seed in range(101, 109)),
     *(("wide", seed) for seed in (*range(10, 20), 34, 54, 55)),
-    *(("qiskit", seed) for seed in (*range(8, 20), 4133)),
+    *(("qiskit", seed) for seed in (*range(8, 20), 1100)),
 ]
 
 
