@@ -132,6 +132,13 @@ def may_train(value: Tensor) -> bool:
     return qml.math.requires_grad(value)
 
 
+def real_part(value: Tensor) -> Tensor:
+    """As `qml.math.real`, which makes a plain float of a scalar that is marked as trainable."""
+    if isinstance(value, qml.numpy.tensor):
+        return qml.numpy.array(np.asarray(value).real, requires_grad=value.requires_grad)
+    return qml.math.real(value)
+
+
 def is_traced(op: Operator) -> bool:
     return any(map(may_train, parameters(op)))
 

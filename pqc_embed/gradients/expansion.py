@@ -12,7 +12,7 @@ from pqc_embed import _checks
 from pqc_embed._calls import execute_arguments
 from pqc_embed._threads import locked
 from pqc_embed._types import Batch, Wire
-from pqc_embed.circuits.gates import may_train
+from pqc_embed.circuits.gates import may_train, real_part
 from pqc_embed.gradients.readout import READOUTS
 from pqc_embed.rewriting.batches import split_shots, stack_rows, with_wires
 from pqc_embed.rewriting.observables import as_sentence
@@ -50,7 +50,7 @@ def _in_pauli_words(measurement: MeasurementProcess) -> MeasurementProcess:
         return measurement
     terms = as_sentence(observable).items()
     words = [word.operation(wire_order=observable.wires) for word, _ in terms]
-    return type(measurement)(qml.sum(*map(qml.s_prod, [qml.math.real(c) for _, c in terms], words)))
+    return type(measurement)(qml.sum(*map(qml.s_prod, [real_part(c) for _, c in terms], words)))
 
 
 @locked

@@ -26,8 +26,7 @@ from pqc_embed._types import Batch, Tensor, Wire
 from pqc_embed.circuits.probes import probe
 from pqc_embed.gradients.expansion import DeviceWires, expand, is_linear
 from pqc_embed.gradients.readout import check_tape, plan_readout
-from pqc_embed.rewriting.batches import rebind
-from pqc_embed.rewriting.observables import symmetric_product
+from pqc_embed.rewriting.observables import by_coefficient, symmetric_product
 from pqc_embed.rewriting.order import light_cone
 from pqc_embed.rewriting.rotations import gate_name, generator_terms, is_rotation
 
@@ -49,9 +48,7 @@ def _coefficient_derivative(measurement: MeasurementProcess, parameter: int) -> 
             f"hadamard_test cannot differentiate the observable of {measurement}, only that of "
             "an expval or var. Mark its parameters with requires_grad=False."
         )
-    before, after = observable.data[:parameter], observable.data[parameter + 1 :]
-    on, off = (rebind(observable, [*before, value, *after]) for value in (1.0, 0.0))
-    return qml.simplify(on - off)
+    return by_coefficient(observable, parameter)
 
 
 def _array(value: Tensor | float) -> Tensor:

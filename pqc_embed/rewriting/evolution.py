@@ -8,7 +8,7 @@ from pennylane.operation import Operator
 from pennylane.typing import TensorLike
 from pennylane.wires import WiresLike
 
-from pqc_embed.circuits.gates import has_whole_power
+from pqc_embed.circuits.gates import has_whole_power, real_part
 from pqc_embed.rewriting.observables import as_sentence
 
 Rows = tuple[tuple[complex, ...], ...]
@@ -56,10 +56,10 @@ def evolution(op: Operator, power: int = 1) -> list[Operator] | None:
         real = qml.math.real(qml.math.detach(op.coeff))
         if not qml.math.is_abstract(real) and not qml.math.allclose(real, 0):
             return None
-        t = -power * qml.math.imag(op.coeff + 0j)
+        t = power * real_part(1j * op.coeff)
     if not op.base.is_verified_hermitian:
         return None
-    terms = [(word, qml.math.real(c)) for word, c in as_sentence(op.base).items()]
+    terms = [(word, real_part(c)) for word, c in as_sentence(op.base).items()]
     if all(a.commutes_with(b) for (a, _), (b, _) in combinations(terms, 2)):
         return [
             qml.PauliRot(2 * t * c, "".join(word.values()), list(word))

@@ -12,6 +12,7 @@ from pennylane.typing import TensorLike
 from pennylane.wires import Wires
 
 from pqc_embed import _checks
+from pqc_embed.circuits.gates import real_part
 
 _PAULIS = {letter: getattr(qml, letter).compute_matrix() for letter in "IXYZ"}
 
@@ -39,10 +40,12 @@ def as_sentence(observable: Operator) -> PauliSentence:
     if not observable.data and observable.pauli_rep is not None:
         return observable.pauli_rep
     wires = observable.wires
+    # A Hermitian's `matrix()` would lose the mark of a trainable array.
+    matrix = observable.data[0] if isinstance(observable, qml.Hermitian) else qml.matrix(observable)
     return PauliSentence(
         {
-            PauliWord(dict(zip(wires, word, strict=True))): qml.math.real(c)
-            for word, c in pauli_terms(qml.matrix(observable), wires)
+            PauliWord(dict(zip(wires, word, strict=True))): real_part(c)
+            for word, c in pauli_terms(matrix, wires)
         }
     )
 
@@ -54,4 +57,17 @@ def symmetric_product(a: Operator, b: Operator) -> Operator:
         return qml.Hermitian((matrix + qml.math.conj(qml.math.T(matrix))) / 2, b.wires)
     terms = (as_sentence(a) @ as_sentence(b)).items()
     words = [word.operation(wire_order=b.wires) for word, _ in terms]
-    return qml.sum(*map(qml.s_prod, [qml.math.real(c) for _, c in terms], words))
+    return qml.sum(*map(qml.s_prod, [real_part(c) for _, c in terms], words))
+
+
+def by_coefficient(observable: Operator, index: int) -> Operator:
+    """Return the derivative of a sum of Pauli words by the coefficient `observable.data[index]`."""
+    if isinstance(observable, qml.ops.SProd):
+        if index == 0:
+            return observable.base
+        return qml.s_prod(observable.scalar, by_coefficient(observable.base, index - 1))
+    parts, place = list(observable.operands), 0
+    while index >= len(parts[place].data):
+        index, place = index - len(parts[place].data), place + 1
+    parts[place] = by_coefficient(parts[place], index)
+    return qml.prod(*parts) if isinstance(observable, qml.ops.Prod) else parts[place]

@@ -27,6 +27,7 @@ from pqc_embed.circuits.gates import (
     is_traced,
     may_train,
     parameters,
+    real_part,
     repeated,
 )
 from pqc_embed.rewriting.batches import (
@@ -151,7 +152,7 @@ def _tangent(op: Operator) -> list[Operator] | None:
         return None
     here = detached(matrix)
     _, *terms = pauli_terms(qml.math.conj(qml.math.T(here)) @ matrix, op.wires)
-    turns = [_turn(-2 * qml.math.imag(c), dict(zip(op.wires, w, strict=True))) for w, c in terms]
+    turns = [_turn(2 * real_part(1j * c), dict(zip(op.wires, w, strict=True))) for w, c in terms]
     return [*turns, qml.QubitUnitary(here, op.wires)]
 
 
