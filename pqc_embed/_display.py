@@ -2,7 +2,8 @@
 
 import sys
 import warnings
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import contextmanager
 from html import escape
 
 from tqdm import TqdmWarning, tqdm
@@ -64,3 +65,21 @@ def progress_bar(
         delay=delay,
         miniters=0,
     )
+
+
+@contextmanager
+def status_line() -> Iterator[Callable[[str], None]]:
+    """Yield a function that shows a status with the time so far. A log gets only its changes."""
+    bars: list[tqdm] = []
+
+    def show(status: str) -> None:
+        if not bars:
+            bars.append(tqdm(desc=status, bar_format="{desc} [{elapsed}]", leave=False))
+        elif status != bars[0].desc or _is_watched():
+            bars[0].set_description_str(status)
+
+    try:
+        yield show
+    finally:
+        for bar in bars:
+            bar.close()

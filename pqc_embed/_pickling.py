@@ -12,6 +12,7 @@ import cloudpickle
 from joblib.parallel import delayed, get_active_backend
 from pennylane.transforms.core import Transform
 
+from pqc_embed._compat.credentials import CredentialsError, refuse_credentials
 from pqc_embed._compat.lightning import is_lightning_state
 
 T = TypeVar("T")
@@ -21,6 +22,7 @@ class _Pickler(cloudpickle.Pickler):
     """Takes the PennyLane objects that pickle and cloudpickle refuse."""
 
     def reducer_override(self, value: object) -> object:
+        refuse_credentials(value)
         if isinstance(value, Transform):
             # It goes by name, as a function does: QNodes know a gradient method by its identity.
             with suppress(ImportError, AttributeError, ValueError):
@@ -39,7 +41,11 @@ def dumps(value: object) -> bytes:
 
 
 def duplicate(value: T) -> T:
-    return pickle.loads(dumps(value))
+    """Return a deep copy. What reaches a provider is shared instead, with its key and its lock."""
+    try:
+        return pickle.loads(dumps(value))
+    except CredentialsError:
+        return value
 
 
 class Packed:
@@ -50,6 +56,9 @@ class Packed:
 
     def __reduce__(self) -> tuple[object, ...]:
         return pickle.loads, (dumps(self.value),)
+
+    def __deepcopy__(self, memo: dict[int, object]) -> object:
+        return duplicate(self.value)
 
 
 class Task(partial[T]):

@@ -8,7 +8,8 @@ with it, and would not keep our operators off the tapes of other QNodes.
 """
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from functools import partial, wraps
 from typing import ParamSpec, TypeVar
 
@@ -31,6 +32,24 @@ def locked(function: Callable[_P, _R]) -> Callable[_P, _R]:
             return function(*args, **kwargs)
 
     return in_turn
+
+
+@contextmanager
+def unlocked() -> Iterator[None]:
+    """Let other threads have the lock during a wait. The body must make no operator."""
+    lock, depth = vars(AnnotatedQueue)["_lock"], 0
+    queues = vars(QueuingManager)["_active_contexts"]
+    QueuingManager._active_contexts = []  # Another thread must find none of our queues open.
+    try:
+        with suppress(RuntimeError):  # This says that we no longer hold the lock.
+            while True:
+                lock.release()
+                depth += 1
+        yield
+    finally:
+        for _ in range(depth):
+            lock.acquire()
+        QueuingManager._active_contexts = queues
 
 
 if hasattr(os, "register_at_fork"):

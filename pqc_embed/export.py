@@ -6,24 +6,37 @@ from typing import TYPE_CHECKING
 import pennylane as qml
 
 from pqc_embed._threads import locked
+from pqc_embed.circuits.programs import ModelProgram, whole_templates
+from pqc_embed.circuits.votes import Vote
 
 if TYPE_CHECKING:
     from qiskit import QuantumCircuit
 
+    from pqc_embed.devices.qiskit.sampling import BackendLike
 
-def to_qiskit(qnode: qml.QNode) -> Callable[..., "QuantumCircuit"]:
-    """Return a function from the QNode's arguments to its circuit, measured and not transpiled.
 
-    Qubits are reused if the QNode's device would reuse them. Bit k reads the k-th measured wire.
-    A mixed dataset leaves the vector `row` as parameters: the rotation angle of each feature,
-    which is twice its entry in `Dataset.angles`, and then pi times the label.
+def to_qiskit(
+    qnode: qml.QNode, *, backend: "BackendLike" = None
+) -> Callable[..., "QuantumCircuit"]:
+    """Return a function from the QNode's arguments to its circuit, with its measurements.
+
+    Bit k reads the k-th measured wire. A mixed dataset leaves the vector `row` as parameters: the
+    rotation angle of each feature, which is twice its entry in `Dataset.angles`, and then pi times
+    the label.
+
+    Args:
+        qnode: Any QNode without `noise`.
+        backend: A Qiskit backend. The circuit is then the one that "pqc_embed.qiskit" would send to
+            that chip, with the delays that a simulator needs. It reuses qubits only if the chip
+            has too few, or with reuse=True. Without a backend, the circuit is not transpiled, and
+            reuses qubits if the QNode's own device does.
 
     >>> import pqc_embed as pe
     >>> circuit = pe.to_qiskit(pe.model_qnode(pe.Hierarchical(2)))([0.1] * 9, [0.3, 0.4])
     >>> dict(circuit.count_ops())
     {'rx': 6, 'rz': 3, 'ry': 2, 'cx': 1, 'measure': 1}
     """
-    from pqc_embed.devices.qiskit.export import as_circuit
+    from pqc_embed.devices.qiskit.export import as_circuit, transpiler_of
 
     if not isinstance(qnode, qml.QNode):
         raise TypeError(
@@ -38,12 +51,21 @@ def to_qiskit(qnode: qml.QNode) -> Callable[..., "QuantumCircuit"]:
 
     @locked
     def circuit(*args: object, **kwargs: object) -> "QuantumCircuit":
-        tapes, _ = qml.workflow.construct_batch(qnode, level="user")(*args, **kwargs)
+        # A device runs one copy of a model that votes, and counts the votes itself.
+        one_copy = backend is not None and isinstance(qnode.func, ModelProgram)
+        with whole_templates(one_copy):
+            tapes, _ = qml.workflow.construct_batch(qnode, level="user")(*args, **kwargs)
         if len(tapes) != 1:
             raise ValueError(
                 f"`qnode` must make one circuit, got {len(tapes)}. Remove the transform that "
                 "splits it."
             )
-        return as_circuit(tapes[0], qnode.device.wires, reuse=bool(getattr(setup, "reuse", 0)))
+        (tape,), wires = tapes, qnode.device.wires
+        if backend is None:
+            return as_circuit(tape, wires, bool(getattr(setup, "reuse", 0)), None)
+        tape = tape.copy(operations=[op for op in tape.operations if not isinstance(op, Vote)])
+        if getattr(setup, "reuse", 0):  # The circuit was then built on wires of its own.
+            wires = None
+        return as_circuit(tape, wires, getattr(setup, "asked_reuse", False), transpiler_of(backend))
 
     return circuit

@@ -61,7 +61,8 @@ def needs_ancilla(diff_method: GradientMethod) -> bool:
 def _as_batch(result: Result) -> Result:
     if isinstance(result, tuple):
         return tuple(map(_as_batch, result))
-    return qml.math.expand_dims(result, 0) if hasattr(result, "shape") else result
+    is_number = isinstance(result, float) or hasattr(result, "shape")
+    return qml.math.expand_dims(result, 0) if is_number else result
 
 
 def _columns(result: Result) -> Result:
@@ -177,7 +178,7 @@ def cost_qnode(
             does "least-squares", which draws the output's chance of 1 to the label qubit's.
         encoding: "mixed" draws a row per shot; "indexed" is a pure state with the same cost;
             "unindexed" is the plain superposition, whose cost is wrong.
-        device: The name of a PennyLane device, a device, or a Qiskit backend.
+        device: The name of a PennyLane device, a device, or a Qiskit backend, session or sampler.
         diff_method: Whatever a QNode takes. "hadamard-test" also names `hadamard_test`, and
             "hadamard-joint" is that with readout="joint".
         shots: The total for one circuit over the whole dataset. None is exact.

@@ -334,3 +334,23 @@ def test_all_samples_after_a_measurement_that_is_read():
     samples, counts, probabilities = circuit()
     assert (samples.tolist(), counts) == ([[0, 1]] * 5, {"01": 5})
     assert probabilities.tolist() == [0, 1, 0, 0]
+
+
+@pytest.mark.parametrize("make", [qml.numpy.array, lambda x: torch.tensor(x, requires_grad=True)])
+@pytest.mark.parametrize("dense", [False, True])
+def test_an_applied_transform_differentiates_an_observable(dense, make):
+    @qml.qnode(qml.device("default.qubit"))
+    def circuit(x):
+        qml.RY(x[0], 0)
+        if dense:
+            matrix = qml.math.convert_like(np.array([[0, 1 + 0j], [1, 0]]), x)
+            return qml.expval(qml.Hermitian(x[1] * matrix, 0))
+        return qml.expval(qml.Hamiltonian(x[1:], [qml.X(0), qml.I(0)]))
+
+    found = qml.math.unwrap([pe.hadamard_test(circuit)(make(np.array([0.3, 0.4, 0.5])))])[0]
+    assert_allclose(found, [0.4 * np.cos(0.3), np.sin(0.3), not dense], atol=1e-12)
+
+
+def test_one_row_keeps_its_axis_on_lightning():
+    model = pe.model_qnode(pe.Hierarchical(1), "lightning.qubit")
+    assert_allclose(model(np.zeros(3), [[0.5]]), np.sin([0.5]) ** 2, strict=True)

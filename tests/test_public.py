@@ -2,6 +2,7 @@
 
 import inspect
 import re
+from configparser import ConfigParser
 from dataclasses import fields
 from pathlib import Path
 
@@ -20,6 +21,7 @@ DOCS = Path(__file__).parents[1] / "docs"
 ESTIMATOR = (
     "* qubits_per_feature= layout= block= encoding= image_shape= device= diff_method= shots= "
     "noise= optimizer= learning_rate= batch_size= max_iter= tol= warm_start= verbose= random_state="
+    " ansatz= feature_map= scale= votes= reuse= max_shots="
 )
 ESTIMATOR_METHODS = {
     "fit": "X y sample_weight=",
@@ -34,28 +36,33 @@ ESTIMATOR_METHODS = {
 # Parameters in order. One with = has a default, and those after * are keyword-only.
 # Programs depend on this table, so it changes only to take in ADDED at a release.
 RELEASED = {
-    "Dataset": "angles labels sample_weight=",
-    "Hierarchical": "n_qubits layout= block=",
+    "Dataset": "angles labels sample_weight= * feature_map= n_qubits=",
+    "Hierarchical": "n_qubits layout= block= * votes= classes=",
     "Hierarchical.initial_weights": "seed=",
     "Hierarchical.__call__": "weights wires=",
-    "CustomAnsatz": "circuit n_qubits n_weights output_wire=",
+    "CustomAnsatz": "circuit n_qubits n_weights output_wire= * reupload=",
     "CustomAnsatz.initial_weights": "seed=",
     "CustomAnsatz.__call__": "weights wires=",
     "Depolarizing": "lam scope=",
     "cost_qnode": "ansatz data cost= encoding= device= diff_method= shots= noise= seed= "
-    "* gradient_kwargs=",
-    "model_qnode": "ansatz device= shots= noise= seed= * diff_method=",
-    "hadamard_test": "tape aux_wire= device_wires=",
+    "* gradient_kwargs= max_diff= reuse=",
+    "model_qnode": "ansatz device= shots= noise= seed= "
+    "* diff_method= feature_map= max_diff= reuse=",
+    "hadamard_test": "tape aux_wire= device_wires= * readout=",
+    "reuse_qubits": "tape * device=",
+    "to_qiskit": "qnode",
     "train": "cost weights optimizer= learning_rate= steps= "
-    "* target_cost= callback= progress= checkpoint=",
+    "* target_cost= callback= progress= checkpoint= max_shots=",
     "budget": "ansatz data cost= encoding= "
-    "* diff_method= shots= optimizer= steps= gradient_kwargs=",
+    "* diff_method= shots= optimizer= steps= gradient_kwargs= device= reuse=",
     "compare_gradients": "ansatz data weights shots= "
     "* cost= device= noise= methods= repeats= seed= n_jobs=",
+    "compare_training": "qnode weights shots= "
+    "* methods= optimizers= learning_rate= steps= repeats= seed= n_jobs= progress=",
     "cost_floor": "data",
     "estimate_cost": "ansatz data weights queries= seed= * cost= device= noise=",
-    "load": "path",
-    "EmbeddedClassifier": f"{ESTIMATOR} cost= class_weight= n_jobs=",
+    "load": "path * ansatz= feature_map=",
+    "EmbeddedClassifier": f"{ESTIMATOR} cost= class_weight= n_jobs= multi_class=",
     "EmbeddedClassifier.partial_fit": "X y classes= sample_weight=",
     "EmbeddedClassifier.predict_proba": "X",
     **{f"EmbeddedClassifier.{name}": text for name, text in ESTIMATOR_METHODS.items()},
@@ -64,21 +71,8 @@ RELEASED = {
     **{f"EmbeddedRegressor.{name}": text for name, text in ESTIMATOR_METHODS.items()},
 }
 ADDED = {
-    "Dataset": "* feature_map= n_qubits=",
-    "Hierarchical": "* votes= classes=",
-    "CustomAnsatz": "* reupload=",
-    "cost_qnode": "* max_diff= reuse=",
-    "model_qnode": "* feature_map= max_diff= reuse=",
-    "hadamard_test": "* readout=",
-    "reuse_qubits": "tape * device=",
-    "to_qiskit": "qnode",
-    "train": "* max_shots=",
-    "budget": "* device= reuse=",
-    "compare_training": "qnode weights shots= "
-    "* methods= optimizers= learning_rate= steps= repeats= seed= n_jobs= progress=",
-    "load": "* ansatz= feature_map=",
-    "EmbeddedClassifier": "* ansatz= feature_map= scale= votes= reuse= max_shots= multi_class=",
-    "EmbeddedRegressor": "* ansatz= feature_map= scale= votes= reuse= max_shots=",
+    "to_qiskit": "* backend=",
+    "budget": "* rows=",
 }
 NAMES = {name.split(".")[0] for name in RELEASED | ADDED}
 
@@ -141,7 +135,7 @@ def test_attributes():
         (pe.Hierarchical(1), f"{ansatz} layout block votes classes"),
         (pe.CustomAnsatz(print, 1, 1), f"{ansatz} circuit reupload"),
         (pe.Depolarizing(1), "lam scope"),
-        (qml.device("pqc_embed.qiskit"), "backend max_qubits"),
+        (qml.device("pqc_embed.qiskit"), "backend max_qubits job_ids"),
         (pe.EmbeddedClassifier().partial_fit(X, y, classes=y), f"{fitted} classes_"),
         (pe.EmbeddedRegressor().partial_fit(X, y), fitted),
     ]:
@@ -173,3 +167,11 @@ def test_the_reference_has_every_name():
     pages = "".join(path.read_text(encoding="utf-8") for path in DOCS.glob("reference/*.rst"))
     assert set(re.findall(r"^\.\. auto\w+:: (\w+)$", pages, re.M)) == NAMES
     assert set(re.findall(r"`(\w+)`", (DOCS / "api.md").read_text(encoding="utf-8"))) >= NAMES
+
+
+def test_extras():
+    setup = ConfigParser()
+    setup.read(DOCS.parent / "setup.cfg", encoding="utf-8")
+    extras = dict(setup["options.extras_require"])
+    assert " ".join(sorted(extras)) == "benchmark cirq dask dev docs ibm jax qiskit test torch"
+    assert "pennylane-qiskit" in extras["qiskit"] and "pennylane-qiskit" not in extras["ibm"]

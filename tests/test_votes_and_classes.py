@@ -5,9 +5,11 @@ import pennylane as qml
 import pytest
 from numpy.testing import assert_allclose
 from reference import random_dataset
+from scipy.stats import binom
 
 import pqc_embed as pe
 from pqc_embed.circuits.votes import Majority
+from pqc_embed.execution.majority import chance_of_majority
 from pqc_embed.execution.steps.count import counting
 
 TREE = "pqc_embed.tree"
@@ -134,3 +136,26 @@ def test_least_squares_takes_any_label(device, votes, method):
     qnode = pe.cost_qnode(ansatz, data, "least-squares", device=device, diff_method=method)
     assert_allclose(qnode(weights), expected(weights), 0, 1e-12)
     assert_allclose(qml.grad(qnode)(weights), qml.grad(expected)(weights), 0, 1e-11)
+
+
+@pytest.mark.parametrize("lam", [1, 0.9])
+@pytest.mark.parametrize(("levels", "runs"), [(1, 3), (1, 12), (2, 27), (4, 972), (7, 2187)])
+def test_a_vote_over_all_choices_of_runs_is_unbiased(levels, runs, lam):
+    ones, expected = np.arange(runs + 1), 0.53
+    chances, estimates = (
+        binom.pmf(ones, runs, expected),
+        chance_of_majority(ones, runs, levels, lam),
+    )
+    for _ in range(levels):
+        expected = lam * (3 * expected**2 - 2 * expected**3) + (1 - lam) / 2
+    assert chances @ estimates == pytest.approx(expected, abs=1e-9)
+    of_separate_votes = expected * (1 - expected) / (runs // 3**levels)
+    assert chances @ (estimates - expected) ** 2 <= of_separate_votes + 1e-12
+
+
+def test_a_sampled_prediction_takes_one_copy_with_trainable_weights_too():
+    ansatz = pe.Hierarchical(2, votes=27)
+    model = pe.model_qnode(ansatz, shots=100, seed=0)
+    weights, rows = ansatz.initial_weights(0), np.ones((3, 2))
+    assert_allclose(model(weights, rows), pe.model_qnode(ansatz, TREE)(weights, rows), 0, 0.1)
+    assert pe.budget(model, rows=3).shots == 3 * 2700

@@ -124,6 +124,7 @@ def _has_noise(device: qml.devices.Device, circuit: QuantumScript) -> bool:
     prepared, _ = device.preprocess()[0]([circuit])
     return bool(
         getattr(getattr(backend, "options", None), "noise_model", None)
+        or getattr(device, "noise_model", None)
         or any(getattr(use, "error", 0) for name in gates for use in gates[name].values())
         or getattr(device, "readout_err", None)
         or any(isinstance(op, qml.operation.Channel) for tape in prepared for op in tape)

@@ -71,11 +71,9 @@ def _reseeded(device: Device, rng: np.random.Generator) -> Device:
     if by_name(device.name).seeding not in ("generator", "key"):
         return device
     twin = copy.copy(device)
-    # Lightning's state holds on to the generator, and our Qiskit device asks if it was seeded.
-    seeded = not isinstance(rng.bit_generator.seed_seq, _checks.Unseeded)
+    # Lightning's state holds on to the generator.
     fresh = {
         "_rng": rng,
-        "_seeded": seeded,
         "_prng_key": None,
         "_prng_seed": None,
         "_statevector": None,

@@ -1,6 +1,6 @@
 """All the Hadamard-test circuits of an ansatz, which differ only in where the probe sits."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from functools import lru_cache
 
 import numpy as np
@@ -22,9 +22,22 @@ def controlled(word: Mapping[Wire, str], ancilla: Wire) -> list[Operator]:
     return [_CONTROLLED[letter]([ancilla, wire]) for wire, letter in word.items()]
 
 
+def opening(ancilla: Wire) -> Operator:
+    """Return the first gate on an ancilla, with a mark by which `ancilla_of` finds it."""
+    gate = qml.H(ancilla)
+    gate.opens_ancilla = True  # A subclass would hide the gate from the rules of a noise model.
+    return gate
+
+
+def ancilla_of(ops: Iterable[Operator]) -> Wire | None:
+    """Return the ancilla of a Hadamard test, if the circuit has exactly one."""
+    found = [op.wires[0] for op in ops if getattr(op, "opens_ancilla", False)]
+    return found[0] if len(found) == 1 else None
+
+
 def probe(word: Mapping[Wire, str], ancilla: Wire) -> list[Operator]:
     """Return the gates that follow the rotation about `word` whose derivative is wanted."""
-    return [qml.H(ancilla), *controlled(word, ancilla)]
+    return [opening(ancilla), *controlled(word, ancilla)]
 
 
 @lru_cache(maxsize=32)

@@ -278,7 +278,7 @@ class EmbeddedEstimator(Scaling):
     def model_qnode(self) -> QNode:
         """Return the QNode that predicts. Call it with a row of `weights_` and `angles(X)`."""
         check_is_fitted(self)
-        options = self.device, self._shots, self.noise, self._seed
+        options = self.device, self._prediction_shots(self.ansatz_.votes), self.noise, self._seed
         return model_qnode(self.ansatz_, *options, feature_map=self._feature_map, reuse=self.reuse)
 
     def cost_qnode(

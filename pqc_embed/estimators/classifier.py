@@ -37,7 +37,8 @@ class EmbeddedClassifier(ClassifierMixin, EmbeddedEstimator):
             It is 1 if you change `cost`, `qubits_per_feature` or anything that sets the width.
         layout, block: As for `Hierarchical`.
         cost, encoding, device, diff_method, noise, reuse: As for `cost_qnode`.
-        shots: As for `cost_qnode`. On a Qiskit backend or "pqc_embed.qiskit", None means 1,000.
+        shots: As for `cost_qnode`. On a Qiskit backend or "pqc_embed.qiskit", None means 1,000
+            for a cost, and about 1,000 runs of a circuit for a predicted row, whatever the votes.
         image_shape: (height, width) or (height, width, channels), if each row is an image.
             Neighbouring pixels then meet first, and all share one scale.
         optimizer, learning_rate: As for `train`.

@@ -50,7 +50,7 @@ def _parameters(model: Parameters, defaults: Content, described: list[str]) -> C
             kept[name] = defaults[name]
             warnings.warn(
                 f"A model file holds no code, so `{name}`, a {type(value).__name__}, is saved as "
-                f"{defaults[name]!r}. Set it again with set_params after loading, or use pickle.",
+                f"{defaults[name]!r}. Set it again with set_params after loading.",
                 stacklevel=4,
             )
     return kept

@@ -58,6 +58,12 @@ class Parameters(BaseEstimator):
     def _shots(self) -> int | None:
         return DEFAULT_SHOTS if self.shots is None and needs_shots(self.device) else self.shots
 
+    def _prediction_shots(self, votes: int) -> int | None:
+        """A shot of a vote takes a run for each voter, so the default is shared among them."""
+        if self.shots is None and needs_shots(self.device):
+            return max(1, round(DEFAULT_SHOTS / votes))
+        return self.shots
+
     def _objects(self) -> dict[str, object]:
         """Return the parameters that plain pickling and copying may fail on."""
         found = {name: getattr(self, name) for name in _PENNYLANE_OBJECTS}
@@ -75,7 +81,8 @@ class Parameters(BaseEstimator):
     def __sklearn_clone__(self) -> Self:
         objects, plain = self._objects(), copy.copy(self)
         plain.set_params(**dict.fromkeys(objects))
-        return BaseEstimator.__sklearn_clone__(plain).set_params(**duplicate(objects))
+        copies = {name: duplicate(value) for name, value in objects.items()}
+        return BaseEstimator.__sklearn_clone__(plain).set_params(**copies)
 
 
 def check_shots(model: Parameters, n_circuits: int, fresh: bool) -> None:

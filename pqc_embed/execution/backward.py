@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import lru_cache
 
+import numpy as np
 import pennylane as qml
 from pennylane.devices import Device, ExecutionConfig
 from pennylane.operation import Operator
@@ -12,7 +13,7 @@ from pennylane.transforms.core import Transform
 
 from pqc_embed import _checks
 from pqc_embed._threads import lock_copies, locked
-from pqc_embed._types import Batch
+from pqc_embed._types import Batch, Tensor
 from pqc_embed.circuits.template import Template
 from pqc_embed.circuits.votes import Vote, spelt_out
 from pqc_embed.execution.foreign import foreign_gradient, with_scalar_parameters
@@ -57,6 +58,11 @@ def _in_one(op: Operator, n_copies: int) -> tuple[Operator, Operator]:
     return rebind(op, [fixed + n_copies * (weights - fixed)]), rebind(op, [fixed])
 
 
+def _is_being_differentiated(value: Tensor) -> bool:
+    """PennyLane's arrays are marked as trainable even outside `qml.grad`."""
+    return not isinstance(value, np.ndarray) and qml.math.requires_grad(value)
+
+
 def _check_room(tapes: Sequence[QuantumScript]) -> None:
     """Circuits share their gates until reuse moves them to other wires."""
     ops = tapes[0].operations if tapes else []
@@ -90,7 +96,9 @@ def locked_gradient(method: Transform, first_order: bool, alike: bool, reuse: bo
         return tapes, join
 
     def expand(tape: QuantumScript, **options: object) -> Batch:
-        if tape.trainable_params and Vote in map(type, tape.operations):
+        if Vote in map(type, tape.operations):
+            if not any(map(_is_being_differentiated, tape.get_parameters())):
+                return alone(tape)
             tape = remade(
                 tape,
                 operations=spelt_out(tape.operations, _in_one if first_order and alike else None),

@@ -40,6 +40,7 @@ class Capabilities:
         exact_backend: The backend to ask for when there are no shots.
         jobs: If it sends jobs that are waited and paid for: one per "batch" or per "circuit".
         max_qubits: The most that its backend has, whatever their labels.
+        chip_qubits: The same for the chip that it simulates, whatever this computer's memory.
     """
 
     name: str = ""
@@ -57,6 +58,7 @@ class Capabilities:
     exact_backend: str | None = None
     jobs: Literal["batch", "circuit"] | None = None
     max_qubits: int | None = None
+    chip_qubits: int | None = None
 
     def resets(self, shots: int | None) -> bool:
         return self.reset == "channel" or (self.reset == "shots" and bool(shots))
@@ -118,9 +120,16 @@ KNOWN = {
 
 
 def is_backend(device: DeviceLike) -> bool:
-    """Whether `device` is one of Qiskit's own backends, which our Qiskit device then runs."""
-    qiskit = sys.modules.get("qiskit.providers")
-    return qiskit is not None and isinstance(device, qiskit.BackendV2)
+    """Whether `device` is a backend, sampler or session of Qiskit's, for our device to run."""
+    homes = {
+        "qiskit.providers": "BackendV2",
+        "qiskit.primitives": "BaseSamplerV2",
+        "qiskit_ibm_runtime": "Session",
+    }
+    kinds = (
+        getattr(sys.modules[home], name) for home, name in homes.items() if home in sys.modules
+    )
+    return isinstance(device, tuple(kinds))
 
 
 def needs_shots(device: DeviceLike) -> bool:
@@ -135,7 +144,7 @@ def capabilities(device: Device) -> Capabilities:
     """Return the device's row of the table, completed by what the object itself tells."""
     can = by_name(getattr(device, "short_name", device.name))
     if can.jobs == "batch":
-        can = replace(can, max_qubits=device.max_qubits)
+        can = replace(can, max_qubits=device.max_qubits, chip_qubits=device.chip_qubits)
     if can.channels is None:
         can = replace(can, channels=_runs_channels(device))
     return replace(can, exact=_has_exact_backend(device)) if can.seeding == "qiskit" else can

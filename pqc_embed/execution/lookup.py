@@ -128,9 +128,19 @@ def connect(
         "device", target, Device, "Pass a name, a qml.device(...) or a Qiskit backend."
     )
     can = capabilities(target)
-    setup = Setup(can, rng, wires=target.wires)
+    setup = Setup(can, rng, wires=target.wires, asked_reuse=reuse)
     if width := _reused_width(can, target.wires, n_wires, shots, reuse, narrow):
         setup = setup.reusing(width)
+        has_wires = target.wires is None or n_wires <= len(target.wires)
+        if reuse == "auto" and has_wires and n_wires <= (can.chip_qubits or 0):
+            warnings.warn(
+                f"This computer's memory, and not the chip, forces qubit reuse: it can simulate "
+                f"{can.max_qubits} of the chip's {can.chip_qubits} qubits, so the circuit's "
+                f"{n_wires} run on {width}, with resets. The real chip would run it without, and "
+                "with other noise. pe.to_qiskit(qnode, backend=chip) gives that circuit, and "
+                "reuse=True accepts this one.",
+                stacklevel=2,
+            )
     own = rng if can.seeding == "qiskit" else None
     stream = own if isinstance(device, str) else stream_of(target, can)
     wires = range(n_wires) if target.wires is None or width else target.wires[:n_wires]

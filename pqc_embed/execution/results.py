@@ -10,6 +10,7 @@ from pennylane.typing import Result
 from pqc_embed._types import Array
 from pqc_embed.circuits.gates import concrete
 from pqc_embed.circuits.probes import Probes
+from pqc_embed.execution.steps.readout import DENSE_Z
 
 # A long circuit in single precision may stray this far.
 _ROUNDING = 1e-4
@@ -26,7 +27,7 @@ def _probabilities(tape: QuantumScript, values: Array) -> Array | None:
         return values
     observable = measurement.obs
     if isinstance(observable, qml.Hermitian) and len(observable.wires) == 1:
-        is_pauli = np.array_equal(concrete(observable.data[0]), qml.Z.compute_matrix())
+        is_pauli = observable.data[0] is DENSE_Z
     else:
         is_pauli = isinstance(observable, qml.X | qml.Y | qml.Z)
     return (1 - values) / 2 if is_pauli else None

@@ -1,5 +1,6 @@
 """Qubit reuse as a transform of any QNode or tape."""
 
+from dataclasses import replace
 from typing import Any
 
 import pennylane as qml
@@ -63,5 +64,5 @@ def _on_qnode(
     if not isinstance(device, Runner):
         return transform.default_qnode_transform(qnode, args, kwargs | {"device": device})
     # Our own QNodes reuse in their last step, after the noise and the rows.
-    setup = device.setup.reusing(reused_width(qnode.func.sample()))
+    setup = replace(device.setup.reusing(reused_width(qnode.func.sample())), asked_reuse=True)
     return qnode.update(device=Runner(device.target, setup, device.stream, device.ours))

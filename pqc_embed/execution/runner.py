@@ -127,6 +127,7 @@ class Runner(Device):
     name = property(lambda self: self.target.name)
     wires = property(lambda self: self.target.wires)
     shots = property(lambda self: self.target.shots)
+    job_ids = property(lambda self: self.target.job_ids)
     tracker = property(
         lambda self: self.target.tracker, lambda self, new: setattr(self.target, "tracker", new)
     )
@@ -146,6 +147,9 @@ class Runner(Device):
         if rehearsing():
             return qml.device("null.qubit").execute(circuits)
         warn_of_jobs(self.target, can, circuits)
+        if can.jobs == "batch":
+            with self.setup.draws.undone_on_failure(self.setup.rng):
+                return self.target.execute(circuits, execution_config)
         if self.stream is None or not any(circuit.shots for circuit in circuits):
             return self.target.execute(circuits, execution_config)
         results = (

@@ -8,6 +8,7 @@ from pennylane.typing import Result, ResultBatch
 from pqc_embed._calls import execute_arguments
 from pqc_embed._threads import lock_copies, locked
 from pqc_embed._types import Array, Batch
+from pqc_embed.execution.allocation import in_equal_runs
 from pqc_embed.execution.qnode import OwnTransform
 from pqc_embed.execution.setup import Setup
 from pqc_embed.execution.steps.rows import by_counts, by_row, weighted_sum
@@ -16,6 +17,8 @@ from pqc_embed.execution.steps.rows import by_counts, by_row, weighted_sum
 def _allot(shots: int, probabilities: Array, setup: Setup) -> tuple[Array, Array]:
     """Return each row's shots, and its weight in an unbiased estimate of the mean."""
     present, running = probabilities > 0, execute_arguments()
+    if setup.can.jobs == "batch" and (runs := in_equal_runs(shots, probabilities)) is not None:
+        return runs, probabilities
     if shots >= present.sum():  # Every row gets one, and its share of the rest.
         edges = np.rint(np.cumsum(probabilities) * (shots - present.sum())).astype(int)
         return present + np.diff(edges, prepend=0), probabilities
@@ -27,6 +30,7 @@ def _allot(shots: int, probabilities: Array, setup: Setup) -> tuple[Array, Array
             f"re-uploading cost, got {shots}. Use it as `diff_method` instead."
         )
     # Evenly spaced draws reach as many rows as they can, so that a budget knows how many.
+    setup.draws.remember(setup.rng)
     edges = np.floor(np.cumsum(probabilities) * shots + setup.rng.random()).astype(int)
     counts = np.diff(np.append(edges[:-1], shots).clip(max=shots), prepend=0)
     return counts, counts / shots

@@ -19,12 +19,14 @@ from pqc_embed.circuits.gates import (
     is_wrapper,
     with_base,
 )
+from pqc_embed.circuits.probes import ancilla_of
 from pqc_embed.circuits.template import Template
 from pqc_embed.rewriting.batches import hides_batch, with_wires, without_tensors
 from pqc_embed.rewriting.evolution import evolution
 from pqc_embed.rewriting.order import depth_first, light_cone
 from pqc_embed.rewriting.rotations import remade, smooth_decomposition
 
+_CONTROLLED = (qml.CNOT, qml.CY, qml.CZ)
 Reset = Literal["channel", "shots"]
 
 
@@ -126,6 +128,46 @@ def _reach(op: Operator) -> tuple[Wire, ...]:
     return op.wires.labels
 
 
+def _plan_around_ancilla(
+    ops: list[Operator], ancilla: Wire, measured: list[Wire], pinned: int
+) -> _Plan | None:
+    """Plan a Hadamard test as its model alone is planned, with one more qubit for the ancilla.
+
+    The circuits of a gradient then all run the model's gates on the same qubits. It returns None
+    unless the ancilla is turned, then only controls gates, and is then turned again.
+    """
+    own = [k for k, op in enumerate(ops) if ancilla in _reach(op)]
+    controls = [k for k in own if len(_reach(ops[k])) > 1]
+    middle = [ops[k] for k in own if controls and controls[0] <= k <= controls[-1]]
+    if not middle or not all(
+        isinstance(op, _CONTROLLED) and op.wires[0] == ancilla for op in middle
+    ):
+        return None
+    model = sorted(set(range(len(ops))) - set(own))
+    # Each controlled gate follows the model's latest gate on its target, or is part of the readout.
+    latest: dict[Wire, int] = {}
+    after: dict[int, list[int]] = {}
+    closing = [
+        k for k in own if k > controls[-1] or (k >= controls[0] and k > max(model, default=-1))
+    ]
+    for k, op in enumerate(ops):
+        if k in controls and k not in closing:
+            after.setdefault(latest.get(op.wires[1], -1), []).append(k)
+        elif k not in own:
+            latest |= dict.fromkeys(_reach(op), k)
+    read = [wire for k in closing for wire in ops[k].wires] + measured
+    outputs = tuple(wire for wire in dict.fromkeys(read) if wire != ancilla)
+    plan = _plan(tuple(_reach(ops[k]) for k in model), outputs, pinned)
+    if not set(after) <= {model[place] for place, _ in plan.steps}:
+        return None
+    steps = []
+    for place, resets in plan.steps:
+        steps += [(model[place], resets), *((k, []) for k in after.get(model[place], ()))]
+    steps[pinned:pinned] = [(k, []) for k in own if k < controls[0]]
+    steps += [(k, []) for k in closing]
+    return _Plan(steps, plan.qubits | {ancilla: plan.width}, plan.width + 1)
+
+
 def _planned(tape: QuantumScript) -> tuple[list[Operator], _Plan]:
     ops = list(_opened(tape.operations))
     measured = [wire for m in tape.measurements for wire in m.wires]
@@ -135,6 +177,10 @@ def _planned(tape: QuantumScript) -> tuple[list[Operator], _Plan]:
             measured += op.wires
     states = StatePrepBase | qml.QubitDensityMatrix
     pinned = int(bool(ops) and isinstance(ops[0], states))  # Devices take it only at the start.
+    if (ancilla := ancilla_of(ops)) is not None:
+        plan = _plan_around_ancilla(ops, ancilla, measured, pinned)
+        if plan is not None:
+            return ops, plan
     return ops, _plan(tuple(map(_reach, ops)), tuple(dict.fromkeys(measured)), pinned)
 
 

@@ -2,10 +2,14 @@
 
 import copy
 import inspect
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
+from math import prod
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from pennylane import QNode
 
 from pqc_embed import _checks
@@ -13,9 +17,9 @@ from pqc_embed._display import Tabular
 from pqc_embed._types import Array, DeviceLike, GradientMethod, Optimizer, Reuse
 from pqc_embed.circuits.ansatz import Ansatz
 from pqc_embed.circuits.dataset import Dataset
-from pqc_embed.circuits.programs import CostProgram
+from pqc_embed.circuits.programs import CostProgram, ModelProgram
 from pqc_embed.execution.runner import Runner
-from pqc_embed.execution.steps.count import counting
+from pqc_embed.execution.steps.count import Ledger, counting
 from pqc_embed.gradients.hadamard import hadamard_test
 from pqc_embed.qnodes import cost_qnode, needs_ancilla
 from pqc_embed.training.loop import train_quietly
@@ -41,20 +45,28 @@ class Budget(Tabular):
         return "Budget", [[name, f"{value:,}"] for name, value in vars(self).items()]
 
 
+@contextmanager
+def _rehearsal(qnode: QNode) -> Iterator[Ledger]:
+    """Count what the QNode would send, and leave its draws as they were."""
+    bits = qnode.device.setup.rng.bit_generator
+    state = bits.state
+    try:
+        with counting(rehearsal=True) as ledger:
+            yield ledger
+    finally:
+        bits.state = state
+
+
 def _rehearsed(qnode: QNode, optimizer: Optimizer, steps: int) -> list[int]:
-    """Return the circuits, shots and jobs of a run, and leave the QNode's draws as they were."""
-    weights, bits = qnode.func.ansatz.initial_weights(0), qnode.device.setup.rng.bit_generator
+    """Return the circuits, shots and jobs of a run."""
+    weights = qnode.func.ansatz.initial_weights(0)
 
     def spent(n_steps: int) -> Array:
-        with counting(rehearsal=True) as ledger:
+        with _rehearsal(qnode) as ledger:
             train_quietly(qnode, weights, copy.deepcopy(optimizer), n_steps)
         return np.array([ledger.circuits, ledger.shots, ledger.jobs])
 
-    state = bits.state
-    try:
-        start, one_step = spent(0), spent(1)
-    finally:
-        bits.state = state
+    start, one_step = spent(0), spent(1)
     return (start + steps * (one_step - start)).tolist()
 
 
@@ -63,18 +75,40 @@ def _wires(qnode: QNode) -> int:
     return qnode.device.setup.reuse or qnode.func.width + ancillas
 
 
-def _check_alone(qnode: QNode, **others: object) -> None:
-    if not (isinstance(qnode.func, CostProgram) and isinstance(qnode.device, Runner)):
+def _of_predictions(qnode: QNode, rows: int | ArrayLike | None) -> Budget:
+    program: ModelProgram = qnode.func
+    if rows is None:
         raise TypeError(
-            f"`ansatz` must be an ansatz or a QNode from `cost_qnode`, got {qnode!r}. For another "
+            "`rows` must be given with a model's QNode, got None. Pass, say, rows=100. For a "
+            "training run, pass a QNode from `cost_qnode`."
+        )
+    if not np.ndim(rows):
+        shape = _checks.integer("rows", rows), program.ansatz.n_qubits
+        _checks.fits_in_memory(
+            f"A budget for {rows:,} rows", 64 * prod(shape), "Scale a smaller one."
+        )
+        rows = np.full(shape, 0.5)
+    with _rehearsal(qnode) as ledger:
+        qnode(np.array(program.ansatz.initial_weights(0)), rows)
+    wires = qnode.device.setup.reuse or len(program.wires)
+    return Budget(wires, ledger.circuits, ledger.shots, ledger.jobs)
+
+
+def _check_alone(qnode: QNode, allowed: str, **others: object) -> None:
+    if not (
+        isinstance(qnode.func, CostProgram | ModelProgram) and isinstance(qnode.device, Runner)
+    ):
+        raise TypeError(
+            f"`ansatz` must be an ansatz or a QNode from `cost_qnode` or `model_qnode`, got "
+            f"{qnode!r}. For another "
             "QNode, `compare_gradients` counts circuits, and `max_shots` limits a run."
         )
     for name, value in others.items():
         default = inspect.signature(budget).parameters[name].default
-        if value is not default and not (isinstance(value, str) and value == default):
+        if value is not default and not (isinstance(value, str | int) and value == default):
             raise ValueError(
                 f"`{name}` must be left out with a QNode, which has its own, got {value!r}. "
-                "Pass only `optimizer` and `steps`."
+                f"Pass only {allowed}."
             )
 
 
@@ -91,12 +125,16 @@ def budget(
     gradient_kwargs: dict[str, Any] | None = None,
     device: DeviceLike | None = None,
     reuse: Reuse = "auto",
+    rows: int | ArrayLike | None = None,
 ) -> Budget:
     """Return the wires, circuits, shots and jobs that `train` would take, running no circuit.
 
     The arguments are those of `cost_qnode` and `train`. Without a `device`, it is for an ideal
     one of any size. On a simulator, a job is a batch of circuits. In place of the ansatz and its
     settings, pass a QNode from any `cost_qnode`, with only `optimizer` and `steps`.
+
+    For the bill of predictions, pass a QNode from any `model_qnode`, with only `rows`: their
+    number, or the rows themselves. Its `shots` counts each run of a model that votes.
 
     >>> import pqc_embed as pe
     >>> pe.budget(pe.Hierarchical(2), pe.Dataset([[0, 1]], [1]), shots=100, steps=50)
@@ -119,8 +157,18 @@ def budget(
         "gradient_kwargs": gradient_kwargs,
         "reuse": reuse,
     }
+    if isinstance(ansatz, QNode) and isinstance(ansatz.func, ModelProgram):
+        unused = {"optimizer": optimizer, "steps": steps, "encoding": encoding, "device": device}
+        _check_alone(ansatz, "`rows`", data=data, **unused, **options)
+        return _of_predictions(ansatz, rows)
+    if rows is not None:
+        raise ValueError(
+            f"`rows` must be left out for a cost, which has its dataset, got {rows!r}. For "
+            "predictions, pass a QNode from `model_qnode`."
+        )
     if isinstance(ansatz, QNode):
-        _check_alone(ansatz, data=data, encoding=encoding, device=device, **options)
+        allowed = "`optimizer` and `steps`"
+        _check_alone(ansatz, allowed, data=data, encoding=encoding, device=device, **options)
         return Budget(_wires(ansatz), *_rehearsed(ansatz, optimizer, steps))
     if not isinstance(ansatz, Ansatz):
         raise TypeError(

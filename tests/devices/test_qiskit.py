@@ -220,15 +220,15 @@ def test_a_sampler_with_a_seed_keeps_it_and_gives_fresh_noise():
     assert sampler.options.simulator.seed_simulator == 5
 
 
-def test_one_scheduled_job_and_one_transpilation(mocker):
+def test_one_job_and_one_transpilation(mocker):
     sent, converted = mocker.spy(AerSampler, "run"), mocker.spy(transpiling, "convert")
     device = qml.device(NAME, backend=FakeJakartaV2(), seed=0)
     tapes = [turned(np.zeros(3), 10), turned(np.pi, 10), turned(np.ones(2), 20)]
     assert run(device, tapes)[0] == run(device, tapes[::-1])[0] == 1
     assert (sent.call_count, converted.call_count) == (2, 1)
     pubs = sent.call_args_list[0].args[1]
-    assert [(len(values), shots) for _, values, shots in pubs] == [(4, 10), (2, 20)]
-    assert "delay" in pubs[0][0].count_ops()
+    assert [(len(values), shots) for _, values, shots in pubs] == [(4, 10), (4, 10)]
+    assert "delay" not in pubs[0][0].count_ops()  # One qubit never waits, and the others are idle.
 
 
 @pytest.mark.parametrize("shots", [1, 1500])
@@ -268,8 +268,32 @@ def test_jobs_split_at_the_limits(mocker):
     sizes = [sum(len(v) * n for _, v, n in call.args[1]) for call in sent.call_args_list]
     assert count == len(sizes) and max(sizes) <= 100 and sum(sizes) == 390
     assert rows.sum(axis=(1, 2)).tolist() == [0, 30, 30, 0, 30] and long.sum() == 240
-    (job,) = jobs.pack([(1, 50)], Mock(["max_shots", "max_circuits"], max_shots=20, max_circuits=3))
-    assert [len(piece.shots) for piece in job] == [20, 20, 10]
+
+
+@pytest.mark.parametrize("name", ["max_shots", "MAX_SHOTS"])
+def test_shots_beyond_a_backends_limit_become_repeats(name):
+    (job,) = jobs.pack([jobs.Demand(1, 50)], Mock([name], **{name: 20}, max_circuits=5))
+    assert ([len(piece.shots) for piece in job.pieces], job.shots) == ([20, 20, 10], 10)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_packing_gives_every_row_its_shots_within_every_limit(seed, mocker):
+    rng = np.random.default_rng(seed)
+    executions, instructions, circuits = rng.integers([50, 200, 2], [500, 2000, 40]).tolist()
+    mocker.patch.multiple(
+        jobs, MAX_EXECUTIONS=executions, MAX_INSTRUCTIONS=instructions, MAX_REPEATS=30
+    )
+    demands = [jobs.Demand(*row) for row in rng.integers(1, [9, 150, 90], (3, 3)).tolist()]
+    served = [np.zeros(each[:2], int) for each in demands]
+    for job in jobs.pack(demands, Mock([], max_circuits=circuits)):
+        runs = np.zeros(len(demands), int)
+        for group, rows, shots in job.pieces:
+            assert len(shots) % job.shots == 0
+            served[group][np.ix_(rows, shots)] += 1
+            runs[group] += len(rows) * len(shots) // job.shots
+        assert 0 < runs.sum() <= circuits and runs.sum() * job.shots <= executions
+        assert runs @ [each.instructions for each in demands] <= instructions
+    assert all((each == 1).all() for each in served)
 
 
 @pytest.mark.parametrize("error", [RuntimeJobFailureError, RuntimeInvalidStateError])
@@ -292,11 +316,9 @@ def derivative(function, at, interface):
     if interface == "autograd":
         return qml.grad(function)(qml.numpy.array(at))
     if interface == "torch":
-        import torch
-
+        torch = pytest.importorskip("torch")
         return torch.autograd.functional.jacobian(function, torch.tensor(at)).numpy()
-    import jax
-
+    jax = pytest.importorskip("jax")
     gradient = jax.grad(function)
     return (jax.jit(gradient) if interface == "jit" else gradient)(jax.numpy.array(at))
 
@@ -389,4 +411,4 @@ for ask in (
         print(error)
 """
     output = subprocess.run([sys.executable, "-Pc", script], capture_output=True, check=True).stdout
-    assert output.count(b"pip install 'pqc_embed[qiskit]'") == 3
+    assert output.count(b"pip install 'pqc_embed[ibm]'") == 3

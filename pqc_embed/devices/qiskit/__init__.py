@@ -7,5 +7,6 @@ try:
 except ModuleNotFoundError as error:
     raise ImportError(
         f"The device 'pqc_embed.qiskit' and `to_qiskit` need Qiskit, but {error.name} is missing. "
-        "Install it with: pip install 'pqc_embed[qiskit]'"
+        "Install it with: pip install 'pqc_embed[ibm]'. Beside PennyLane's Qiskit plugin, which "
+        "holds Qiskit back, use: pip install 'pqc_embed[qiskit]'"
     ) from error

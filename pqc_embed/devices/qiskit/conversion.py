@@ -2,17 +2,21 @@
 
 from collections.abc import Hashable, Iterable, Sequence
 from itertools import pairwise
+from numbers import Integral
+from operator import itemgetter
 from typing import TypeAlias
 
 import numpy as np
 import pennylane as qml
 from pennylane.operation import Operator
+from pennylane.wires import Wires
 from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister
 from qiskit.circuit import ParameterExpression
 
 from pqc_embed._hashing import digest
 from pqc_embed._types import Array, Wire
 from pqc_embed.circuits.gates import PAULI_ROTATIONS
+from pqc_embed.circuits.probes import ancilla_of
 from pqc_embed.circuits.template import Template
 from pqc_embed.devices.qiskit.gates import IDLE, METHODS, WORDS, lowered
 from pqc_embed.rewriting.batches import numbers
@@ -31,9 +35,9 @@ def _key(op: Operator) -> tuple[object, ...]:
     return op.name, op.wires.labels, op.hyperparameters.get("pauli_word")
 
 
-def structure(ops: Iterable[Operator]) -> Hashable:
-    """Return all that `convert` reads of the operations."""
-    return tuple(map(_key, ops))
+def structure(ops: Sequence[Operator]) -> Hashable:
+    """Return all that converting and transpiling read of the operations."""
+    return tuple(map(_key, ops)), ancilla_of(ops)
 
 
 def n_angles(op: Operator) -> int:
@@ -89,16 +93,36 @@ def _append(
                 _append(circuit, part, angles([part], 1)[0].tolist(), position)
 
 
-def convert(
-    ops: Sequence[Operator], measured: Sequence[Wire], values: Sequence[Angle]
-) -> QuantumCircuit:
-    """Return the circuit with `values` in the order of `angles`. Bit k reads `measured[k]`.
+def qubit_numbers(
+    ops: Sequence[Operator], measured: Sequence[Wire], device_wires: Wires | None
+) -> dict[Wire, int]:
+    """Return the qubit that each wire in use names, in rising order.
 
-    Numbered wires keep their order, and others come in the order of their first use.
+    That is the wire's place among the device's wires, or else its label if all labels are numbers.
+    Other labels are numbered as they appear, with an ancilla last, so that it moves no other.
     """
     wires = list(dict.fromkeys([*(wire for op in ops for wire in op.wires), *measured]))
-    if len(numbered := [wire for wire in wires if isinstance(wire, int)]) == len(wires):
-        wires = [*sorted(numbered)]
+    if device_wires is not None:
+        numbers = {wire: device_wires.index(wire) for wire in wires}
+    elif len(whole := {w: int(w) for w in wires if isinstance(w, Integral)}) == len(wires):
+        lowest = min([0, *whole.values()])
+        numbers = {wire: number - lowest for wire, number in whole.items()}
+    else:
+        ancilla = ancilla_of(ops)
+        numbers = {wire: k for k, wire in enumerate(sorted(wires, key=lambda w: w == ancilla))}
+    return dict(sorted(numbers.items(), key=itemgetter(1)))
+
+
+def convert(
+    ops: Sequence[Operator],
+    measured: Sequence[Wire],
+    values: Sequence[Angle],
+    wires: Sequence[Wire],
+) -> QuantumCircuit:
+    """Return the circuit on `wires`, with `values` in the order of `angles`.
+
+    Bit k reads `measured[k]`.
+    """
     position = {wire: k for k, wire in enumerate(wires)}
     circuit = QuantumCircuit(
         QuantumRegister(len(wires), "q"), ClassicalRegister(len(measured), REGISTER)

@@ -10,6 +10,7 @@ from pennylane.wires import Wires
 
 from pqc_embed._threads import locked
 from pqc_embed._types import Batch
+from pqc_embed.circuits.probes import opening
 from pqc_embed.devices.qiskit.gates import refuse
 from pqc_embed.devices.tree.derivatives import differentiable
 from pqc_embed.rewriting.batches import split_shots, stack_rows, with_wires
@@ -21,6 +22,16 @@ from pqc_embed.rewriting.rotations import (
 
 EXACT_RULES = (qml.gradients.param_shift, qml.gradients.hadamard_grad)
 _FIX = "Mark it with requires_grad=False."
+
+
+def _with_marked_ancilla(tape: QuantumScript, own: Wires) -> QuantumScript:
+    """Mark the ancilla of PennyLane's Hadamard test, so that it is routed as ours is."""
+    ops = list(tape.operations)
+    for place, op in enumerate(ops):
+        if isinstance(op, qml.H) and op.wires[0] not in own:
+            ops[place] = opening(op.wires[0])
+            return tape.copy(operations=ops)
+    return tape
 
 
 @lru_cache(maxsize=32)
@@ -48,6 +59,8 @@ def guarded(method: Transform, first_order: bool, wires: Wires | None) -> Transf
         tapes, join = method.tape_transform(tape, **options)
         if tape.batch_size and not tapes:  # Its shortcut for a zero forgets the batch.
             return tapes, lambda results: stack_rows([join(results)] * tape.batch_size)
+        if method is qml.gradients.hadamard_grad:
+            tapes = [_with_marked_ancilla(each, tape.wires) for each in tapes]
         return tapes, join
 
     return qml.transform(checked, expand_transform=expand)

@@ -1,5 +1,6 @@
 """The PennyLane device."""
 
+import sys
 from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
 from operator import itemgetter
@@ -15,15 +16,17 @@ from pennylane.tape import QuantumScript, QuantumScriptBatch
 from pennylane.typing import ResultBatch
 from pennylane.wires import Wires, WiresLike
 from qiskit.providers import BackendV2
+from qiskit_aer.noise import NoiseModel
 
 from pqc_embed import _checks
+from pqc_embed._compat.credentials import is_simulated
 from pqc_embed._threads import locked
-from pqc_embed._types import Batch, Seed, Wire
+from pqc_embed._types import Array, Batch, Seed, Wire
 from pqc_embed.devices.qiskit import conversion, jobs, measurements, simulators
 from pqc_embed.devices.qiskit.derivatives import EXACT_RULES, guarded
 from pqc_embed.devices.qiskit.gates import NAME, is_native, lowered
 from pqc_embed.devices.qiskit.sampling import BackendLike, Pub, Sampling
-from pqc_embed.devices.qiskit.transpiling import Transpiler
+from pqc_embed.devices.qiskit.transpiling import Transpiled, Transpiler, transpiler_for
 from pqc_embed.rewriting.batches import split_rows, stack_rows
 
 
@@ -78,6 +81,16 @@ def _grouped(
     return groups, places
 
 
+def _angles(group: _Group) -> Array:
+    values = np.concatenate([conversion.angles(*member) for member in group.members])
+    if not np.isfinite(values).all():
+        raise ValueError(
+            f"Gate parameters must be finite, got {values[~np.isfinite(values)][0]}. "
+            "Check the weights and the rows."
+        )
+    return values
+
+
 @simulator_tracking
 @single_tape_support
 class QiskitDevice(Device):
@@ -109,9 +122,8 @@ class QiskitDevice(Device):
     ) -> None:
         super().__init__(wires=wires, shots=shots)
         self._sampling = Sampling(backend)
-        self._transpiler = Transpiler(self.backend)
         seed = self._sampling.seed if seed is None else seed
-        self._rng, self._seeded = _checks.generator(seed), seed is not None
+        self._rng = _checks.generator(seed)
 
     @property
     def backend(self) -> BackendV2:
@@ -120,8 +132,24 @@ class QiskitDevice(Device):
 
     @property
     def max_qubits(self) -> int:
-        """The backend's qubits. Of a simulated one, no more than fit in memory."""
-        return simulators.max_qubits(self.backend)
+        """The qubits that one circuit can use. Of a simulator, no more than fit in memory."""
+        limits = self._transpiler().n_qubits, simulators.qubits_in_memory(self.backend)
+        return min((limit for limit in limits if limit is not None), default=sys.maxsize)
+
+    @property
+    def job_ids(self) -> list[str]:
+        """The ids of the jobs that this device has sent, in order."""
+        return list(self._sampling.job_ids)
+
+    @property
+    def chip_qubits(self) -> int | None:
+        # Unlike `max_qubits`, this ignores memory. A backend without a coupling map has None.
+        transpiler = self._transpiler()
+        return transpiler.n_qubits if transpiler.is_chip else None
+
+    @property
+    def noise_model(self) -> NoiseModel | None:
+        return self._sampling.noise_model
 
     def setup_execution_config(
         self, config: ExecutionConfig | None = None, circuit: QuantumScript | None = None
@@ -142,7 +170,7 @@ class QiskitDevice(Device):
     def count_jobs(self, circuits: QuantumScriptBatch) -> int:
         """Return how many jobs `execute` would send for these preprocessed circuits."""
         groups, _ = _grouped(list(map(measurements.Readout, circuits)))
-        return len(jobs.pack([(group.rows, group.shots) for group in groups], self.backend))
+        return len(self._pack(groups, self._transpile(groups)))
 
     @locked
     def execute(
@@ -150,25 +178,48 @@ class QiskitDevice(Device):
     ) -> ResultBatch:
         readouts = list(map(measurements.Readout, circuits))
         groups, places = _grouped(readouts)
-        whole = list(map(self._pub, groups))
+        n_bits = sum(each.rows * each.shots * (len(each.measured) + 64) for each in groups)
+        _checks.fits_in_memory("Holding these shots", n_bits, "Use fewer `shots` or rows.")
+        angles, transpiled = list(map(_angles, groups)), self._transpile(groups)
+        plan = self._pack(groups, transpiled)
+
+        def pub(piece: jobs.Piece, shots: int) -> Pub:
+            circuit, columns, *_ = transpiled[piece.group]
+            values = angles[piece.group][piece.rows][:, columns]
+            repeated = np.repeat(values, len(piece.shots) // shots, axis=0)
+            return Pub(circuit, repeated, shots, groups[piece.group].structure)
+
+        pubs = [[pub(piece, job.shots) for piece in job.pieces] for job in plan]
         bits = [np.empty((each.rows, each.shots, len(each.measured)), bool) for each in groups]
-        for job in jobs.pack([(group.rows, group.shots) for group in groups], self.backend):
-            pubs = [Pub(whole[k].circuit, whole[k].values[rows], len(n)) for k, rows, n in job]
-            found = self._sampling.run(pubs, self._rng, self._seeded)
-            for (k, rows, shots), each in zip(job, found, strict=True):
-                bits[k][rows.start : rows.stop, shots.start : shots.stop] = each
+        for job, found in zip(plan, self._sampling.run(pubs, self._rng), strict=True):
+            for (k, rows, shots), each in zip(job.pieces, found, strict=True):
+                own = bits[k][rows.start : rows.stop, shots.start : shots.stop]
+                own[...] = each.reshape(own.shape)
         return tuple(
             readout.result([bits[k][rows] for k, rows in own])
             for readout, own in zip(readouts, places, strict=True)
         )
 
-    def _pub(self, group: _Group) -> Pub:
-        values = np.concatenate([conversion.angles(*member) for member in group.members])
-        if not np.isfinite(values).all():
-            raise ValueError(
-                f"Gate parameters must be finite, got {values[~np.isfinite(values)][0]}. "
-                "Check the weights and the rows."
+    def _transpiler(self) -> Transpiler:
+        return transpiler_for(self.backend, self.noise_model)
+
+    def _transpile(self, groups: list[_Group]) -> list[Transpiled]:
+        transpiler, delays = self._transpiler(), is_simulated(self.backend)
+        transpiler.warn_of_unmet_noise()
+        found = [
+            transpiler.get(each.structure, each.members[0][0], each.measured, self.wires, delays)
+            for each in groups
+        ]
+        width = max((each.n_qubits for each in found), default=0)
+        if (limit := simulators.qubits_in_memory(self.backend)) and width > limit:
+            raise DeviceError(
+                f"A circuit must have at most {limit} qubits on {self.backend.name} to fit in this "
+                f"computer's memory, got {width}. Apply pe.reuse_qubits, or use pqc_embed.tree."
             )
-        ops, _ = group.members[0]
-        circuit, columns = self._transpiler.get(group.structure, ops, group.measured)
-        return Pub(circuit, values[:, columns], group.shots)
+        return found
+
+    def _pack(self, groups: list[_Group], transpiled: list[Transpiled]) -> list[jobs.Job]:
+        pairs = zip(groups, transpiled, strict=True)
+        return jobs.pack(
+            [jobs.Demand(g.rows, g.shots, t.instructions) for g, t in pairs], self.backend
+        )

@@ -6,10 +6,13 @@ from pennylane.wires import Wires
 from qiskit import QuantumCircuit
 from qiskit.circuit import ParameterVector
 
+from pqc_embed._types import Reuse
 from pqc_embed.circuits.rows import RY, MixedDataset
-from pqc_embed.devices.qiskit.conversion import Angle, angles, convert
+from pqc_embed.devices.qiskit.conversion import Angle, angles, convert, qubit_numbers, structure
 from pqc_embed.devices.qiskit.gates import lowered
 from pqc_embed.devices.qiskit.measurements import Readout, checked
+from pqc_embed.devices.qiskit.sampling import BackendLike, Sampling
+from pqc_embed.devices.qiskit.transpiling import Transpiler, transpiler_for
 from pqc_embed.rewriting.reuse import reused
 
 
@@ -19,7 +22,15 @@ class _Column(RY):
     name = "RY"
 
 
-def as_circuit(tape: QuantumScript, device_wires: Wires | None, reuse: bool) -> QuantumCircuit:
+def transpiler_of(backend: BackendLike) -> Transpiler:
+    sampling = Sampling(backend)
+    return transpiler_for(sampling.backend, sampling.noise_model)
+
+
+def as_circuit(
+    tape: QuantumScript, device_wires: Wires | None, reuse: Reuse, transpiler: Transpiler | None
+) -> QuantumCircuit:
+    """Return the circuit, transpiled if there is a `transpiler`. "auto" goes by its qubits."""
     ops, row = tape.operations, ParameterVector("row")
     if ops and isinstance(first := ops[0], MixedDataset):
         if first.mapped:
@@ -30,8 +41,11 @@ def as_circuit(tape: QuantumScript, device_wires: Wires | None, reuse: bool) -> 
         row.resize(np.shape(first.turns)[1])
         ops = [*map(_Column, first.columns, first.wires), *ops[1:]]
     tape = QuantumScript(ops, checked(tape, device_wires))
+    if reuse == "auto":
+        limit = transpiler.n_qubits if transpiler else None
+        reuse = limit is not None and len(tape.wires) > limit
     if reuse:
-        tape = reused(tape, wires=None, reset="shots")
+        tape, device_wires = reused(tape, wires=None, reset="shots"), None
     tape = QuantumScript(lowered(tape.operations), tape.measurements)
     if tape.batch_size:
         raise ValueError(
@@ -44,8 +58,14 @@ def as_circuit(tape: QuantumScript, device_wires: Wires | None, reuse: bool) -> 
             f"`qnode` must measure in one basis, got {len(bases)} for {tape.measurements}. "
             "Export a QNode for each."
         )
-    ops = tape.operations + bases[0].gates
+    ops, measured = tape.operations + bases[0].gates, list(bases[0].names)
     values: list[Angle] = []
     for op in ops:
         values += [row[int(op.data[0])]] if isinstance(op, _Column) else angles([op], 1)[0].tolist()
-    return convert(ops, list(bases[0].names), values)
+    if transpiler is None:
+        return convert(ops, measured, values, list(qubit_numbers(ops, measured, None)))
+    # With its angles in place, the transpiler would merge gates that the device runs one by one.
+    found = transpiler.get(
+        (structure(ops), tuple(measured)), ops, measured, device_wires, delays=True
+    )
+    return found.circuit.assign_parameters([values[column] for column in found.columns])

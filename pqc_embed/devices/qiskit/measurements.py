@@ -3,6 +3,7 @@
 from collections.abc import Hashable, Iterator, Sequence
 from copy import copy
 from dataclasses import dataclass, field
+from operator import is_
 from typing import TypeAlias
 
 import numpy as np
@@ -22,6 +23,26 @@ _SAMPLED = (mp.ExpectationMP, mp.VarianceMP, mp.ProbabilityMP, mp.SampleMP, mp.C
 Term: TypeAlias = PauliWord | mp.MeasurementProcess
 
 
+def _measurable(observable: Operator, measurement: mp.MeasurementProcess) -> Operator:
+    """Return the observable in a form whose terms each have a basis."""
+    if observable.pauli_rep is not None:
+        return observable
+    if isinstance(observable, qml.SparseHamiltonian):
+        words = qml.pauli_decompose(observable.data[0], wire_order=observable.wires, pauli=True)
+        return words.operation(wire_order=observable.wires)
+    if isinstance(observable, qml.ops.SProd):
+        base = _measurable(observable.base, measurement)
+        return observable if base is observable.base else qml.s_prod(observable.scalar, base)
+    if isinstance(observable, qml.ops.Sum | qml.ops.Prod):
+        parts = [_measurable(part, measurement) for part in observable.operands]
+        same = all(map(is_, parts, observable.operands))
+        join = qml.sum if isinstance(observable, qml.ops.Sum) else qml.prod
+        return observable if same else join(*parts)
+    if not observable.has_diagonalizing_gates:
+        raise refuse(f"The measurement {measurement}", "Use Pauli words or qml.Hermitian.")
+    return observable
+
+
 def checked(tape: QuantumScript, device_wires: Wires | None) -> list[mp.MeasurementProcess]:
     """Return the tape's measurements, each with its wires named and without tensors."""
     found = []
@@ -35,7 +56,7 @@ def checked(tape: QuantumScript, device_wires: Wires | None) -> list[mp.Measurem
             raise refuse(f"The measurement {each}", "Use expval, var, probs, sample or counts.")
         if each.obs is not None:
             each = copy(each)
-            each.obs = without_tensors(each.obs)
+            each.obs = without_tensors(_measurable(each.obs, each))
         elif not each.wires:
             options = {"all_outcomes": each.all_outcomes} if isinstance(each, mp.CountsMP) else {}
             each = type(each)(wires=device_wires or wire_order(tape), **options)

@@ -1,92 +1,240 @@
-"""Transpiles each structure once."""
+"""Transpiles each structure once, for a backend as it is calibrated now."""
 
+import warnings
 from collections import OrderedDict
 from collections.abc import Hashable, Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 from pennylane.exceptions import DeviceError
 from pennylane.operation import Operator
+from pennylane.wires import Wires
 from qiskit import QuantumCircuit
 from qiskit.circuit import ParameterVector
 from qiskit.providers import BackendV2
 from qiskit.transpiler import PassManager, Target, generate_preset_pass_manager
+from qiskit.transpiler.passes import Unroll3qOrMore
+from qiskit_aer.noise import NoiseModel
 
 from pqc_embed._types import Wire
-from pqc_embed.devices.qiskit.conversion import convert, n_angles
-from pqc_embed.devices.qiskit.simulators import max_qubits
+from pqc_embed.circuits.probes import ancilla_of
+from pqc_embed.devices.qiskit import instructions, jobs, targets
+from pqc_embed.devices.qiskit.conversion import convert, n_angles, qubit_numbers
+from pqc_embed.devices.qiskit.instructions import Instruction
+from pqc_embed.devices.qiskit.routing import Router
+from pqc_embed.devices.qiskit.simulators import active_qubits, runs_on_aer
 
 CACHE_SIZE = 4096  # A gradient has a structure for each weight.
-_NOT_ON_DENSITY_MATRICES = {"cswap", "crx", "cry", "crz"}
-_LIMITED_ON_HARDWARE = {"rxx", "ryy", "rzz"}  # IBM's own RZZ takes angles up to pi/2 only.
 
 
 class Transpiled(NamedTuple):
     circuit: QuantumCircuit
     columns: list[int]  # For each of its parameters, the place in a row of angles.
+    n_qubits: int  # Those that it acts on.
+    instructions: int  # What one run counts against a job's limit.
+
+
+class UserNoise(NamedTuple):
+    """What the transpiler must know of a noise model that the backend's target does not show."""
+
+    basis: frozenset[str] = frozenset()
+    gates: frozenset[str] = frozenset()
+    qubits: frozenset[int] = frozenset()  # Those that have errors of their own.
+
+    @classmethod
+    def of(cls, model: NoiseModel | None) -> "UserNoise":
+        if model is None or model.is_ideal():
+            return cls()
+        return cls(
+            *map(frozenset, (model.basis_gates, model.noise_instructions, model.noise_qubits))
+        )
 
 
 class Transpiler:
-    def __init__(self, backend: BackendV2) -> None:
-        self._backend = backend
+    """Transpiles for one calibration of one backend. It holds no reference to the backend."""
+
+    def __init__(self, name: str, target: Target, noise: UserNoise, on_aer: bool) -> None:
+        self.name, self._noise = name, noise
+        names = targets.gate_names(target, noise.gates, noise.basis, on_aer)
+        self.is_chip = target.build_coupling_map() is not None
+        build = targets.live_part if self.is_chip else targets.unconstrained
+        self.target = build(target, names)
+        self._width = target.num_qubits
         self._cache: OrderedDict[Hashable, Transpiled] = OrderedDict()
-
-    def __reduce__(self) -> tuple[type, tuple[BackendV2]]:
-        return Transpiler, (self._backend,)
+        self._passes = lru_cache(maxsize=256)(self._passes_anew)
 
     @cached_property
-    def _target(self) -> Target:
-        return self._backend.target  # Aer makes it anew each time.
+    def router(self) -> Router:
+        return Router(self.target)
 
-    @cached_property
-    def _is_chip(self) -> bool:
-        return self._target.build_coupling_map() is not None
+    @property
+    def n_qubits(self) -> int | None:
+        """The qubits that one circuit can use. On a chip, live couplers must join them."""
+        return len(self.router.qubits) if self.is_chip else self._width
 
-    @cached_property
-    def _passes(self) -> tuple[PassManager, PassManager]:
-        """Without and with scheduling. Higher levels gain little where angles are unknown."""
-        level = int(self._is_chip)
-        plain, scheduled = (
-            generate_preset_pass_manager(
-                level, target=self._target, scheduling_method=method, seed_transpiler=0
+    def warn_of_unmet_noise(self) -> None:
+        gates = self._noise.gates - {"measure"}
+        if gates and gates.isdisjoint(self.target.operation_names):
+            warnings.warn(
+                f"The noise model has errors for {sorted(gates)}, but {self.name} runs none of "
+                f"those gates, only {sorted(self.target.operation_names)}. Its gates stay "
+                "noiseless. Add errors to the gates that it runs.",
+                stacklevel=2,
             )
-            for method in (None, "alap")
+
+    def _passes_anew(self, layout: tuple[int, ...], translates: bool) -> PassManager:
+        if not self.is_chip:
+            # The translator of Qiskit 2.3 panics at a matrix that the target takes as it is.
+            names = set(self.target.operation_names) - ({"unitary"} if translates else set())
+            target = targets.unconstrained(self.target, names)
+            return generate_preset_pass_manager(0, target=target, seed_transpiler=0)
+        # Higher levels gain little where the angles are unknown.
+        return generate_preset_pass_manager(
+            1,
+            target=self.target,
+            initial_layout=list(layout),
+            routing_method="none",
+            seed_transpiler=0,
         )
-        return plain, scheduled
 
     @cached_property
-    def _has_durations(self) -> bool:
-        target = self._target
-        timed = {"measure", "reset", "sx", "x", "cx", "cz", "ecr"} & set(target.operation_names)
-        found = [each for name in timed for each in target[name].values()]
-        known = all(each is not None and each.duration is not None for each in found)
-        return known and "delay" in target and bool(target.dt)
+    def _scheduling(self) -> PassManager:
+        return generate_preset_pass_manager(
+            1, target=self.target, scheduling_method="alap"
+        ).scheduling
 
-    def _transpile(self, ops: Sequence[Operator], measured: Sequence[Wire]) -> Transpiled:
-        vector = ParameterVector("t", sum(map(n_angles, ops)))
-        circuit, name = convert(ops, measured, vector.params), self._backend.name
-        if circuit.num_qubits > (limit := max_qubits(self._backend)):
+    @cached_property
+    def _is_calibrated(self) -> bool:
+        uses = (use for name in self.target.operation_names for use in self.target[name].values())
+        return any(use is not None and use.error for use in uses)
+
+    def _is_timed(self, circuit: QuantumCircuit) -> bool:
+        if not (self.is_chip and "delay" in self.target and self.target.dt):
+            return False
+        uses = (
+            self.target[gate.operation.name][gate.qubits] for gate in instructions.listed(circuit)
+        )
+        return all(use is not None and use.duration is not None for use in uses)
+
+    def _with_delays(self, circuit: QuantumCircuit) -> QuantumCircuit:
+        """Schedule as late as possible. A qubit that is finished or idle needs no delay."""
+        scheduled = self._scheduling.run(circuit)
+        kept, waiting = [], set()
+        for each in reversed(scheduled.data):
+            if each.name != "delay" or each.qubits[0] in waiting:
+                kept.append(each)
+                waiting.update(each.qubits)
+        found = circuit.copy_empty_like()
+        for each in reversed(kept):
+            found.append(each, copy=False)
+        return found
+
+    def _on_noisy_qubits(
+        self, gates: list[Instruction], numbers: list[int]
+    ) -> tuple[list[Instruction], int]:
+        """Move the circuit to the qubits that its wires name, if the noise tells qubits apart."""
+        places: list[int] = []
+        alike = (
+            max(self._noise.qubits, default=-1) + 1
+        )  # From here on, one qubit is as good as another.
+        for number in numbers:
+            places.append(min(number, max(alike, places[-1] + 1 if places else 0)))
+        moved = [each._replace(qubits=tuple(places[q] for q in each.qubits)) for each in gates]
+        return moved, places[-1] + 1
+
+    def transpile(
+        self, circuit: QuantumCircuit, numbers: list[int], ancilla: int | None, delays: bool
+    ) -> QuantumCircuit:
+        """Return the circuit for the backend.
+
+        Args:
+            numbers: The qubit that each of the circuit's wires names, in rising order.
+            ancilla: The circuit's qubit that is the ancilla of a Hadamard test.
+            delays: Whether to write in the waiting, which only a simulator needs.
+        """
+        if self.n_qubits is not None and circuit.num_qubits > self.n_qubits:
+            joined = " that live couplers join" if self.n_qubits != self._width else ""
             raise DeviceError(
-                f"A circuit must have at most {limit} qubits on {name}, got {circuit.num_qubits}. "
-                "Apply pe.reuse_qubits, or use a larger backend."
+                f"A circuit must have at most {self.n_qubits} qubits on {self.name}{joined}, got "
+                f"{circuit.num_qubits}. Apply pe.reuse_qubits, or use a larger backend."
             )
-        names = set(circuit.count_ops())
-        if "reset" in names and "reset" not in self._target:
+        if "reset" in circuit.count_ops() and "reset" not in self.target:
             raise DeviceError(
-                f"`backend` must have a reset to reuse qubits, got {name}, which has none. "
+                f"`backend` must have a reset to reuse qubits, got {self.name}, which has none. "
                 "Use reuse=False, or another backend."
             )
-        opened = _NOT_ON_DENSITY_MATRICES | (_LIMITED_ON_HARDWARE if self._is_chip else set())
-        if names & opened:
-            circuit = circuit.decompose(sorted(names & opened))
-        circuit = self._passes[self._has_durations].run(circuit)
-        active = {qubit for gate in circuit.data if gate.name != "delay" for qubit in gate.qubits}
-        circuit.metadata = {"active_qubits": len(active), "resets": "reset" in names}
-        return Transpiled(circuit, [parameter.index for parameter in circuit.parameters])
+        gates = instructions.listed(circuit)
+        if self.is_chip:
+            gates = [part for gate in gates for part in _on_two_qubits(gate)]
+        if ancilla is not None and not instructions.only_controls(gates, ancilla):
+            ancilla = None
+        if not {"rxx", "ryy", "rzz"} <= set(self.target.operation_names):
+            gates = instructions.with_short_blocks(gates, ancilla)
+        layout: list[int] = []
+        if self.is_chip:
+            # A calibration shows the best qubits. Without one, noise stays on the wires it names.
+            pins = numbers if self._noise.qubits and not self._is_calibrated else None
+            gates, layout = self.router.place(gates, circuit.num_qubits, ancilla, pins)
+            width = len(layout)
+        else:
+            gates, width = self._on_noisy_qubits(gates, numbers)
+        translates = not self.is_chip and any(g.operation.name not in self.target for g in gates)
+        found = self._passes(tuple(layout), translates).run(
+            instructions.assembled(gates, circuit, width)
+        )
+        return self._with_delays(found) if delays and self._is_timed(found) else found
 
-    def get(self, key: Hashable, ops: Sequence[Operator], measured: Sequence[Wire]) -> Transpiled:
-        found = self._cache.pop(key, None) or self._transpile(ops, measured)
+    def get(
+        self,
+        structure: Hashable,
+        ops: Sequence[Operator],
+        measured: Sequence[Wire],
+        device_wires: Wires | None,
+        delays: bool,
+    ) -> Transpiled:
+        """Return the circuit of a structure, with the operations' angles as its parameters."""
+        key = structure, device_wires, delays
+        if (found := self._cache.pop(key, None)) is None:
+            numbers = qubit_numbers(ops, measured, device_wires)
+            vector = ParameterVector("t", sum(map(n_angles, ops)))
+            circuit = convert(ops, measured, vector.params, list(numbers))
+            circuit = self.transpile(
+                circuit, list(numbers.values()), place_of_ancilla(ops, numbers), delays
+            )
+            columns = [parameter.index for parameter in circuit.parameters]
+            found = Transpiled(
+                circuit, columns, len(active_qubits(circuit)), jobs.instructions(circuit)
+            )
         self._cache[key] = found
         if len(self._cache) > CACHE_SIZE:
             self._cache.popitem(last=False)
         return found
+
+
+def place_of_ancilla(ops: Sequence[Operator], numbers: dict[Wire, int]) -> int | None:
+    ancilla = ancilla_of(ops)
+    return None if ancilla is None else list(numbers).index(ancilla)
+
+
+def _on_two_qubits(gate: Instruction) -> list[Instruction]:
+    """Decompose a wider gate alone, so that its neighbours cannot change the order of its parts."""
+    if len(gate.qubits) <= 2:
+        return [gate]
+    alone = QuantumCircuit(len(gate.qubits))
+    alone.append(gate.operation, alone.qubits)
+    parts = instructions.listed(Unroll3qOrMore()(alone))
+    return [part._replace(qubits=tuple(gate.qubits[q] for q in part.qubits)) for part in parts]
+
+
+# An estimator makes a device for each minibatch, so the transpiler is kept with the backend.
+_TRANSPILERS: WeakKeyDictionary[BackendV2, tuple[Hashable, Transpiler]] = WeakKeyDictionary()
+
+
+def transpiler_for(backend: BackendV2, noise_model: NoiseModel | None) -> Transpiler:
+    """Return the transpiler for the backend's target of this moment."""
+    target, noise = backend.target, UserNoise.of(noise_model)
+    key = targets.calibration(target), noise
+    if backend not in _TRANSPILERS or _TRANSPILERS[backend][0] != key:
+        _TRANSPILERS[backend] = key, Transpiler(backend.name, target, noise, runs_on_aer(backend))
+    return _TRANSPILERS[backend][1]

@@ -12,6 +12,7 @@ from pennylane.tape import QuantumScript
 from pqc_embed._types import Batch
 from pqc_embed.circuits.probes import n_circuits
 from pqc_embed.execution.setup import Setup, alone
+from pqc_embed.execution.steps.votes import runs_per_shot
 
 
 class OutOfShotsError(Exception):
@@ -91,7 +92,7 @@ def count(tape: QuantumScript, setup: Setup) -> Batch:
     for ledger in ledgers:
         circuits = len(tapes) * n_circuits(tape)
         ledger.circuits += circuits
-        ledger.shots += circuits * (tape.shots.total_shots or 0)
+        ledger.shots += circuits * (tape.shots.total_shots or 0) * runs_per_shot(tape, setup)
         if ledger.tapes is not None:
             ledger.tapes += tapes
     if any(ledger.limit is not None and ledger.shots > max(0, ledger.limit) for ledger in ledgers):

@@ -1,16 +1,21 @@
-"""Traces out an index register that nothing touches."""
+"""Hands a pure dataset to the device in the form that it runs fastest."""
 
 import pennylane as qml
+from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
 from pqc_embed._types import Batch
-from pqc_embed.circuits.encodings import IndexedDataset
+from pqc_embed.circuits.encodings import IndexedDataset, UnindexedDataset
 from pqc_embed.circuits.votes import Vote
 from pqc_embed.execution.setup import Setup, alone
 
 # An index register joins all qubits in one cluster. If nothing later touches it, then past this
 # width the tree device gets the state with the index traced out, which gives the same results.
 _INDEXED_WIRES = 7
+
+
+def _is_one_state(op: Operator) -> bool:
+    return isinstance(op, UnindexedDataset) or (isinstance(op, IndexedDataset) and bool(op.mapped))
 
 
 @qml.transform
@@ -21,4 +26,7 @@ def trace_index(tape: QuantumScript, setup: Setup) -> Batch:
         idle = measurement.wires and all(index.isdisjoint(x.wires) for x in (*gates, measurement))
         if idle and (len(first.wires) > _INDEXED_WIRES or Vote in map(type, gates)):
             tape = tape.copy(operations=[first.mixture, *gates])
+    elif setup.can.state_base and _is_one_state(first):
+        # A simulator loads a state directly only if it comes first, and would otherwise make gates.
+        tape = tape.copy(operations=[*first.decomposition(), *tape.operations[1:]])
     return alone(tape)

@@ -10,13 +10,16 @@ from pennylane.tape import QuantumScript
 from pennylane.typing import ResultBatch
 
 from pqc_embed._types import Array, Batch, Wire
+from pqc_embed.circuits.votes import Vote
 from pqc_embed.execution.setup import Setup, alone
 from pqc_embed.execution.steps.noise import RegisterNoise
+
+DENSE_Z = np.diag([1.0, -1.0])
 
 
 @lru_cache(maxsize=64)
 def _expval_z(wire: Wire, dense: bool) -> MeasurementProcess:
-    return qml.expval(qml.Hermitian(np.diag([1.0, -1.0]), wire) if dense else qml.Z(wire))
+    return qml.expval(qml.Hermitian(DENSE_Z, wire) if dense else qml.Z(wire))
 
 
 def _exact(ops: list[Operator], asked: MeasurementProcess, survival: float, dense: bool) -> Batch:
@@ -46,9 +49,13 @@ def read_out(tape: QuantumScript, setup: Setup) -> Batch:
     if not shots:
         return _exact(ops, asked, survival, setup.can.roots)
 
+    counts_votes = isinstance(ops[-1], Vote) and not setup.can.takes_dataset
+
     def estimate(results: ResultBatch) -> Array:
         found, rng = np.asarray(results[0]), setup.rng
-        if np.any(survival < 1):  # A shot that does not survive gives random bits.
+        if counts_votes:  # It is no count of shots, but a mean over all the votes that they make.
+            found = survival * found + (1 - survival) / 2
+        elif np.any(survival < 1):  # A shot that does not survive gives random bits.
             kept = rng.binomial(np.rint(found * shots).astype(int), np.expand_dims(survival, -1))
             uniform = np.full(found.shape[-1], 1 / found.shape[-1])
             found = (kept + rng.multinomial(shots - kept.sum(axis=-1), uniform)) / shots

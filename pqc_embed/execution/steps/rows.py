@@ -14,6 +14,7 @@ from pqc_embed.circuits.maps import Prepared
 from pqc_embed.circuits.recording import Group
 from pqc_embed.circuits.reuploading import Groups
 from pqc_embed.circuits.rows import RY, MixedDataset, ProductState
+from pqc_embed.execution.allocation import in_equal_runs
 from pqc_embed.execution.setup import Setup, alone
 from pqc_embed.execution.steps.count import rehearsing
 
@@ -89,6 +90,7 @@ def _counts(shots: int, probabilities: Array, setup: Setup) -> Array:
     if rehearsing():  # The most rows that a run can reach.
         counts[np.argsort(np.where(probabilities > 0, counts, shots), kind="stable")[:left]] += 1
         return counts
+    setup.draws.remember(setup.rng)
     if np.ptp(rest) < 1e-9:  # No row is drawn twice, which leaves two numbers of shots at most.
         counts[setup.rng.choice(len(counts), left, replace=False)] += 1
         return counts
@@ -114,6 +116,11 @@ def average_rows(tape: QuantumScript, setup: Setup) -> Batch:
         return alone(tape)
     if whole and _is_worth_summing(first):
         return alone(QuantumScript([first.summed, *tape.operations[1:]], tape.measurements, shots))
+    runs = (
+        in_equal_runs(shots, first.probabilities) if shots and setup.can.jobs == "batch" else None
+    )
+    if runs is not None:
+        return by_counts(first.groups, runs, first.probabilities, tape, setup)
     if shots:  # Every shot draws a row.
         counts = _counts(shots, first.probabilities, setup)
         tapes, join = by_counts(first.groups, counts, counts, tape, setup)

@@ -5,11 +5,30 @@ import pennylane as qml
 from pennylane.tape import QuantumScript
 from pennylane.typing import ResultBatch
 
-from pqc_embed._types import Array, Batch, Tensor
+from pqc_embed._types import Batch, Tensor
 from pqc_embed.circuits.encodings import UnindexedDataset
 from pqc_embed.circuits.rows import ProductState
 from pqc_embed.circuits.votes import Vote, spelt_out
+from pqc_embed.execution.majority import chance_of_majority
 from pqc_embed.execution.setup import Setup, alone
+
+
+def _takes_one_copy(tape: QuantumScript, setup: Setup) -> bool:
+    first = tape.operations[0]
+    alike = not isinstance(setup.noise, qml.NoiseModel) and not isinstance(first, UnindexedDataset)
+    # A prediction ends with its vote, and so is a function of one copy's outcomes.
+    prediction = isinstance(first, ProductState) and isinstance(
+        tape.measurements[0].obs, qml.Projector
+    )
+    return alike and (setup.can.takes_dataset or prediction)
+
+
+def runs_per_shot(tape: QuantumScript, setup: Setup) -> int:
+    """Return how often the device runs the circuit for one of the tape's shots."""
+    last = tape.operations[-1] if tape.operations else None
+    if isinstance(last, Vote) and not setup.can.takes_dataset and _takes_one_copy(tape, setup):
+        return 3**last.levels
+    return 1
 
 
 @qml.transform
@@ -17,22 +36,9 @@ def spell_out_votes(tape: QuantumScript, setup: Setup) -> Batch:
     ops = tape.operations
     if Vote not in map(type, ops):
         return alone(tape)
-    alike = not isinstance(setup.noise, qml.NoiseModel) and not isinstance(ops[0], UnindexedDataset)
-    # A prediction ends with its vote, and so is a function of one copy's outcomes.
-    prediction = isinstance(ops[0], ProductState) and isinstance(
-        tape.measurements[0].obs, qml.Projector
-    )
-    if alike and (setup.can.takes_dataset or prediction):
+    if _takes_one_copy(tape, setup):
         return alone(tape)
     return alone(QuantumScript(spelt_out(ops), tape.measurements, tape.shots))
-
-
-def _majority(ones: int, shots: int, vote: Vote, rng: np.random.Generator) -> Array:
-    bits = rng.permutation(shots * 3**vote.levels) < ones
-    for _ in range(vote.levels):
-        bits = bits.reshape(-1, 3).sum(axis=1) > 1
-        bits ^= rng.random(len(bits)) < (1 - vote.lam) / 2
-    return np.array([1 - bits.mean(), bits.mean()])
 
 
 @qml.transform
@@ -50,7 +56,7 @@ def count_votes(tape: QuantumScript, setup: Setup) -> Batch:
             for _ in range(vote.levels):
                 found = vote.lam * (3 * found - found**3) / 2
             return found
-        ones = np.rint(np.ravel(found[..., 1]) * runs).astype(int)
-        return np.reshape([_majority(n, shots, vote, setup.rng) for n in ones], np.shape(found))
+        chance = chance_of_majority(np.rint(found[..., 1] * runs), runs, vote.levels, vote.lam)
+        return np.stack([1 - chance, chance], axis=-1)
 
     return [QuantumScript(ops, tape.measurements, runs)], tally
