@@ -25,7 +25,7 @@ from sklearn.preprocessing import MinMaxScaler, StandardScaler
 from sklearn.svm import SVC, SVR
 
 import pqc_embed as pe
-from pqc_embed.analysis.sweep import sweep
+from pqc_embed.analysis.parallel import sweep
 from pqc_embed.experiments.output import column, new_figure, print_table, save
 
 PAPER = {"block": "euler", "qubits_per_feature": 1}

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 import pqc_embed as pe
-from pqc_embed.analysis.sweep import sweep
+from pqc_embed.analysis.parallel import sweep
 from pqc_embed.experiments import problems
 from pqc_embed.experiments.output import new_figure, print_table, save
 

@@ -9,10 +9,10 @@ import numpy as np
 import pennylane as qml
 
 import pqc_embed as pe
-from pqc_embed.analysis.methods import Problem
-from pqc_embed.analysis.sweep import sweep
+from pqc_embed.analysis.gradient_methods import Problem
+from pqc_embed.analysis.parallel import sweep
 from pqc_embed.circuits.costs import COSTS
-from pqc_embed.execution.steps.count import counting
+from pqc_embed.execution.resource_counter import counting
 from pqc_embed.experiments.output import new_figure, print_table, save
 from pqc_embed.experiments.problems import iris
 

@@ -5,7 +5,7 @@ The names in `__all__` are the public interface. Every submodule is private.
 
 from pqc_embed.analysis.amplitude import estimate_cost
 from pqc_embed.analysis.comparison import compare_gradients
-from pqc_embed.analysis.floor import cost_floor
+from pqc_embed.analysis.helstrom_bound import cost_floor
 from pqc_embed.analysis.race import compare_training
 from pqc_embed.circuits.ansatz import CustomAnsatz, Hierarchical
 from pqc_embed.circuits.dataset import Dataset
@@ -13,7 +13,7 @@ from pqc_embed.circuits.noise import Depolarizing
 from pqc_embed.estimators.classifier import EmbeddedClassifier
 from pqc_embed.estimators.loading import load
 from pqc_embed.estimators.regressor import EmbeddedRegressor
-from pqc_embed.execution.reuse import reuse_qubits
+from pqc_embed.execution.reuse_transform import reuse_qubits
 from pqc_embed.export import to_qiskit
 from pqc_embed.gradients.hadamard import hadamard_test
 from pqc_embed.qnodes import cost_qnode, model_qnode

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 
 import pennylane as qml
 
-from pqc_embed._threads import locked
-from pqc_embed.circuits.programs import ModelProgram, whole_templates
+from pqc_embed._compat.queue_lock import locked
+from pqc_embed.circuits.quantum_functions import ModelCircuit, whole_templates
 from pqc_embed.circuits.votes import Vote
 
 if TYPE_CHECKING:
@@ -42,8 +42,8 @@ def to_qiskit(
         raise TypeError(
             f"`qnode` must be a QNode, got {qnode!r}. Pass, say, pe.model_qnode(ansatz)."
         )
-    setup = getattr(qnode.device, "setup", None)
-    if (noise := getattr(setup, "noise", None)) is not None:
+    plan = getattr(qnode.device, "setup", None)
+    if (noise := getattr(plan, "noise", None)) is not None:
         raise ValueError(
             f"`qnode` must have no noise, which a Qiskit circuit cannot hold, got {noise!r}. "
             "Build it with noise=None, and run the circuit on a backend with noise."
@@ -52,7 +52,7 @@ def to_qiskit(
     @locked
     def circuit(*args: object, **kwargs: object) -> "QuantumCircuit":
         # A device runs one copy of a model that votes, and counts the votes itself.
-        one_copy = backend is not None and isinstance(qnode.func, ModelProgram)
+        one_copy = backend is not None and isinstance(qnode.func, ModelCircuit)
         with whole_templates(one_copy):
             tapes, _ = qml.workflow.construct_batch(qnode, level="user")(*args, **kwargs)
         if len(tapes) != 1:
@@ -62,10 +62,10 @@ def to_qiskit(
             )
         (tape,), wires = tapes, qnode.device.wires
         if backend is None:
-            return as_circuit(tape, wires, bool(getattr(setup, "reuse", 0)), None)
+            return as_circuit(tape, wires, bool(getattr(plan, "reuse", 0)), None)
         tape = tape.copy(operations=[op for op in tape.operations if not isinstance(op, Vote)])
-        if getattr(setup, "reuse", 0):  # The circuit was then built on wires of its own.
+        if getattr(plan, "reuse", 0):  # The circuit was then built on wires of its own.
             wires = None
-        return as_circuit(tape, wires, getattr(setup, "asked_reuse", False), transpiler_of(backend))
+        return as_circuit(tape, wires, getattr(plan, "asked_reuse", False), transpiler_of(backend))
 
     return circuit

@@ -12,7 +12,7 @@ from pennylane.typing import Result
 from pennylane.wires import Wires
 
 from pqc_embed import _checks
-from pqc_embed._threads import locked
+from pqc_embed._compat.queue_lock import locked
 from pqc_embed._types import (
     Array,
     DeviceLike,
@@ -27,22 +27,22 @@ from pqc_embed.circuits.ansatz import Ansatz, check_ansatz
 from pqc_embed.circuits.costs import COSTS
 from pqc_embed.circuits.dataset import Dataset, check_feature_map
 from pqc_embed.circuits.noise import Depolarizing, Noise, check_noise
-from pqc_embed.circuits.programs import (
-    CostProgram,
-    ModelProgram,
+from pqc_embed.circuits.quantum_functions import (
+    CostCircuit,
+    ModelCircuit,
     check_multiplexed,
     cost_width,
     voters,
 )
-from pqc_embed.execution.capabilities import by_name
-from pqc_embed.execution.lookup import connect
+from pqc_embed.execution.broadcast_rows import broadcast_rows
+from pqc_embed.execution.device_lookup import connect
+from pqc_embed.execution.freeze_noise import freeze_noise
+from pqc_embed.execution.plan import needs_one_copy
 from pqc_embed.execution.qnode import GuardedQNode
-from pqc_embed.execution.runner import Runner
-from pqc_embed.execution.settling import settle
-from pqc_embed.execution.spreading import spread_rows
 from pqc_embed.execution.steps.noise import check_channels
+from pqc_embed.execution.wrapper_device import WrapperDevice
 from pqc_embed.gradients.hadamard import hadamard_test
-from pqc_embed.rewriting.reuse import reused_width
+from pqc_embed.transforms.qubit_reuse import reused_width
 
 _BUILT_IN_WITH_ANCILLA = ("hadamard", "reversed-hadamard")
 
@@ -86,7 +86,7 @@ class _ModelQNode(GuardedQNode):
 @locked
 def build_qnode(
     kind: type[GuardedQNode],
-    program: Callable[[Wires], CostProgram | ModelProgram],
+    quantum_function: Callable[[Wires], CostCircuit | ModelCircuit],
     n_wires: int,
     n_voters: int,
     device: DeviceLike,
@@ -98,7 +98,7 @@ def build_qnode(
     max_diff: int,
     reuse: Reuse,
 ) -> qml.QNode:
-    """Make the QNode of `program(wires)`, `n_voters` of which only a vote's copies need."""
+    """Make the QNode of `quantum_function(wires)`. Only a vote's copies need `n_voters` of them."""
     if shots is not None:
         shots = _checks.integer("shots", shots)
     check_noise(noise)
@@ -113,22 +113,24 @@ def build_qnode(
         )
     ancillas = max_diff * needs_ancilla(diff_method)
 
-    whole = by_name(str(getattr(device, "name", device))).takes_dataset and reuse is not True
-    predicts = kind is _ModelQNode and diff_method in ("best", "backprop", None)
-    if (whole or predicts) and not isinstance(noise, qml.NoiseModel):
-        n_wires -= n_voters  # One copy then stands for all.
+    only_predicts = kind is _ModelQNode and diff_method in ("best", "backprop", None)
+    if needs_one_copy(device, noise, reuse, only_predicts):
+        n_wires -= n_voters
 
     def narrow() -> int:
-        return reused_width(program(Wires(range(n_wires))).sample()) + ancillas
+        return reused_width(quantum_function(Wires(range(n_wires))).sample()) + ancillas
 
     bare, wires = connect(device, n_wires + ancillas, shots, rng, reuse, narrow)
-    circuit, number = program(wires[:n_wires]), int(seed) if isinstance(seed, Integral) else None
-    setup = replace(bare.setup, noise=noise, seed=number, own_gates=circuit.own_gates)
+    circuit, number = (
+        quantum_function(wires[:n_wires]),
+        int(seed) if isinstance(seed, Integral) else None,
+    )
+    plan = replace(bare.plan, noise=noise, seed=number, user_gates=circuit.user_gates)
     if isinstance(noise, Depolarizing) and noise.scope == "gate":
-        check_channels(setup)
-    target = Runner(bare.target, setup, bare.stream, ours=True)
+        check_channels(plan)
+    target = WrapperDevice(bare.target, plan, bare.stream, ours=True)
     if diff_method is hadamard_test and target.wires is not None:
-        options["device_wires"] = wires if setup.reuse else target.wires
+        options["device_wires"] = wires if plan.reuse else target.wires
     elif diff_method in _BUILT_IN_WITH_ANCILLA:
         options["aux_wire"] = wires[-1]
     elif diff_method in ("spsa", qml.gradients.spsa_grad):
@@ -140,7 +142,7 @@ def build_qnode(
             diff_method=diff_method,
             shots=shots or "unset",
             max_diff=max_diff,
-            mcm_method="one-shot" if setup.reuse and setup.can.reset == "shots" else None,
+            mcm_method="one-shot" if plan.reuse and plan.capabilities.reset == "shots" else None,
             cache=False,  # Higher orders would turn it on, and reuse one circuit's shot noise.
             gradient_kwargs=options | (gradient_kwargs or {}),
         )
@@ -149,8 +151,8 @@ def build_qnode(
             f"`diff_method` must be a method that {target.name} offers, got {diff_method!r}. "
             f"Use pe.hadamard_test, 'parameter-shift' or 'best'. ({error})"
         ) from None
-    qnode = spread_rows(qnode, setup) if circuit.per_row else qnode
-    return settle(qnode, setup) if setup.own_gates else qnode
+    qnode = broadcast_rows(qnode, plan) if circuit.per_row else qnode
+    return freeze_noise(qnode, plan) if plan.user_gates else qnode
 
 
 def cost_qnode(
@@ -199,10 +201,10 @@ def cost_qnode(
     n_wires = cost_width(ansatz, data, cost, encoding)
     if noise is not None and encoding == "indexed":
         check_multiplexed(ansatz, data)
-    program = partial(CostProgram, ansatz, data, cost, encoding)
+    quantum_function = partial(CostCircuit, ansatz, data, cost, encoding)
     settings = device, diff_method, shots, noise, seed, gradient_kwargs, max_diff, reuse
     return build_qnode(
-        GuardedQNode, program, n_wires, voters(ansatz, COSTS[cost].copies), *settings
+        GuardedQNode, quantum_function, n_wires, voters(ansatz, COSTS[cost].copies), *settings
     )
 
 
@@ -235,9 +237,9 @@ def model_qnode(
     check_ansatz(ansatz)
     settings = device, diff_method, shots, noise, seed, None, max_diff, reuse
     check_feature_map(feature_map)
-    program = partial(ModelProgram, ansatz, feature_map=feature_map)
+    quantum_function = partial(ModelCircuit, ansatz, feature_map=feature_map)
     n_wires, n_voters = _model_wires(ansatz)
-    return build_qnode(_ModelQNode, program, n_wires, n_voters, *settings)
+    return build_qnode(_ModelQNode, quantum_function, n_wires, n_voters, *settings)
 
 
 def observable_qnode(
@@ -251,10 +253,10 @@ def observable_qnode(
     feature_map: FeatureMap | None = None,
 ) -> qml.QNode:
     """As `model_qnode`, for the output qubit's expectation of "X", "Y" or "Z"."""
-    program = partial(ModelProgram, ansatz, pauli=pauli, feature_map=feature_map)
+    quantum_function = partial(ModelCircuit, ansatz, pauli=pauli, feature_map=feature_map)
     return build_qnode(
         _ModelQNode,
-        program,
+        quantum_function,
         *_model_wires(ansatz),
         device,
         None,
@@ -270,7 +272,7 @@ def observable_qnode(
 def call_all(calls: Sequence[tuple[qml.QNode, Weights, Array]]) -> list[Array]:
     """Call models on one device with their weights and rows, in one job if jobs are paid for."""
     device = calls[0][0].device
-    if not device.setup.can.jobs:
+    if not device.plan.capabilities.jobs:
         return [qnode(weights, rows) for qnode, weights, rows in calls]
     tapes = [qnode.construct(args, {}) for qnode, *args in calls]
     options = {"transform_program": calls[0][0].compile_pipeline, "cache": False}

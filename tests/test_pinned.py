@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 from reference import random_dataset
 
 import pqc_embed as pe
-from pqc_embed.training.fingerprint import fingerprint
+from pqc_embed.training.checkpoint_fingerprint import fingerprint
 
 TREE, PINNED = "pqc_embed.tree", Path(__file__).parent / "pinned" / "behaviour.json"
 DATA, LONG = random_dataset(0, 3, 3), random_dataset(1, 11, 3)

@@ -1,7 +1,9 @@
 """What Qiskit Aer gets wrong, and what it keeps private."""
 
 from qiskit.providers import BackendV2
-from qiskit_aer.noise import NoiseModel
+from qiskit_aer.noise import NoiseModel, RelaxationNoisePass
+
+from pqc_embed._compat.private import read_private
 
 # Aer binds the parameters of these gates itself. It ignores that of a controlled rotation, such
 # as `cp`, or fails on it.
@@ -23,6 +25,9 @@ def chosen_noise_model(backend: BackendV2) -> NoiseModel | None:
     model = getattr(backend.options, "noise_model", None)
     if not isinstance(model, NoiseModel):
         return None
-    passes = vars(model)["_custom_noise_passes"]
-    is_own = any(vars(each).get("_target", True) is None for each in passes)
+    passes = read_private(model, "_custom_noise_passes")
+    is_own = any(
+        isinstance(each, RelaxationNoisePass) and read_private(each, "_target") is None
+        for each in passes
+    )
     return None if is_own and hasattr(backend, "sim") else model

@@ -4,6 +4,8 @@ import copy
 
 from pennylane.devices import Device
 
+from pqc_embed._compat.private import write_private
+
 
 def is_lightning_state(value: object) -> bool:
     return type(value).__name__.startswith("Lightning") and hasattr(value, "state_vector")
@@ -14,5 +16,5 @@ def without_state(device: Device) -> Device:
     held = [name for name, value in vars(device).items() if is_lightning_state(value)]
     if held:
         device = copy.copy(device)
-        vars(device).update(dict.fromkeys(held))
+        write_private(device, **dict.fromkeys(held))
     return device

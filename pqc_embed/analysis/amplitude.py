@@ -16,15 +16,16 @@ from scipy.special import xlogy
 from scipy.stats import chi2
 
 from pqc_embed import _checks
+from pqc_embed._compat.queue_lock import locked
 from pqc_embed._display import Tabular
-from pqc_embed._threads import locked
 from pqc_embed._types import Array, DeviceLike, Seed
 from pqc_embed.circuits.ansatz import Ansatz
 from pqc_embed.circuits.dataset import Dataset
-from pqc_embed.circuits.gates import plain_gates
-from pqc_embed.circuits.programs import CostProgram, cost_width
-from pqc_embed.execution.capabilities import by_name
-from pqc_embed.execution.lookup import connect
+from pqc_embed.circuits.quantum_functions import CostCircuit, cost_width
+from pqc_embed.execution.capabilities import lookup
+from pqc_embed.execution.device_lookup import connect
+from pqc_embed.lowering.plain_gates import plain_gates
+from pqc_embed.lowering.walker import decompose
 
 # With fewer shots, or depths further apart, the likelihood picks a wrong branch too often.
 _SHOTS = 15
@@ -74,11 +75,11 @@ def _flip_zero(wires: Wires) -> list[Operator]:
 
 @qml.QueuingManager.stop_recording()
 def _circuits(
-    program: CostProgram, weights: Array, calls: Array, shots: Array
+    quantum_function: CostCircuit, weights: Array, calls: Array, shots: Array
 ) -> list[QuantumScript]:
-    tape = qml.tape.make_qscript(program)(weights)
+    tape = qml.tape.make_qscript(quantum_function)(weights)
     preparation, *gates = tape.operations
-    start = preparation.decomposition()
+    start = decompose(preparation)
     # A device loads a first StatePrep directly, with a phase that its inverse would not undo.
     forward = [*(plain_gates(start) if preparation.mapped else start), *plain_gates(gates)]
     if lossy := [
@@ -90,7 +91,7 @@ def _circuits(
         int(calls.sum()) * (1000 * len(forward) + 10_000),
         "Use fewer `queries`.",
     )
-    readout = program.observable.wires
+    readout = quantum_function.observable.wires
     backward = [qml.adjoint(op, lazy=False) for op in reversed(forward)]
     grover = [qml.Z(readout), *backward, *_flip_zero(tape.wires), *forward]
     return [
@@ -161,11 +162,11 @@ def estimate_cost(
     if noise is not None:
         raise ValueError(f"`noise` must be None for amplitude estimation, got {noise}. {_REMEDY}")
     narrower = "Use fewer features or rows, or sample the cost with cost_qnode(..., shots=S)."
-    by_name(getattr(device, "name", str(device))).check_memory(n_wires, remedy=narrower)
+    lookup(device).check_memory(n_wires, remedy=narrower)
     target, wires = connect(device, n_wires, queries, _checks.generator(seed))
     calls, shots = _schedule(queries)
-    program = CostProgram(ansatz, data, cost, "indexed", wires)
-    circuits = _circuits(program, _checks.finite_array("weights", weights), calls, shots)
+    quantum_function = CostCircuit(ansatz, data, cost, "indexed", wires)
+    circuits = _circuits(quantum_function, _checks.finite_array("weights", weights), calls, shots)
     if _has_noise(target.target, circuits[0]):
         raise ValueError(f"`device` must be noiseless, but {target.name} has noise. {_REMEDY}")
     found = np.array(qml.execute(circuits, target))

@@ -1,7 +1,7 @@
 """Gradient methods at equal total shots, against the exact gradient."""
 
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -9,24 +9,23 @@ import numpy as np
 import pennylane as qml
 from numpy.typing import ArrayLike
 from pennylane.exceptions import DeviceError
-from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
 from pqc_embed import _checks
+from pqc_embed._compat.queue_lock import locked
 from pqc_embed._display import plot_text
-from pqc_embed._threads import locked
 from pqc_embed._types import Array, DeviceLike, Seed, Weights
-from pqc_embed.analysis.methods import METHODS, Problem, QNodeProblem
+from pqc_embed.analysis.gradient_methods import METHODS, Problem, QNodeProblem
+from pqc_embed.analysis.parallel import sweep
+from pqc_embed.analysis.qnode_variants import QNODE_METHODS, REFUSALS, Variants, chosen, reason
 from pqc_embed.analysis.report import Record, Report
-from pqc_embed.analysis.sweep import sweep
-from pqc_embed.analysis.variants import QNODE_METHODS, REFUSALS, Variants, chosen, reason
 from pqc_embed.circuits.ansatz import Ansatz, check_weights
 from pqc_embed.circuits.dataset import Dataset, check_binary
-from pqc_embed.circuits.gates import plain_gates
 from pqc_embed.circuits.noise import Noise
-from pqc_embed.circuits.rows import split_preparation
+from pqc_embed.circuits.row_preparation import split_preparation
 from pqc_embed.execution.capabilities import TREE
-from pqc_embed.execution.steps.count import counting
+from pqc_embed.execution.resource_counter import counting
+from pqc_embed.lowering.plain_gates import two_qubit_gates
 from pqc_embed.qnodes import cost_qnode
 from pqc_embed.training.optimizers import trainable
 
@@ -100,17 +99,9 @@ class GradientReport(Report):
         return ax
 
 
-def _small_gates(ops: Sequence[Operator]) -> Iterator[Operator]:
-    for gate in plain_gates(ops):
-        if len(gate.wires) > 2 and gate.has_decomposition:
-            yield from _small_gates(gate.decomposition())
-        else:
-            yield gate
-
-
 @locked
 def _resources(tape: QuantumScript) -> tuple[int, int, int]:
-    gates = list(_small_gates(split_preparation(tape.operations)[1]))
+    gates = list(two_qubit_gates(split_preparation(tape.operations)[1]))
     depth = dict.fromkeys(tape.wires, 0)
     for gate in gates:
         depth |= dict.fromkeys(gate.wires, 1 + max(depth[wire] for wire in gate.wires))
@@ -168,7 +159,7 @@ def _streams(seed: Seed) -> dict[str, np.random.Generator]:
 def _refusal(problem: QNodeProblem, method: str) -> str | None:
     """Say why the method does not apply, before any shot is paid for."""
     try:
-        with counting(rehearsal=True):
+        with counting(dry_run=True):
             problem.sampler(method, 1, 0)()
         return None if problem.circuits(method) else "No weight can affect the measurement."
     except REFUSALS as error:

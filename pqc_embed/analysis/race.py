@@ -12,10 +12,10 @@ from numpy.typing import ArrayLike
 from pqc_embed import _checks
 from pqc_embed._display import plot_text, progress_bar
 from pqc_embed._types import Array, Seed
+from pqc_embed.analysis.parallel import sweep
+from pqc_embed.analysis.qnode_variants import QNODE_METHODS, REFUSALS, Variants, chosen, reason
 from pqc_embed.analysis.report import Report
-from pqc_embed.analysis.sweep import sweep
-from pqc_embed.analysis.variants import QNODE_METHODS, REFUSALS, Variants, chosen, reason
-from pqc_embed.execution.steps.count import counting
+from pqc_embed.execution.resource_counter import counting
 from pqc_embed.training.loop import train_quietly
 
 if TYPE_CHECKING:
@@ -127,9 +127,9 @@ class _Race:
     steps: int
     learning_rate: float
 
-    def _rehearse(self, entrant: Entrant, shots: int, steps: int, budget: int | None) -> int:
+    def _dry_run(self, entrant: Entrant, shots: int, steps: int, budget: int | None) -> int:
         qnode = self.variants.sampled(entrant.method, shots, np.random.default_rng(0))
-        with counting(rehearsal=True, limit=np.inf):
+        with counting(dry_run=True, limit=np.inf):
             result = train_quietly(
                 qnode, self.variants.weights, entrant.optimizer, steps, max_shots=budget
             )
@@ -138,9 +138,9 @@ class _Race:
     def shots_per_circuit(self, entrant: Entrant) -> int:
         """Share the budget out over the steps, running no circuit. Raise if it does not apply."""
         if entrant.optimizer == "frugal":  # It chooses its own.
-            self._rehearse(entrant, 1, 1, self.budget)
+            self._dry_run(entrant, 1, 1, self.budget)
             return 1
-        start, one_step = (self._rehearse(entrant, 1, steps, None) for steps in (0, 1))
+        start, one_step = (self._dry_run(entrant, 1, steps, None) for steps in (0, 1))
         if one_step > self.budget:
             raise ValueError(
                 f"One step takes at least {one_step:,} shots, but `shots` is {self.budget:,}. "

@@ -14,10 +14,11 @@ from pennylane.wires import Wires, WiresLike
 
 from pqc_embed import _checks
 from pqc_embed._types import Array, Seed, Tensor, Weights
-from pqc_embed.circuits.blocks import BLOCKS, LAYOUTS, Gate, hierarchical_gates
-from pqc_embed.circuits.gates import apply_all, concrete
-from pqc_embed.circuits.recording import Group, Recording, UserCircuit
-from pqc_embed.circuits.template import Template
+from pqc_embed.circuits.blocks import BLOCKS, LAYOUTS, hierarchical_gates
+from pqc_embed.lowering.tapes import apply_all
+from pqc_embed.lowering.templates import Gate, Template
+from pqc_embed.lowering.tensors import concrete
+from pqc_embed.tracing.recording import Group, Recording, UserCircuit
 
 
 class Ansatz:

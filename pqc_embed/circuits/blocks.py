@@ -7,6 +7,8 @@ from typing import NamedTuple
 
 import pennylane as qml
 
+from pqc_embed.lowering.templates import Gate
+
 
 class Block(NamedTuple):
     """Acts on two qubits. The source is dropped afterwards, unless this is a disentangler."""
@@ -14,13 +16,6 @@ class Block(NamedTuple):
     source: int
     target: int
     disentangler: bool = False
-
-
-class Gate(NamedTuple):
-    kind: Callable[..., qml.operation.Operation]
-    qubits: tuple[int, ...]
-    weight: int | None = None
-    joins: bool = False  # Whether it entangles in a block that drops a qubit.
 
 
 def _tree(n_qubits: int, disentangle: bool = False) -> Iterator[list[Block]]:

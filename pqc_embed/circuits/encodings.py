@@ -9,7 +9,9 @@ from pennylane.wires import Wires, WiresLike
 
 from pqc_embed import _checks
 from pqc_embed._types import Array
-from pqc_embed.circuits.rows import MixedDataset, Preparation, WeightedRows
+from pqc_embed.circuits.row_preparation import MixedDataset, WeightedRows
+from pqc_embed.lowering.templates import Preparation
+from pqc_embed.lowering.walker import decompose
 
 
 class MultiplexedRY(Preparation, qml.operation.Operation):
@@ -25,17 +27,17 @@ class MultiplexedRY(Preparation, qml.operation.Operation):
         return len(self.wires) <= 9
 
     @staticmethod
-    def compute_matrix(turns: Array) -> Array:
-        index = np.arange(len(turns))
-        matrix = np.zeros((len(turns), 2, len(turns), 2), complex)
-        matrix[index, :, index, :] = qml.RY.compute_matrix(np.asarray(turns))
-        return matrix.reshape(2 * len(turns), -1)
+    def compute_matrix(angles: Array) -> Array:
+        index = np.arange(len(angles))
+        matrix = np.zeros((len(angles), 2, len(angles), 2), complex)
+        matrix[index, :, index, :] = qml.RY.compute_matrix(np.asarray(angles))
+        return matrix.reshape(2 * len(angles), -1)
 
     @staticmethod
-    def compute_decomposition(turns: Array, wires: Wires) -> list[Operator]:
+    def compute_decomposition(angles: Array, wires: Wires) -> list[Operator]:
         if len(wires) == 1:
-            return [qml.RY(turns[0], wires)]
-        return [qml.SelectPauliRot(turns, wires[:-1], wires[-1], rot_axis="Y")]
+            return [qml.RY(angles[0], wires)]
+        return [qml.SelectPauliRot(angles, wires[:-1], wires[-1], rot_axis="Y")]
 
     def adjoint(self) -> "MultiplexedRY":
         return MultiplexedRY(-self.data[0], self.wires)
@@ -56,20 +58,20 @@ class IndexedDataset(WeightedRows):
             f"A matrix on {len(self.wires)} qubits", 64 * 4 ** len(self.wires), "Use fewer rows."
         )
         with qml.QueuingManager.stop_recording():
-            gates = qml.tape.QuantumScript(self.decomposition())
+            gates = qml.tape.QuantumScript(decompose(self))
             return qml.matrix(gates, wire_order=self.wires if wire_order is None else wire_order)
 
     @cached_property
     def mixture(self) -> MixedDataset:
         """This state with the index register traced out."""
         wires = self.wires[: len(self.columns)]
-        return MixedDataset(self.turns, self.probabilities, self.columns, wires, self.mapped)
+        return MixedDataset(self.angles, self.probabilities, self.columns, wires, self.mapped)
 
     def decomposition(self) -> list[Operator]:
         index = list(self.wires[len(self.columns) :])
-        padding = (0, 2 ** len(index) - len(self.turns))
+        padding = (0, 2 ** len(index) - len(self.angles))
         if self.mapped:
-            states = self.states(np.arange(len(self.turns))).T * np.sqrt(self.probabilities)
+            states = self.states(np.arange(len(self.angles))).T * np.sqrt(self.probabilities)
             return [qml.StatePrep(np.pad(states, [(0, 0), padding]).ravel(), self.wires)]
         probabilities = np.pad(self.probabilities, padding)
         ops = []
@@ -77,7 +79,7 @@ class IndexedDataset(WeightedRows):
             zero, one = np.sqrt(probabilities.reshape(2**level, 2, -1).sum(axis=2)).T
             ops.append(MultiplexedRY(2 * np.arctan2(one, zero), index[: level + 1]))
         for column, wire in zip(self.columns, self.wires, strict=False):
-            ops.append(MultiplexedRY(np.pad(self.turns[:, column], padding), [*index, wire]))
+            ops.append(MultiplexedRY(np.pad(self.angles[:, column], padding), [*index, wire]))
         return ops
 
 
@@ -86,11 +88,11 @@ class UnindexedDataset(WeightedRows):
 
     def decomposition(self) -> list[Operator]:
         _checks.fits_in_memory(
-            f"The unindexed state of {len(self.turns)} rows on {len(self.wires)} qubits",
-            (16 * len(self.turns) + 1000) * 2 ** len(self.wires),
+            f"The unindexed state of {len(self.angles)} rows on {len(self.wires)} qubits",
+            (16 * len(self.angles) + 1000) * 2 ** len(self.wires),
             "Use encoding='mixed'.",
         )
-        state = np.sqrt(self.probabilities) @ self.states(np.arange(len(self.turns)))
+        state = np.sqrt(self.probabilities) @ self.states(np.arange(len(self.angles)))
         return [qml.StatePrep(state / np.linalg.norm(state), self.wires)]
 
 

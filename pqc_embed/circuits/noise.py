@@ -14,10 +14,11 @@ from pennylane.wires import Wires
 from pqc_embed import _checks
 from pqc_embed._types import Array, Weights, Wire
 from pqc_embed.circuits.ansatz import Hierarchical, HierarchicalCircuit
-from pqc_embed.circuits.gates import apply_all, plain_gates
-from pqc_embed.circuits.probes import Probes
-from pqc_embed.circuits.template import Template
+from pqc_embed.circuits.hadamard_batch import HadamardBatch
 from pqc_embed.circuits.votes import Vote
+from pqc_embed.lowering.plain_gates import plain_gates
+from pqc_embed.lowering.tapes import apply_all
+from pqc_embed.lowering.templates import Template
 
 
 @dataclass(frozen=True)
@@ -104,7 +105,7 @@ def with_channels(ops: Sequence[Operator], lam: float) -> Iterator[Operator]:
         if isinstance(op, HierarchicalCircuit):  # It stays whole, for the simulator's sake.
             yield NoisyCircuit(op.data[0], op.wires, op.hyperparameters["ansatz"], lam)
             continue
-        if isinstance(op, Probes | Vote):
+        if isinstance(op, HadamardBatch | Vote):
             yield op.with_noise(lam)
             continue
         for gate in plain_gates([op]):

@@ -6,18 +6,20 @@ import numpy as np
 import pennylane as qml
 from pennylane.operation import Operator
 from pennylane.wires import Wires
-from scipy.linalg import hadamard
 
 from pqc_embed._types import Array
-from pqc_embed.circuits.gates import PAULI_ROTATIONS, may_train, plain_gates
-from pqc_embed.circuits.maps import Prepared, select
-from pqc_embed.circuits.recording import Group
+from pqc_embed.circuits.feature_maps import Prepared, select
+from pqc_embed.lowering.multiplexers import multiplexed_rotation
+from pqc_embed.lowering.plain_gates import plain_gates
+from pqc_embed.lowering.templates import PAULI_ROTATIONS
+from pqc_embed.lowering.tensors import may_train
+from pqc_embed.tracing.recording import Group
 
 Groups = Callable[[Array], list[Group]]  # From chosen rows to their gates.
 
 
 class PerRow(qml.operation.Operation):
-    """Stands first on a tape for the rows' own gates, which the transform `spread_rows` puts in.
+    """Stands first on a tape for the rows' own gates, which the transform `broadcast_rows` puts in.
 
     With `probabilities`, the results are averaged. Otherwise they keep the given `shape`.
     """
@@ -54,15 +56,8 @@ def multiplexed(groups: list[Group], index: Wires) -> Iterator[Operator]:
             if not index or (len(groups) == 1 and not gate.batch_size):
                 yield gate
             elif word := PAULI_ROTATIONS.get(gate.name):
-                # Rotations about the commuting words Z..Z P add up to each row's angle.
-                walsh = hadamard(len(bits))[:, rows] / len(bits)
-                angles = qml.math.sum(
-                    qml.math.convert_like(walsh, gate.data[0]) * gate.data[0], axis=1
-                )
-                for k, chosen in enumerate(bits):
-                    on = [wire for wire, bit in zip(index, chosen, strict=True) if bit]
-                    turn = qml.PauliRot(angles[k], "Z" * len(on) + word, [*on, *gate.wires])
-                    yield from plain_gates([turn])
+                rotations = multiplexed_rotation(gate.data[0], word, index, gate.wires, rows)
+                yield from plain_gates(rotations)
             else:
                 for row in rows:
                     ((_, (own,)),) = select([Group(rows, [gate])], np.array([row]))

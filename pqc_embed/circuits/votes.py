@@ -13,8 +13,8 @@ from pennylane.operation import Operator
 from pennylane.wires import Wires
 
 from pqc_embed._types import Array, Wire
-from pqc_embed.circuits.rows import ProductState, WeightedRows
-from pqc_embed.circuits.template import Keyed
+from pqc_embed.circuits.row_preparation import ProductState, WeightedRows
+from pqc_embed.lowering.templates import Keyed
 
 
 class Majority(qml.operation.Operation):
@@ -52,7 +52,7 @@ class Vote(Keyed):
         return Vote(self.wires[0], self.levels, self.available, lam)
 
 
-def spelt_out(
+def with_all_copies(
     ops: list[Operator], share: Callable[[Operator, int], tuple[Operator, Operator]] | None = None
 ) -> list[Operator]:
     """Replace the votes that follow a preparation and an ansatz by their copies and gates.
@@ -75,7 +75,7 @@ def spelt_out(
     columns = (*(column[wire] for each in maps for wire in each), *columns)
     wires = [*(wire for each in maps for wire in each.values()), *first.wires]
     if is_dataset:
-        gates = [type(first)(first.turns, first.probabilities, columns, wires)]
+        gates = [type(first)(first.angles, first.probabilities, columns, wires)]
     else:
         gates = [ProductState(first.data[0], wires, columns)]
     pairs = [share(op, n_copies) if share else (op, op) for op in model]

@@ -18,8 +18,8 @@ from pqc_embed import _checks
 from pqc_embed._types import Array
 from pqc_embed.circuits.ansatz import Ansatz, Hierarchical
 from pqc_embed.circuits.dataset import Dataset
-from pqc_embed.estimators import choices, features, files, probes
-from pqc_embed.estimators.doubts import warn_if_drowned
+from pqc_embed.estimators import circuit_signature, features, heuristics, model_files
+from pqc_embed.estimators.diagnostics import warn_if_drowned
 from pqc_embed.estimators.fitting import Fitter, Rows, State
 from pqc_embed.estimators.parameters import check_shots, choose_ansatz, is_tuned
 from pqc_embed.estimators.scaling import Scaling
@@ -44,7 +44,7 @@ _FITTED = {
 
 
 class EmbeddedEstimator(Scaling):
-    _probe_rows: Array | None = None
+    _signature_rows: Array | None = None
 
     def _cost_name(self) -> str:
         raise NotImplementedError
@@ -77,13 +77,13 @@ class EmbeddedEstimator(Scaling):
     ) -> int:
         """Choose the windows, and return the votes that suit these rows."""
         table = self._distinct(X, y, weights)
-        votes, smooth = choices.STREAM_VOTES, False
+        votes, smooth = heuristics.STREAM_VOTES, False
         if not stream:
-            votes, smooth = choices.votes(table[:, :-1], table[:, -1], is_classifier(self))
-        if self._scaled and self.image_shape is None and len(table) >= choices.SMALL_BATCH:
+            votes, smooth = heuristics.votes(table[:, :-1], table[:, -1], is_classifier(self))
+        if self._scaled and self.image_shape is None and len(table) >= heuristics.SMALL_BATCH:
             unit = features.to_unit(X, self._bounds)
-            found = choices.windows(unit, weights, self._columns, rng)
-            self._windows = choices.smooth_windows(len(self._columns)) if smooth else found
+            found = heuristics.windows(unit, weights, self._columns, rng)
+            self._windows = heuristics.smooth_windows(len(self._columns)) if smooth else found
         return votes
 
     def _start(
@@ -99,25 +99,27 @@ class EmbeddedEstimator(Scaling):
             self.ansatz_ = replace(ansatz, votes=votes) if self.votes == "auto" else ansatz
         starts = [np.array(ansatz.initial_weights(rng)) for _ in range(n_circuits)]
         self._states = [State(start, {}, np.zeros(0)) for start in starts]
-        self._rows_seen, self._probe_rows = 0, self._choose_probe_rows(X[weights > 0])
+        self._rows_seen, self._signature_rows = 0, self._choose_signature_rows(X[weights > 0])
 
-    def _choose_probe_rows(self, X: Array) -> Array | None:
-        if not probes.Circuits(self.ansatz_, self._feature_map).own():
+    def _choose_signature_rows(self, X: Array) -> Array | None:
+        if not circuit_signature.Circuits(self.ansatz_, self._feature_map).own():
             return None
         if self._whole_rows and not self._scaled:
             # Only the data shows which rows the user's code takes: unit vectors, say.
-            return X[np.linspace(0, len(X) - 1, probes.N_ROWS).astype(int)]
-        return probes.made_up_rows(len(self._columns), self._top_angle)
+            return X[np.linspace(0, len(X) - 1, circuit_signature.N_ROWS).astype(int)]
+        return circuit_signature.made_up_rows(len(self._columns), self._top_angle)
 
-    def _probe(self) -> probes.Probe | None:
-        if self._probe_rows is None:
+    def _signature(self) -> circuit_signature.Signature | None:
+        if self._signature_rows is None:
             return None
-        circuits = probes.Circuits(self.ansatz_, self._feature_map)
-        return probes.take(circuits, self.device, self._states[0].weights, self._probe_rows)
+        circuits = circuit_signature.Circuits(self.ansatz_, self._feature_map)
+        return circuit_signature.take(
+            circuits, self.device, self._states[0].weights, self._signature_rows
+        )
 
     def _continues(self, ansatz: Ansatz) -> bool:
-        fitted = probes.Circuits(self.ansatz_, self._feature_map)
-        asked, old = probes.Circuits(ansatz, self.feature_map), self.ansatz_
+        fitted = circuit_signature.Circuits(self.ansatz_, self._feature_map)
+        asked, old = circuit_signature.Circuits(ansatz, self.feature_map), self.ansatz_
         if asked.own() != fitted.own():
             return False
         if isinstance(ansatz, Hierarchical) and isinstance(old, Hierarchical):
@@ -128,7 +130,11 @@ class EmbeddedEstimator(Scaling):
             if not (width and votes) or shape(ansatz) != shape(old):
                 return False
         # A function that was pickled, or defined again, no longer equals the fitted one.
-        return asked == fitted or not (probe := self._probe()) or not probe.difference(asked)
+        return (
+            asked == fitted
+            or not (signature := self._signature())
+            or not signature.difference(asked)
+        )
 
     def _check_continues(self, ansatz: Ansatz) -> None:
         if self.scale != self._scaled:
@@ -160,7 +166,7 @@ class EmbeddedEstimator(Scaling):
         return table, targets, _checks.row_weights(sample_weight, len(table))
 
     def _fitter(self, single_pass: bool, patience: float = 1) -> Fitter:
-        options = {name: getattr(self, name) for name in choices.CIRCUIT_OPTIONS}
+        options = {name: getattr(self, name) for name in heuristics.CIRCUIT_OPTIONS}
         options["shots"] = self._shots
         max_iter = _checks.integer("max_iter", self.max_iter)
         n_qubits = self.ansatz_.n_qubits if self._whole_rows else None
@@ -203,17 +209,17 @@ class EmbeddedEstimator(Scaling):
                 self._start(ansatz, n_circuits, X, y, weights, single_pass)
             else:
                 self._check_continues(ansatz)
-                if choices.may_widen(len(X), self._rows_seen):
+                if heuristics.may_widen(len(X), self._rows_seen):
                     self._bounds = features.widest(self._bounds, self._ranges(X, y, weights))
             rows, start = self._weighted_rows(X, y, weights), self.weights_
             jobs = ((s, self._rows(rows, k), [self._seed, k]) for k, s in enumerate(self._states))
             warn_if_drowned(self.ansatz_, self.noise)
-            n_rows = len(self._distinct(X, y, weights)) if self._tuned else choices.FEW_ROWS
-            fitter = self._fitter(single_pass, min(1, n_rows / choices.FEW_ROWS))
+            n_rows = len(self._distinct(X, y, weights)) if self._tuned else heuristics.FEW_ROWS
+            fitter = self._fitter(single_pass, min(1, n_rows / heuristics.FEW_ROWS))
             n_jobs = getattr(self, "n_jobs", None)
             started, self._states = self._states, list(self._states)
             converged = fitter.fit_all(jobs, self._states, n_jobs, self.verbose)
-            self._rows_seen += len(rows.labels) if single_pass else choices.MANY_ROWS
+            self._rows_seen += len(rows.labels) if single_pass else heuristics.MANY_ROWS
         except BaseException as error:
             self._recover(error, before, started)
             raise
@@ -254,7 +260,7 @@ class EmbeddedEstimator(Scaling):
     def _evaluate(self, qnodes: list[QNode], angles: Array) -> Array:
         """Return the value for each QNode and circuit, and each row."""
         warn_if_drowned(self.ansatz_, self.noise)
-        size = max(1, choices.VALUES_PER_CALL // len(self._columns))
+        size = max(1, heuristics.VALUES_PER_CALL // len(self._columns))
         parts = (self._spread(angles[k : k + size]) for k in range(0, len(angles), size))
         pairs = [(qnode, state.weights) for qnode in qnodes for state in self._states]
         return np.concatenate([call_all([(*pair, part) for pair in pairs]) for part in parts], 1)
@@ -310,11 +316,18 @@ class EmbeddedEstimator(Scaling):
         check_is_fitted(self)
         kind = next(k for k in type(self).__mro__ if EmbeddedEstimator in k.__bases__)
         fitted = {key: getattr(self, name) for key, name in _FITTED.items() if hasattr(self, name)}
-        files.save(self, kind, self.ansatz_, self._states, self._probe(), fitted, path)
+        model_files.save(self, kind, self.ansatz_, self._states, self._signature(), fitted, path)
 
 
-def restore(model: EmbeddedEstimator, content: files.Content, probe: probes.Probe | None) -> None:
+def restore(
+    model: EmbeddedEstimator,
+    content: model_files.Content,
+    signature: circuit_signature.Signature | None,
+) -> None:
     """Give a new model, which holds the user's own circuits, the fitted state in a file."""
-    model.ansatz_, model._states = files.checked_circuits(content, probe, model.ansatz)
-    model._feature_map, model._probe_rows = model.feature_map, probe.rows if probe else None
+    model.ansatz_, model._states = model_files.checked_circuits(content, signature, model.ansatz)
+    model._feature_map, model._signature_rows = (
+        model.feature_map,
+        signature.rows if signature else None,
+    )
     model.__dict__.update({name: content[key] for key, name in _FITTED.items() if key in content})

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from pqc_embed import _checks
 from pqc_embed._types import Array
-from pqc_embed.estimators.choices import FENCE, TOP_ANGLE, WIDE
+from pqc_embed.estimators.heuristics import FENCE, TOP_ANGLE, WIDE
 
 
 def _polars_faults(table: Any) -> tuple[list[str], list[str]]:

@@ -12,23 +12,23 @@ import numpy as np
 from joblib import Parallel, effective_n_jobs
 from pennylane import QNode
 
+from pqc_embed._compat.pickling import Task
+from pqc_embed._compat.queue_lock import locked
 from pqc_embed._display import progress_bar
-from pqc_embed._pickling import Task
-from pqc_embed._threads import locked
 from pqc_embed._types import Array, CostFunction, Optimizer, Tensor, Weights
 from pqc_embed.circuits.ansatz import Ansatz, Hierarchical
 from pqc_embed.circuits.dataset import Dataset
-from pqc_embed.estimators.choices import (
+from pqc_embed.estimators.features import Spread
+from pqc_embed.estimators.heuristics import (
     DECAY,
     FIRST_VOTES,
+    GRADIENT_FREE_ROUND_STEPS,
     PLATEAUS,
-    PROBING_ROUND_STEPS,
     ROUND_STEPS,
     SMALL_COST,
     SOLVED,
     VALUES_PER_CALL,
 )
-from pqc_embed.estimators.features import Spread
 from pqc_embed.training.loop import train_quietly
 from pqc_embed.training.optimizers import make_optimizer, takes_plain_gradient
 
@@ -161,7 +161,9 @@ class Fitter:
         while left and not done:
             steps = min(
                 left,
-                n_batches * ceil(ROUND_STEPS / n_batches) if by_gradient else PROBING_ROUND_STEPS,
+                n_batches * ceil(ROUND_STEPS / n_batches)
+                if by_gradient
+                else GRADIENT_FREE_ROUND_STEPS,
             )
             if optimizer == "frugal":  # It paces itself over the whole budget, in one round.
                 steps = left = self.max_steps or shots or 1

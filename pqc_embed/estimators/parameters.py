@@ -9,12 +9,12 @@ import numpy as np
 from sklearn.base import BaseEstimator
 
 from pqc_embed import _checks
-from pqc_embed._pickling import Packed, duplicate
+from pqc_embed._compat.pickling import Packed, duplicate
 from pqc_embed._types import DeviceLike, FeatureMap, GradientMethod, Optimizer, Reuse, Seed
 from pqc_embed.circuits.ansatz import Ansatz, Hierarchical, check_ansatz
 from pqc_embed.circuits.dataset import check_feature_map
 from pqc_embed.circuits.noise import Noise
-from pqc_embed.estimators.choices import (
+from pqc_embed.estimators.heuristics import (
     AUTO_QUBITS,
     DEFAULT_SHOTS,
     MOST_REPEATS,

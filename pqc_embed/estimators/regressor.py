@@ -10,9 +10,9 @@ from sklearn.base import RegressorMixin
 from pqc_embed import _checks
 from pqc_embed._types import Array
 from pqc_embed.estimators.base import EmbeddedEstimator
-from pqc_embed.estimators.choices import may_widen
 from pqc_embed.estimators.features import to_unit, warn_if_squeezed
 from pqc_embed.estimators.fitting import Rows
+from pqc_embed.estimators.heuristics import may_widen
 from pqc_embed.qnodes import observable_qnode
 
 

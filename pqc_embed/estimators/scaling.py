@@ -8,8 +8,8 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from pqc_embed import _checks
 from pqc_embed._types import Array, FeatureMap
 from pqc_embed.circuits.ansatz import Ansatz
-from pqc_embed.estimators import choices, features
-from pqc_embed.estimators.doubts import warn_if_clipped
+from pqc_embed.estimators import features, heuristics
+from pqc_embed.estimators.diagnostics import warn_if_clipped
 from pqc_embed.estimators.parameters import Parameters, takes_whole_rows
 
 
@@ -34,11 +34,14 @@ class Scaling(Parameters):
         self._bounds, self._windows = self._first_ranges(X, y, weights), None
         n_qubits = self.ansatz_.n_qubits
         if self._whole_rows:
-            self._columns, self._top_angle = np.arange(self.n_features_in_), choices.MAP_TOP_ANGLE
+            self._columns, self._top_angle = (
+                np.arange(self.n_features_in_),
+                heuristics.MAP_TOP_ANGLE,
+            )
             return
         self._columns = features.columns(self.n_features_in_, n_qubits, self.image_shape, rng)
-        smooth = is_classifier(self) and n_qubits > choices.WIDE and not self._tuned
-        self._top_angle = choices.WIDE_TOP_ANGLE if smooth else choices.TOP_ANGLE
+        smooth = is_classifier(self) and n_qubits > heuristics.WIDE and not self._tuned
+        self._top_angle = heuristics.WIDE_TOP_ANGLE if smooth else heuristics.TOP_ANGLE
 
     def _ranges(self, X: Array, y: Array, weights: Array) -> Array:
         if self.image_shape is not None:

@@ -9,7 +9,10 @@ from pennylane.devices import Device
 from pennylane.exceptions import DecompositionUndefinedError, DeviceError
 
 from pqc_embed import _checks
+from pqc_embed._compat.device_seeds import Seeding
 from pqc_embed._types import DeviceLike
+from pqc_embed.lowering.device_workarounds import unsupported_by_lightning
+from pqc_embed.lowering.walker import Replacement
 
 TREE, QISKIT = "pqc_embed.tree", "pqc_embed.qiskit"
 USE_TREE = f"Use device={TREE!r}, which keeps no full state, or fewer qubits"
@@ -31,10 +34,9 @@ class Capabilities:
         exact: Whether it gives exact results when it is given no shots.
         takes_dataset: Whether it averages a `MixedDataset` itself, and takes any batch of rows.
         any_wires: Whether it can be made without its wires.
-        seeding: It takes a "generator", or a JAX "key" as well; "qiskit" starts each job from
-            one seed; "cirq" takes a seeded simulator. None if we cannot seed it.
+        seeding: The way in which it takes a seed, or None if we cannot seed it.
         roots: Whether it takes roots of probabilities, whose gradient at 0 is NaN.
-        rare_gates: Whether its own gradient is right for every gate that it runs.
+        gets_wrong: The replacements for gates that it accepts and then gets wrong.
         mixes_rows: Whether it gets batched rotations wrong on a wide state under autograd.
         needs_backend: Whether its bare name is of no use.
         exact_backend: The backend to ask for when there are no shots.
@@ -50,9 +52,9 @@ class Capabilities:
     exact: bool = True
     takes_dataset: bool = False
     any_wires: bool = False
-    seeding: Literal["generator", "key", "qiskit", "cirq"] | None = None
+    seeding: Seeding = None
     roots: bool = False
-    rare_gates: bool = True
+    gets_wrong: tuple[Replacement, ...] = ()
     mixes_rows: bool = False
     needs_backend: bool = False
     exact_backend: str | None = None
@@ -79,44 +81,64 @@ KNOWN = {
     each.name: each
     for each in [
         Capabilities(
-            TREE, 0, True, "channel", takes_dataset=True, any_wires=True, seeding="generator"
-        ),
-        Capabilities(
-            "default.qubit", 2, False, "shots", any_wires=True, seeding="key", mixes_rows=True
-        ),
-        Capabilities(
-            "default.mixed", 4, True, "channel", any_wires=True, seeding="key", roots=True
-        ),
-        Capabilities(
-            "lightning.qubit",
-            2,
-            False,
-            "shots",
+            TREE,
+            channels=True,
+            reset="channel",
+            takes_dataset=True,
             any_wires=True,
             seeding="generator",
-            rare_gates=False,
         ),
-        Capabilities("reference.qubit", 2, seeding="generator"),
-        Capabilities("default.clifford", seeding="generator"),
-        Capabilities("qiskit.aer", 2, seeding="qiskit", exact_backend="aer_simulator_statevector"),
-        Capabilities("qiskit.basicsim", seeding="qiskit"),
-        Capabilities("qiskit.remote", seeding="qiskit", needs_backend=True, jobs="circuit"),
         Capabilities(
             QISKIT,
-            0,
-            False,
-            "shots",
-            False,
+            channels=False,
+            reset="shots",
+            exact=False,
             any_wires=True,
             seeding="generator",
             jobs="batch",
         ),
+        Capabilities(
+            "default.qubit",
+            state_base=2,
+            channels=False,
+            reset="shots",
+            any_wires=True,
+            seeding="key",
+            mixes_rows=True,
+        ),
+        Capabilities(
+            "default.mixed",
+            state_base=4,
+            channels=True,
+            reset="channel",
+            any_wires=True,
+            seeding="key",
+            roots=True,
+        ),
+        Capabilities(
+            "lightning.qubit",
+            state_base=2,
+            channels=False,
+            reset="shots",
+            any_wires=True,
+            seeding="generator",
+            gets_wrong=(unsupported_by_lightning,),
+        ),
+        Capabilities("reference.qubit", state_base=2, seeding="generator"),
+        Capabilities("default.clifford", seeding="generator"),
+        Capabilities("null.qubit", channels=True, reset="channel", any_wires=True),
+        Capabilities(
+            "qiskit.aer", state_base=2, seeding="qiskit", exact_backend="aer_simulator_statevector"
+        ),
+        Capabilities("qiskit.basicsim", seeding="qiskit"),
+        Capabilities("qiskit.remote", seeding="qiskit", needs_backend=True, jobs="circuit"),
         Capabilities("braket.aws.qubit", jobs="circuit"),
-        Capabilities("null.qubit", 0, True, "channel", any_wires=True),
-        Capabilities("cirq.simulator", 2, seeding="cirq"),
-        Capabilities("cirq.mixedsimulator", 4),
+        Capabilities("cirq.simulator", state_base=2, seeding="cirq"),
+        Capabilities("cirq.mixedsimulator", state_base=4),
     ]
 }
+# These come with the package and are exact, so a stored model can be checked on them anywhere.
+EXACT_SIMULATORS = (TREE, "default.qubit", "default.mixed", "lightning.qubit")
 
 
 def is_backend(device: DeviceLike) -> bool:
@@ -133,21 +155,31 @@ def is_backend(device: DeviceLike) -> bool:
 
 
 def needs_shots(device: DeviceLike) -> bool:
-    return is_backend(device) or not by_name(str(getattr(device, "name", device))).exact
+    return not lookup(device).exact
 
 
-def by_name(name: str) -> Capabilities:
+def lookup(device: DeviceLike) -> Capabilities:
+    """Return the table's row for a device, its name or a backend, without asking the device."""
+    if is_backend(device):
+        return KNOWN[QISKIT]
+    name = str(getattr(device, "short_name", None) or getattr(device, "name", device))
     return KNOWN.get(name) or Capabilities(name)
 
 
-def capabilities(device: Device) -> Capabilities:
+def capabilities_of(device: Device) -> Capabilities:
     """Return the device's row of the table, completed by what the object itself tells."""
-    can = by_name(getattr(device, "short_name", device.name))
-    if can.jobs == "batch":
-        can = replace(can, max_qubits=device.max_qubits, chip_qubits=device.chip_qubits)
-    if can.channels is None:
-        can = replace(can, channels=_runs_channels(device))
-    return replace(can, exact=_has_exact_backend(device)) if can.seeding == "qiskit" else can
+    capabilities = lookup(device)
+    if capabilities.jobs == "batch":
+        capabilities = replace(
+            capabilities, max_qubits=device.max_qubits, chip_qubits=device.chip_qubits
+        )
+    if capabilities.channels is None:
+        capabilities = replace(capabilities, channels=_runs_channels(device))
+    return (
+        replace(capabilities, exact=_has_exact_backend(device))
+        if capabilities.seeding == "qiskit"
+        else capabilities
+    )
 
 
 def _runs_channels(device: Device) -> bool:

@@ -12,10 +12,12 @@ from pennylane.tape import QuantumScript
 from pennylane.transforms.core import Transform
 from pennylane.typing import Result, TensorLike
 
-from pqc_embed._threads import lock_copies, locked
+from pqc_embed._compat.derivative_hooks import watch_argument, watch_result
+from pqc_embed._compat.qnode_internals import as_subclass, state_without_last_call
+from pqc_embed._compat.queue_lock import lock_copies, locked
 from pqc_embed._types import Batch
-from pqc_embed.circuits.programs import whole_templates
-from pqc_embed.execution.orders import watch_argument, watch_result
+from pqc_embed.circuits.quantum_functions import whole_templates
+from pqc_embed.execution.call_context import Call, with_call
 
 
 def _is_jax(value: object) -> bool:
@@ -59,21 +61,15 @@ class OwnTransform(Transform):
 class LockedQNode(qml.QNode):
     """Threads may call it at once. Its copies, updates and transforms keep its class."""
 
-    def _adopt(self, qnode: qml.QNode) -> Self:
-        qnode.__class__ = type(self)
-        return qnode
-
     def __copy__(self) -> Self:
-        return self._adopt(super().__copy__())
+        return as_subclass(super().__copy__(), type(self))
 
     def __getstate__(self) -> dict[str, object]:
-        """Leave out what the last call left behind: PyTorch cannot copy a tensor in mid-graph."""
-        pipeline = qml.CompilePipeline(list(self.compile_pipeline))
-        return vars(self) | {"_tape": None, "_qfunc_output": None, "_compile_pipeline": pipeline}
+        return state_without_last_call(self)
 
     @locked
     def update(self, **kwargs: object) -> Self:
-        return self._adopt(super().update(**kwargs))
+        return as_subclass(super().update(**kwargs), type(self))
 
     @locked
     def construct(self, args: Sequence[object], kwargs: dict[str, object]) -> QuantumScript:
@@ -81,11 +77,15 @@ class LockedQNode(qml.QNode):
         votes = getattr(getattr(self.func, "ansatz", None), "votes", 1)
         ours = all(step.tape_transform in _OWN for step in self.compile_pipeline)
         with whole_templates(votes == 1 or ours):
-            return lock_copies(super().construct(args, kwargs))
+            tape = lock_copies(super().construct(args, kwargs))
+        max_diff, pipeline = self.execute_kwargs["max_diff"], self.compile_pipeline
+        call = Call(self.device, self.diff_method, max_diff, pipeline.has_final_transform)
+        return with_call(tape, call)
 
     def __call__(self, *args: TensorLike, **kwargs: TensorLike) -> Result:
         if _is_jax((*args, *kwargs.values())):
-            # JAX may run the device in a thread of its own, and wait for it. Each stage locks.
+            # JAX may run the device in a thread of its own, and wait for it. Each of our transforms
+            # then takes the lock for itself.
             return super().__call__(*args, **kwargs)
         return self._call_in_turn(*args, **kwargs)
 

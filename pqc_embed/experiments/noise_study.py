@@ -3,7 +3,7 @@
 from itertools import product
 from pathlib import Path
 
-from pqc_embed.analysis.sweep import sweep
+from pqc_embed.analysis.parallel import sweep
 from pqc_embed.circuits.ansatz import Hierarchical
 from pqc_embed.circuits.noise import Depolarizing
 from pqc_embed.execution.capabilities import TREE

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from pqc_embed.analysis.sweep import sweep
+from pqc_embed.analysis.parallel import sweep
 from pqc_embed.circuits.ansatz import Hierarchical
 from pqc_embed.experiments import problems
 from pqc_embed.experiments.output import Record, by_step, column, new_figure, print_table, save

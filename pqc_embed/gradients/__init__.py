@@ -1,1 +1,1 @@
-"""The Hadamard-test gradient transform. It knows nothing of datasets or ansatzes."""
+"""The Hadamard-test gradient, its batched form, and one guard for every gradient transform."""

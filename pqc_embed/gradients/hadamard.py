@@ -19,16 +19,18 @@ from pennylane.typing import Result, ResultBatch
 from pennylane.wires import Wires, WiresLike
 
 from pqc_embed import _checks
-from pqc_embed._calls import execute_arguments
+from pqc_embed._compat.call_stack import running_execution
 from pqc_embed._compat.default_qubit import FIRST_WRONG_WIDTH, with_safe_rotations
-from pqc_embed._threads import locked
+from pqc_embed._compat.queue_lock import locked
 from pqc_embed._types import Batch, Tensor, Wire
-from pqc_embed.circuits.probes import probe
-from pqc_embed.gradients.expansion import DeviceWires, expand, is_linear
-from pqc_embed.gradients.readout import check_tape, plan_readout
-from pqc_embed.rewriting.observables import by_coefficient, symmetric_product
-from pqc_embed.rewriting.order import light_cone
-from pqc_embed.rewriting.rotations import gate_name, generator_terms, is_rotation
+from pqc_embed.circuits.hadamard_batch import controlled_generator
+from pqc_embed.gradients.hadamard_expansion import DeviceWires, expand, is_linear
+from pqc_embed.gradients.hadamard_readout import check_tape, plan_readout
+from pqc_embed.lowering.no_derivative import gate_name
+from pqc_embed.lowering.observables import by_coefficient, symmetric_product
+from pqc_embed.lowering.rotations import generator_terms, is_rotation
+from pqc_embed.lowering.tensors import mixable
+from pqc_embed.transforms.light_cones import light_cone
 
 
 def _check_rotation(op: Operator, parameter: int) -> None:
@@ -56,8 +58,8 @@ def _array(value: Tensor | float) -> Tensor:
 
 
 def _runs_on_default_qubit() -> bool:
-    running = execute_arguments()
-    return bool(running and isinstance(running["device"], qml.devices.DefaultQubit))
+    running = running_execution()
+    return bool(running and isinstance(running.device, qml.devices.DefaultQubit))
 
 
 def choose_ancilla(tape: QuantumScript, aux_wire: Wire, device_wires: WiresLike | None) -> Wire:
@@ -138,7 +140,7 @@ def _transform(
     ending = plan_readout(linear, ancilla, readout == "joint", bool(tape.shots))
     gates = [op for op in ops if not isinstance(op, qml.Barrier)]
     matter = set(map(id, light_cone(gates, Wires.all_wires([m.wires for m in linear]))))
-    probes: dict[tuple[tuple[Wire, str], ...], list[Operator]] = {}
+    inserted: dict[tuple[tuple[Wire, str], ...], list[Operator]] = {}
     circuits = [QuantumScript(ops, [mean], tape.shots) for mean in means]
     # sums[m][p] lists the terms (circuit, factor) of the derivative of measurement m by
     # parameter p. A factor of None marks a circuit that measures the derivative itself.
@@ -164,9 +166,9 @@ def _transform(
             for row in sums:
                 row[-1].append((len(circuits), 2 * coefficient))
             key = tuple(word.items())
-            if key not in probes:
-                probes[key] = probe(word, ancilla)
-            gates = ops[: position + 1] + probes[key] + ops[position + 1 :] + ending.gates
+            if key not in inserted:
+                inserted[key] = controlled_generator(word, ancilla)
+            gates = ops[: position + 1] + inserted[key] + ops[position + 1 :] + ending.gates
             circuits.append(QuantumScript(gates, ending.measurements, tape.shots))
 
     def derivative(
@@ -193,7 +195,10 @@ def _transform(
         ]
         for k, m in enumerate(variances):
             slopes = zip(rows[m], rows.pop(len(tape.measurements)), strict=True)
-            rows[m] = tuple(_array(-2 * results[k] * b + a) for a, b in slopes)
+            mean = results[k]
+            rows[m] = tuple(
+                _array(mixable(a, mean) - 2 * mean * mixable(b, mean)) for a, b in slopes
+            )
         squeezed = [(row if len(row) > 1 else row[0]) if row else np.zeros(0) for row in rows]
         return tuple(squeezed) if len(rows) > 1 else squeezed[0]
 
@@ -205,6 +210,18 @@ def _transform(
     if tape.batch_size and len(tape.wires) + 1 >= FIRST_WRONG_WIDTH and _runs_on_default_qubit():
         circuits = [each.copy(operations=with_safe_rotations(each.operations)) for each in circuits]
     return circuits, process
+
+
+def _chain_rule(qjac: Result, cjac: Tensor, tape: QuantumScript) -> Result:
+    """Contract the circuit's Jacobian with that of its parameters, for an applied transform."""
+    first = cjac[0] if isinstance(cjac, tuple) and cjac else cjac
+    if isinstance(first, np.ndarray) and first.shape[:1] != (len(tape.trainable_params),):
+        raise ValueError(
+            "hadamard_test cannot differentiate this QNode as a transform under autograd: a gate "
+            "such as AmplitudeEmbedding or BlockEncode has lost the mark of a trainable parameter. "
+            "Use diff_method=hadamard_test with qml.jacobian."
+        )
+    return qml.gradients.param_shift.classical_cotransform(qjac, cjac, tape)
 
 
 class _HadamardTest(Transform):
@@ -219,7 +236,7 @@ class _HadamardTest(Transform):
 hadamard_test = _HadamardTest(
     _transform,
     expand_transform=expand,
-    classical_cotransform=qml.gradients.param_shift.classical_cotransform,
+    classical_cotransform=_chain_rule,
     final_transform=True,
     use_argnum_in_expand=True,
 )

@@ -17,9 +17,9 @@ from pqc_embed._display import Tabular
 from pqc_embed._types import Array, DeviceLike, GradientMethod, Optimizer, Reuse
 from pqc_embed.circuits.ansatz import Ansatz
 from pqc_embed.circuits.dataset import Dataset
-from pqc_embed.circuits.programs import CostProgram, ModelProgram
-from pqc_embed.execution.runner import Runner
-from pqc_embed.execution.steps.count import Ledger, counting
+from pqc_embed.circuits.quantum_functions import CostCircuit, ModelCircuit
+from pqc_embed.execution.resource_counter import ResourceCounter, counting
+from pqc_embed.execution.wrapper_device import WrapperDevice
 from pqc_embed.gradients.hadamard import hadamard_test
 from pqc_embed.qnodes import cost_qnode, needs_ancilla
 from pqc_embed.training.loop import train_quietly
@@ -46,25 +46,25 @@ class Budget(Tabular):
 
 
 @contextmanager
-def _rehearsal(qnode: QNode) -> Iterator[Ledger]:
+def _dry_run(qnode: QNode) -> Iterator[ResourceCounter]:
     """Count what the QNode would send, and leave its draws as they were."""
-    bits = qnode.device.setup.rng.bit_generator
+    bits = qnode.device.plan.rng.bit_generator
     state = bits.state
     try:
-        with counting(rehearsal=True) as ledger:
-            yield ledger
+        with counting(dry_run=True) as counter:
+            yield counter
     finally:
         bits.state = state
 
 
-def _rehearsed(qnode: QNode, optimizer: Optimizer, steps: int) -> list[int]:
+def _of_training(qnode: QNode, optimizer: Optimizer, steps: int) -> list[int]:
     """Return the circuits, shots and jobs of a run."""
     weights = qnode.func.ansatz.initial_weights(0)
 
     def spent(n_steps: int) -> Array:
-        with _rehearsal(qnode) as ledger:
+        with _dry_run(qnode) as counter:
             train_quietly(qnode, weights, copy.deepcopy(optimizer), n_steps)
-        return np.array([ledger.circuits, ledger.shots, ledger.jobs])
+        return np.array([counter.circuits, counter.shots, counter.jobs])
 
     start, one_step = spent(0), spent(1)
     return (start + steps * (one_step - start)).tolist()
@@ -72,31 +72,32 @@ def _rehearsed(qnode: QNode, optimizer: Optimizer, steps: int) -> list[int]:
 
 def _wires(qnode: QNode) -> int:
     ancillas = qnode.execute_kwargs["max_diff"] * needs_ancilla(qnode.diff_method)
-    return qnode.device.setup.reuse or qnode.func.width + ancillas
+    return qnode.device.plan.reuse or qnode.func.width + ancillas
 
 
 def _of_predictions(qnode: QNode, rows: int | ArrayLike | None) -> Budget:
-    program: ModelProgram = qnode.func
+    quantum_function: ModelCircuit = qnode.func
     if rows is None:
         raise TypeError(
             "`rows` must be given with a model's QNode, got None. Pass, say, rows=100. For a "
             "training run, pass a QNode from `cost_qnode`."
         )
     if not np.ndim(rows):
-        shape = _checks.integer("rows", rows), program.ansatz.n_qubits
+        shape = _checks.integer("rows", rows), quantum_function.ansatz.n_qubits
         _checks.fits_in_memory(
             f"A budget for {rows:,} rows", 64 * prod(shape), "Scale a smaller one."
         )
         rows = np.full(shape, 0.5)
-    with _rehearsal(qnode) as ledger:
-        qnode(np.array(program.ansatz.initial_weights(0)), rows)
-    wires = qnode.device.setup.reuse or len(program.wires)
-    return Budget(wires, ledger.circuits, ledger.shots, ledger.jobs)
+    with _dry_run(qnode) as counter:
+        qnode(np.array(quantum_function.ansatz.initial_weights(0)), rows)
+    wires = qnode.device.plan.reuse or len(quantum_function.wires)
+    return Budget(wires, counter.circuits, counter.shots, counter.jobs)
 
 
 def _check_alone(qnode: QNode, allowed: str, **others: object) -> None:
     if not (
-        isinstance(qnode.func, CostProgram | ModelProgram) and isinstance(qnode.device, Runner)
+        isinstance(qnode.func, CostCircuit | ModelCircuit)
+        and isinstance(qnode.device, WrapperDevice)
     ):
         raise TypeError(
             f"`ansatz` must be an ansatz or a QNode from `cost_qnode` or `model_qnode`, got "
@@ -157,7 +158,7 @@ def budget(
         "gradient_kwargs": gradient_kwargs,
         "reuse": reuse,
     }
-    if isinstance(ansatz, QNode) and isinstance(ansatz.func, ModelProgram):
+    if isinstance(ansatz, QNode) and isinstance(ansatz.func, ModelCircuit):
         unused = {"optimizer": optimizer, "steps": steps, "encoding": encoding, "device": device}
         _check_alone(ansatz, "`rows`", data=data, **unused, **options)
         return _of_predictions(ansatz, rows)
@@ -169,7 +170,7 @@ def budget(
     if isinstance(ansatz, QNode):
         allowed = "`optimizer` and `steps`"
         _check_alone(ansatz, allowed, data=data, encoding=encoding, device=device, **options)
-        return Budget(_wires(ansatz), *_rehearsed(ansatz, optimizer, steps))
+        return Budget(_wires(ansatz), *_of_training(ansatz, optimizer, steps))
     if not isinstance(ansatz, Ansatz):
         raise TypeError(
             f"`ansatz` must be an ansatz or a QNode, got {type(ansatz).__name__}. For a fitted "
@@ -180,7 +181,7 @@ def budget(
     options["device"] = device or "null.qubit"
     qnode = cost_qnode(ansatz, data, encoding=encoding, **options)
     wires = _wires(qnode)
-    if not (qnode.device.setup.can.jobs or ansatz.reupload):
+    if not (qnode.device.plan.capabilities.jobs or ansatz.reupload):
         # The rows then change no count, and would only take time.
         qnode = cost_qnode(ansatz, data.first_row(), **options)
-    return Budget(wires, *_rehearsed(qnode, optimizer, steps))
+    return Budget(wires, *_of_training(qnode, optimizer, steps))

@@ -9,8 +9,8 @@ import numpy as np
 
 from pqc_embed import _storage
 from pqc_embed._types import Array
-from pqc_embed.execution.runner import Runner
-from pqc_embed.training.fingerprint import fingerprint
+from pqc_embed.execution.wrapper_device import WrapperDevice
+from pqc_embed.training.checkpoint_fingerprint import fingerprint
 from pqc_embed.training.optimizers import Stepper
 from pqc_embed.training.result import Entry
 
@@ -34,8 +34,11 @@ class Checkpoint:
             for key, value in self.settings.items()
             if isinstance(value, np.random.Generator)
         }
-        if isinstance(device := getattr(stepper.cost, "device", None), Runner) and device.ours:
-            self.generators["device"] = device.setup.rng.bit_generator
+        if (
+            isinstance(device := getattr(stepper.cost, "device", None), WrapperDevice)
+            and device.ours
+        ):
+            self.generators["device"] = device.plan.rng.bit_generator
         self._unsaved: tuple[list[Entry], int, Snapshot] | None = None
         self._next_save = 0.0
 

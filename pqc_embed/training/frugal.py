@@ -13,9 +13,9 @@ import numpy as np
 import pennylane as qml
 
 from pqc_embed._types import Array, CostFunction
-from pqc_embed.training.allowance import Allowance
+from pqc_embed.training.batch_evaluation import measure, price
 from pqc_embed.training.optimizers import Stepper
-from pqc_embed.training.probing import measure, price
+from pqc_embed.training.shot_budget import ShotBudget
 
 _STEPS = 100  # The budget pays for this many steps at full effort.
 _LEAST_EFFORT = 0.25
@@ -52,8 +52,8 @@ class Frugal:
 
     def learn(self, shifts: Array, up: Array, down: Array, spent: float) -> None:
         """Choose the next move and effort from the costs on both sides of each direction."""
-        turns = np.count_nonzero(shifts, axis=0).clip(1)
-        gradient = (up - down) @ np.sign(shifts) / (2 * turns * sin(np.abs(shifts).max()))
+        n_shifts = np.count_nonzero(shifts, axis=0).clip(1)
+        gradient = (up - down) @ np.sign(shifts) / (2 * n_shifts * sin(np.abs(shifts).max()))
         self.count += 1
         self.momentum = _MOMENTUM * self.momentum + (1 - _MOMENTUM) * gradient
         self.power += max(1 - _MEMORY, 1 / self.count) * (float(np.mean(gradient**2)) - self.power)
@@ -65,13 +65,13 @@ class Frugal:
         self.effort = float(np.clip(self.effort * (0.9 if clear else 1.05), _LEAST_EFFORT, 1))
 
 
-def _checked(cost: CostFunction, allowance: Allowance) -> qml.QNode:
+def _checked(cost: CostFunction, shot_budget: ShotBudget) -> qml.QNode:
     if not isinstance(cost, qml.QNode):
         raise TypeError(
             f"optimizer='frugal' needs `cost` to be a QNode, to set its shots, got "
             f"{type(cost).__name__}. Pass the QNode itself, or use optimizer='adam'."
         )
-    if not allowance.limited:
+    if not shot_budget.limited:
         raise ValueError(
             "`max_shots` must be a number for optimizer='frugal', which plans by it, got None. "
             "Pass max_shots=1_000_000, say."
@@ -91,8 +91,8 @@ class FrugalStepper(Stepper):
 
     ahead = 0.0  # As on `Stepper`. Its `price` is that of a whole batch.
 
-    def __init__(self, cost: CostFunction, weights: Array, allowance: Allowance) -> None:
-        self.cost, self.allowance = _checked(cost, allowance), allowance
+    def __init__(self, cost: CostFunction, weights: Array, shot_budget: ShotBudget) -> None:
+        self.cost, self.shot_budget = _checked(cost, shot_budget), shot_budget
         self.price = price(self.cost, weights)
         rng = np.random.default_rng(crc32(weights.tobytes()))  # The same start, the same run.
         self.optimizer = Frugal(rng, np.zeros(weights.size), np.zeros(weights.size))
@@ -105,9 +105,9 @@ class FrugalStepper(Stepper):
         return lambda: weights + self.optimizer.move.reshape(weights.shape)
 
     def begin(self, weights: Array, last: bool = False) -> tuple[float, Callable[[], Array]]:
-        state, allowance = self.optimizer, self.allowance
-        spent, left = allowance.spent / allowance.total, int(allowance.left // self.price)
-        most = allowance.total / self.price / _STEPS
+        state, shot_budget = self.optimizer, self.shot_budget
+        spent, left = shot_budget.spent / shot_budget.total, int(shot_budget.left // self.price)
+        most = shot_budget.total / self.price / _STEPS
         n_directions = int(np.clip(state.effort * most / 2, 2, _DIRECTIONS))
         shots = max(1, round(state.effort * most / (2 * n_directions)))
         if left < 2 * n_directions * shots + most / 2:  # The rest measures the cost unshifted.

@@ -10,19 +10,20 @@ import numpy as np
 import pennylane as qml
 
 from pqc_embed import _checks
+from pqc_embed._compat.qnode_internals import as_subclass
+from pqc_embed._compat.queue_lock import locked
 from pqc_embed._display import progress_bar
-from pqc_embed._threads import locked
 from pqc_embed._types import Array, CostFunction, Optimizer, Weights
-from pqc_embed.execution.capabilities import by_name
+from pqc_embed.execution.capabilities import lookup
+from pqc_embed.execution.plan import Plan
 from pqc_embed.execution.qnode import LockedQNode
-from pqc_embed.execution.runner import Runner
-from pqc_embed.execution.setup import Setup
-from pqc_embed.execution.steps.count import OutOfShotsError
-from pqc_embed.training.allowance import Allowance
+from pqc_embed.execution.resource_counter import OutOfShotsError
+from pqc_embed.execution.wrapper_device import WrapperDevice
 from pqc_embed.training.checkpoint import Checkpoint
 from pqc_embed.training.frugal import FrugalStepper
 from pqc_embed.training.optimizers import Stepper, make_optimizer
 from pqc_embed.training.result import Entry, TrainingResult
+from pqc_embed.training.shot_budget import ShotBudget
 
 # Rounding error in a zero gradient moves Adam by less than this.
 _STILL = 1e-10
@@ -35,13 +36,13 @@ def _counted(cost: CostFunction) -> CostFunction:
     # A QNode keeps its last tape, and a traced one cannot be pickled.
     qnode: qml.QNode = copy.copy(cost)
     if type(qnode) is qml.QNode:
-        qnode.__class__ = LockedQNode
-    runner = qnode.device
-    if not isinstance(runner, Runner):
-        runner = Runner(runner, Setup(by_name(runner.name)))
+        qnode = as_subclass(qnode, LockedQNode)
+    device = qnode.device
+    if not isinstance(device, WrapperDevice):
+        device = WrapperDevice(device, Plan(lookup(device)))
     # QNSPSAOptimizer leaves the shots off its overlap circuits, which would then be free and exact.
-    setup = replace(runner.setup, shots=qnode.shots)
-    qnode.device = Runner(runner.target, setup, runner.stream, runner.ours)
+    plan = replace(device.plan, shots=qnode.shots)
+    qnode.device = WrapperDevice(device.target, plan, device.stream, device.ours)
     return qnode
 
 
@@ -146,28 +147,28 @@ def _run(
         _checks.instance("callback", callback, Callable, "Pass a function (step, weights, cost).")
     if steps is not None:
         steps = _checks.integer("steps", steps, minimum=0)
-    allowance = Allowance(max_shots)
+    shot_budget = ShotBudget(max_shots)
     target = -np.inf if target_cost is None else _checks.number("target_cost", target_cost)
     weights = np.array(_checks.finite_array("weights", weights))
-    if steps and not allowance.limited:
+    if steps and not shot_budget.limited:
         remedy = "Take fewer `steps` at a time."
         _checks.fits_in_memory(f"The history of {steps} steps", 2 * steps * weights.nbytes, remedy)
     cost, optimizer = _counted(cost), make_optimizer(optimizer, learning_rate)
-    frugal = FrugalStepper(cost, weights, allowance) if optimizer == "frugal" else None
+    frugal = FrugalStepper(cost, weights, shot_budget) if optimizer == "frugal" else None
     stepper = frugal or Stepper(cost, optimizer, weights)
     file = None if checkpoint is None else Checkpoint(checkpoint, stepper, weights)
     history = file.resume() if file else []
     if steps is not None and len(history) > steps:
         return TrainingResult.from_history(history[: steps + 1], "steps")
 
-    allowance.spent = int(sum(entry.shots for entry in history))
+    shot_budget.spent = int(sum(entry.shots for entry in history))
     reason, reserve = None, 0  # The reserve is what the latest cost took to measure.
 
     def affords(n_steps: int) -> bool:
-        if not (allowance.limited and history):
+        if not (shot_budget.limited and history):
             return True
         price = stepper.next_shots([entry.shots for entry in (history[0], *history[1:][-2:])])
-        return n_steps * price <= allowance.left + round(stepper.ahead * reserve)
+        return n_steps * price <= shot_budget.left + round(stepper.ahead * reserve)
 
     def reason_to_stop(step: int) -> str | None:
         answer = callback(step, weights.copy(), history[-1].cost) if callback and step else None
@@ -188,10 +189,10 @@ def _run(
             reason = "max shots"
         elif frugal:
             move = frugal.pending(history[-1].weights)
-        elif allowance.limited:
-            with allowance.spending() as spent:
+        elif shot_budget.limited:
+            with shot_budget.spending() as spent:
                 move = file.replay(history[-1])
-            history[-1], reserve = allowance.book(history[-1]), spent.shots
+            history[-1], reserve = shot_budget.book(history[-1]), spent.shots
             file.record(history, state)
             reason = None if affords(1) else "max shots"
         else:
@@ -202,7 +203,7 @@ def _run(
             while reason is None:
                 step = len(history)
                 last = step == steps or not affords(2)
-                with allowance.spending(reserve):  # A move is of no use without its cost.
+                with shot_budget.spending(reserve):  # A move is of no use without its cost.
                     weights = move()
                 if not np.isfinite(weights).all():
                     raise FloatingPointError(
@@ -210,11 +211,11 @@ def _run(
                         "gradient, or lower `learning_rate`."
                     )
                 before = file.snapshot() if file and not frugal else {}
-                with allowance.spending() as spent:
+                with shot_budget.spending() as spent:
                     value, move = stepper.begin(weights, last)
-                allowance.check_counted()
+                shot_budget.check_counted()
                 reserve = spent.shots
-                history.append(allowance.book(Entry(value, weights, 0, 0)))
+                history.append(shot_budget.book(Entry(value, weights, 0, 0)))
                 if file:
                     state = before or file.snapshot()
                     file.record(history, state)
@@ -224,8 +225,8 @@ def _run(
                 reason = reason_to_stop(step)
     except OutOfShotsError:
         if not history:
-            raise allowance.too_small() from None
-        history[-1], reason = allowance.book(history[-1]), "max shots"
+            raise shot_budget.too_small() from None
+        history[-1], reason = shot_budget.book(history[-1]), "max shots"
         if file:
             file.record(history, state)
     except KeyboardInterrupt:

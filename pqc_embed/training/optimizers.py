@@ -10,9 +10,9 @@ import pennylane as qml
 from autograd.extend import Box
 
 from pqc_embed import _checks
-from pqc_embed._threads import locked
+from pqc_embed._compat.queue_lock import locked
 from pqc_embed._types import Array, Optimizer, Tensor, Weights
-from pqc_embed.execution.jobs import gradient_wanted
+from pqc_embed.execution.paid_jobs import gradient_wanted
 from pqc_embed.training.rotosolve import harmonics, sweep
 
 OPTIMIZERS = ("adam", "gradient-descent", "rotosolve", "frugal")

@@ -7,10 +7,10 @@ from math import gcd, lcm
 import numpy as np
 import pennylane as qml
 
-from pqc_embed._threads import locked
+from pqc_embed._compat.queue_lock import locked
 from pqc_embed._types import Array, CostFunction
 from pqc_embed.circuits.ansatz import Hierarchical
-from pqc_embed.circuits.programs import CostProgram
+from pqc_embed.circuits.quantum_functions import CostCircuit
 
 
 @locked
@@ -21,7 +21,7 @@ def harmonics(cost: CostFunction, weights: Array) -> list[tuple[float, int]]:
             f"Rotosolve needs `cost` to be a QNode, to find its frequencies, got "
             f"{type(cost).__name__}. Pass the QNode itself, or use optimizer='adam'."
         )
-    if isinstance(cost.func, CostProgram) and isinstance(cost.func.ansatz, Hierarchical):
+    if isinstance(cost.func, CostCircuit) and isinstance(cost.func.ansatz, Hierarchical):
         return [(1.0, cost.func.degree)] * weights.size
     try:
         (spectra,) = qml.fourier.qnode_spectrum(cost, argnum=[0])(weights).values()

@@ -7,7 +7,7 @@ from scipy.stats import binom
 
 import pqc_embed as pe
 from pqc_embed.analysis import amplitude
-from pqc_embed.circuits.programs import CostProgram, cost_width
+from pqc_embed.circuits.quantum_functions import CostCircuit, cost_width
 
 ONE, DATA = pe.Hierarchical(1), random_dataset(0, 3, 1)
 
@@ -15,7 +15,7 @@ ONE, DATA = pe.Hierarchical(1), random_dataset(0, 3, 1)
 @pytest.mark.parametrize("cost", ["cnot", "fredkin", "squared"])
 def test_grover_circuits_multiply_the_angle(cost):
     wires = qml.wires.Wires(range(cost_width(ONE, DATA, cost, "indexed")))
-    program, calls = CostProgram(ONE, DATA, cost, "indexed", wires), np.array([1, 3, 9])
+    program, calls = CostCircuit(ONE, DATA, cost, "indexed", wires), np.array([1, 3, 9])
     tapes = amplitude._circuits(program, np.array(ramp(3)), calls, calls)
     device = qml.device("default.qubit", wires=wires)
     found = qml.execute([tape.copy(shots=None) for tape in tapes], device)

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 from reference import ramp, random_dataset
 
 import pqc_embed as pe
-from pqc_embed.analysis.sweep import sweep
+from pqc_embed.analysis.parallel import sweep
 
 ONE, DATA, WEIGHTS = pe.Hierarchical(1), random_dataset(0, 5, 1), 4 * ramp(3)
 

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from reference import ramp, random_dataset
 
 import pqc_embed as pe
-from pqc_embed.analysis.variants import Variants
+from pqc_embed.analysis.qnode_variants import Variants
 
 START = np.array([0.9, 0.4])
 GRADIENT = -np.sin(START) * np.cos(START[::-1])

@@ -8,7 +8,7 @@ from reference import ramp, random_dataset
 
 import pqc_embed as pe
 from pqc_embed.circuits.encodings import MultiplexedRY
-from pqc_embed.circuits.rows import ProductState
+from pqc_embed.circuits.row_preparation import ProductState
 
 
 @pytest.mark.parametrize("layout", ["tree", "chain", "mera"])

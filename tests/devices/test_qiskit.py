@@ -20,7 +20,7 @@ from qiskit_ibm_runtime.fake_provider import FakeJakartaV2
 from scipy.stats import unitary_group
 
 import pqc_embed as pe
-from pqc_embed.devices.qiskit import gates, jobs, transpiling
+from pqc_embed.devices.qiskit import gates, job_packing, transpiling
 
 NAME = "pqc_embed.qiskit"
 XOR = pe.Dataset(np.pi / 2 * np.array([[0, 0], [0, 1], [1, 0], [1, 1]]), [0, 1, 1, 0])
@@ -261,7 +261,7 @@ def test_idle_qubits_decay():
 
 
 def test_jobs_split_at_the_limits(mocker):
-    mocker.patch.object(jobs, "MAX_EXECUTIONS", 100)
+    mocker.patch.object(job_packing, "MAX_EXECUTIONS", 100)
     sent = mocker.spy(AerSampler, "run")
     tapes = [turned(np.pi * np.array([0, 1, 1, 0, 1]), 30), turned(np.pi, 240)]
     count, (rows, long) = run(qml.device(NAME, seed=0), tapes)
@@ -272,7 +272,9 @@ def test_jobs_split_at_the_limits(mocker):
 
 @pytest.mark.parametrize("name", ["max_shots", "MAX_SHOTS"])
 def test_shots_beyond_a_backends_limit_become_repeats(name):
-    (job,) = jobs.pack([jobs.Demand(1, 50)], Mock([name], **{name: 20}, max_circuits=5))
+    (job,) = job_packing.pack(
+        [job_packing.Demand(1, 50)], Mock([name], **{name: 20}, max_circuits=5)
+    )
     assert ([len(piece.shots) for piece in job.pieces], job.shots) == ([20, 20, 10], 10)
 
 
@@ -281,11 +283,11 @@ def test_packing_gives_every_row_its_shots_within_every_limit(seed, mocker):
     rng = np.random.default_rng(seed)
     executions, instructions, circuits = rng.integers([50, 200, 2], [500, 2000, 40]).tolist()
     mocker.patch.multiple(
-        jobs, MAX_EXECUTIONS=executions, MAX_INSTRUCTIONS=instructions, MAX_REPEATS=30
+        job_packing, MAX_EXECUTIONS=executions, MAX_INSTRUCTIONS=instructions, MAX_REPEATS=30
     )
-    demands = [jobs.Demand(*row) for row in rng.integers(1, [9, 150, 90], (3, 3)).tolist()]
+    demands = [job_packing.Demand(*row) for row in rng.integers(1, [9, 150, 90], (3, 3)).tolist()]
     served = [np.zeros(each[:2], int) for each in demands]
-    for job in jobs.pack(demands, Mock([], max_circuits=circuits)):
+    for job in job_packing.pack(demands, Mock([], max_circuits=circuits)):
         runs = np.zeros(len(demands), int)
         for group, rows, shots in job.pieces:
             assert len(shots) % job.shots == 0

@@ -19,7 +19,7 @@ from sklearn.base import clone
 from sklearn.model_selection import GridSearchCV, cross_val_score
 
 import pqc_embed as pe
-from pqc_embed.devices.qiskit import jobs, waiting
+from pqc_embed.devices.qiskit import job_packing, job_waiting
 
 pytestmark = pytest.mark.filterwarnings("ignore:qiskit-ibm-runtime .* is old")
 NAME, ONE = "pqc_embed.qiskit", pe.Hierarchical(1)
@@ -29,7 +29,7 @@ X, Y = np.array([[0.0], [0.1], [0.2], [0.8], [0.9], [1.0]]), [0, 0, 0, 1, 1, 1]
 
 @pytest.fixture
 def chip(monkeypatch):
-    monkeypatch.setattr(waiting, "RETRY_PAUSES", (0, 0, 0))
+    monkeypatch.setattr(job_waiting, "RETRY_PAUSES", (0, 0, 0))
     return real_backend()
 
 
@@ -92,7 +92,7 @@ def test_a_job_is_split_at_the_limit_of_instructions(chip, monkeypatch):
     circuit = pe.to_qiskit(model, backend=backend)(WEIGHTS, ROWS[0])
     counts = circuit.count_ops()
     price = 50 + counts["rz"] + 2 * counts["sx"] + 10
-    monkeypatch.setattr(jobs, "MAX_INSTRUCTIONS", 2 * price + 1)
+    monkeypatch.setattr(job_packing, "MAX_INSTRUCTIONS", 2 * price + 1)
     assert pe.budget(model, rows=3).jobs == 2
     assert predict(backend) == [0, 1, 0]
     assert [job.executions for job in client.jobs.values()] == [20, 10]
@@ -147,7 +147,7 @@ def test_a_job_out_of_reach_is_not_sent_again(chip):
 
 def test_a_retry_pays_only_for_the_job_that_failed(chip, monkeypatch):
     backend, client = chip
-    monkeypatch.setattr(jobs, "MAX_EXECUTIONS", 10)
+    monkeypatch.setattr(job_packing, "MAX_EXECUTIONS", 10)
     client.script = lambda number, job: vars(job).update({"end": "Failed"} if number == 2 else {})
     with pytest.raises(DeviceError, match=r"Job job-2 on ibm_manila failed.*no luck"):
         predict(backend)
@@ -157,7 +157,7 @@ def test_a_retry_pays_only_for_the_job_that_failed(chip, monkeypatch):
 
 def test_a_retry_draws_the_same_rows_again(chip, monkeypatch):
     backend, client = chip
-    monkeypatch.setattr(jobs, "MAX_EXECUTIONS", 3)
+    monkeypatch.setattr(job_packing, "MAX_EXECUTIONS", 3)
     client.script = lambda number, job: vars(job).update({"end": "Failed"} if number == 2 else {})
     cost = pe.cost_qnode(ONE, random_dataset(0, 100, 1), device=backend, shots=9, seed=0)
     with pytest.raises(DeviceError, match="job-2"):

@@ -13,7 +13,7 @@ from pennylane.exceptions import DeviceError
 from reference import ramp, random_circuit, random_dataset
 
 import pqc_embed as pe
-from pqc_embed.devices.tree import engine, plan
+from pqc_embed.devices.tree import contraction_plan, engine
 
 TREE = "pqc_embed.tree"
 WIRES = ["a", 0, "b", 3]
@@ -232,9 +232,9 @@ def test_plans_are_reused():
     ansatz = pe.Hierarchical(32)
     cost = pe.cost_qnode(ansatz, random_dataset(0, 3, 32), device=TREE)
     qml.grad(cost)(ansatz.initial_weights(0))
-    misses = plan.plan_for.cache_info().misses
+    misses = contraction_plan.contraction_for.cache_info().misses
     qml.grad(cost)(ansatz.initial_weights(1))
-    assert plan.plan_for.cache_info().misses == misses
+    assert contraction_plan.contraction_for.cache_info().misses == misses
 
 
 def test_mera_trains_at_16_qubits():

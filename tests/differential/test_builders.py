@@ -9,7 +9,7 @@ from judging import pinned
 from numpy.testing import assert_allclose
 
 import pqc_embed as pe
-from pqc_embed.rewriting import standins
+from pqc_embed.lowering import stand_in_rotations
 
 QUBIT, MIXED, LIGHTNING = "default.qubit", "default.mixed", "lightning.qubit"
 SHIFT, REFUSED = "parameter-shift", "A trainable gate must have a derivative"
@@ -69,8 +69,10 @@ def test_a_gate_without_a_derivative_has_its_value_and_a_refusal(case):
 
 
 def test_a_planted_fault_is_found(monkeypatch):
-    rule = standins._shift_rule
-    monkeypatch.setattr(standins, "_shift_rule", lambda rows: np.multiply(rule(rows), [-1, 1, 1]))
+    rule = stand_in_rotations._shift_rule
+    monkeypatch.setattr(
+        stand_in_rotations, "_shift_rule", lambda rows: np.multiply(rule(rows), [-1, 1, 1])
+    )
     assert "Mismatched elements" in outcome("evolve a sum", "ansatz", TREE, SHIFT, "gate")
 
 

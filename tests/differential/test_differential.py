@@ -9,7 +9,7 @@ from judging import pinned
 
 from pqc_embed.devices.tree import engine
 from pqc_embed.gradients import hadamard
-from pqc_embed.rewriting import batches
+from pqc_embed.lowering import batches
 
 
 def faults(seeds):
@@ -54,7 +54,7 @@ def transpose_transform_rows(patch):
         flat = isinstance(stacked, tuple) or qml.math.ndim(stacked) < 2
         return stacked if flat else qml.math.reshape(qml.math.T(stacked), stacked.shape)
 
-    patch.setattr("pqc_embed.gradients.expansion.stack_rows", transposed)
+    patch.setattr("pqc_embed.lowering.differentiable.stack_rows", transposed)
 
 
 @pytest.mark.parametrize("plant", [flip_gradient, reverse_device_rows, flip_generator])

@@ -10,8 +10,8 @@ from reference import random_dataset
 from scipy.stats import multinomial
 
 import pqc_embed as pe
-from pqc_embed.execution.steps.count import counting
-from pqc_embed.gradients.compact import compact_test
+from pqc_embed.execution.resource_counter import counting
+from pqc_embed.gradients.hadamard_batch import batched_test
 
 TREE = "pqc_embed.tree"
 COSTS, READOUTS = ["cnot", "fredkin", "squared"], ["ancilla", "joint"]
@@ -50,7 +50,7 @@ def test_the_compact_tape_is_the_same_circuits(name, readout, noise, ansatz):
             tapes, _ = pe.hadamard_test(cost.construct([weights], {}), readout=readout)
             expected = qml.execute(tapes, cost.device)
         with counting() as together:
-            tapes, _ = compact_test(cost.construct([np.array(weights)], {}), readout=readout)
+            tapes, _ = batched_test(cost.construct([np.array(weights)], {}), readout=readout)
             assert_allclose(qml.execute(tapes, cost.device)[0], expected, 0, 1e-6)
         assert (together.circuits, together.shots) == (one_by_one.circuits, one_by_one.shots)
         assert_allclose(

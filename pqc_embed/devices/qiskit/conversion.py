@@ -15,11 +15,10 @@ from qiskit.circuit import ParameterExpression
 
 from pqc_embed._hashing import digest
 from pqc_embed._types import Array, Wire
-from pqc_embed.circuits.gates import PAULI_ROTATIONS
-from pqc_embed.circuits.probes import ancilla_of
-from pqc_embed.circuits.template import Template
+from pqc_embed.circuits.hadamard_batch import ancilla_of
 from pqc_embed.devices.qiskit.gates import IDLE, METHODS, WORDS, lowered
-from pqc_embed.rewriting.batches import numbers
+from pqc_embed.lowering.templates import PAULI_ROTATIONS, Template
+from pqc_embed.lowering.tensors import to_numpy
 
 Angle: TypeAlias = float | ParameterExpression
 REGISTER = "c"
@@ -48,14 +47,16 @@ def n_angles(op: Operator) -> int:
 
 def angles(ops: Iterable[Operator], rows: int) -> Array:
     """Return the values of the circuit's parameters, for each row."""
-    blocks = [numbers(op.data[0]).real.reshape(-1, n) for op in ops if (n := n_angles(op))]
+    blocks = [to_numpy(op.data[0]).real.reshape(-1, n) for op in ops if (n := n_angles(op))]
     values, start = np.empty((rows, sum(block.shape[1] for block in blocks))), 0
     for block in blocks:
         values[:, start : (start := start + block.shape[1])] = block
     return values
 
 
-def _turn(circuit: QuantumCircuit, angle: Angle, word: str, qubits: list[int]) -> None:
+def _append_pauli_rotation(
+    circuit: QuantumCircuit, angle: Angle, word: str, qubits: list[int]
+) -> None:
     letters = {qubit: letter for qubit, letter in zip(qubits, word, strict=True) if letter != "I"}
     if not letters:
         return
@@ -77,7 +78,9 @@ def _append(
     if op.name in METHODS:
         getattr(circuit, METHODS[op.name])(*own, *qubits)
     elif op.name in WORDS:
-        _turn(circuit, own[0], op.hyperparameters.get("pauli_word", "Z" * len(qubits)), qubits)
+        _append_pauli_rotation(
+            circuit, own[0], op.hyperparameters.get("pauli_word", "Z" * len(qubits)), qubits
+        )
     elif isinstance(op, qml.ops.MidMeasure):
         circuit.reset(qubits)
     elif isinstance(op, qml.QubitUnitary):

@@ -20,14 +20,14 @@ from qiskit_aer.noise import NoiseModel
 
 from pqc_embed import _checks
 from pqc_embed._compat.credentials import is_simulated
-from pqc_embed._threads import locked
+from pqc_embed._compat.queue_lock import locked
 from pqc_embed._types import Array, Batch, Seed, Wire
-from pqc_embed.devices.qiskit import conversion, jobs, measurements, simulators
-from pqc_embed.devices.qiskit.derivatives import EXACT_RULES, guarded
+from pqc_embed.devices.qiskit import conversion, job_packing, measurements, simulators
 from pqc_embed.devices.qiskit.gates import NAME, is_native, lowered
 from pqc_embed.devices.qiskit.sampling import BackendLike, Pub, Sampling
 from pqc_embed.devices.qiskit.transpiling import Transpiled, Transpiler, transpiler_for
-from pqc_embed.rewriting.batches import split_rows, stack_rows
+from pqc_embed.gradients.guard import Guard, OurDevice, guarded
+from pqc_embed.lowering.batches import split_rows, stack_rows
 
 
 @qml.transform
@@ -44,8 +44,8 @@ def _prepare(tape: QuantumScript, wires: Wires | None) -> Batch:
     tape = QuantumScript(lowered(tape.operations), asked, tape.shots, trainable_params=[])
     if not any(op.batch_size for op in tape.operations if not is_native(op)):
         return [tape], itemgetter(0)
-    rows, join = _prepare(split_rows(tape), wires)
-    return rows, lambda results: stack_rows(join(results))
+    rows, postprocess = _prepare(split_rows(tape), wires)
+    return rows, lambda results: stack_rows(postprocess(results))
 
 
 @dataclass
@@ -155,8 +155,9 @@ class QiskitDevice(Device):
         self, config: ExecutionConfig | None = None, circuit: QuantumScript | None = None
     ) -> ExecutionConfig:
         config = config or ExecutionConfig()
-        if config.gradient_method in EXACT_RULES:
-            method = guarded(config.gradient_method, config.derivative_order == 1, self.wires)
+        if config.gradient_method in (qml.gradients.param_shift, qml.gradients.hadamard_grad):
+            device = OurDevice(NAME, self.wires, simulates=False)
+            method = guarded(Guard(config.gradient_method, config.derivative_order == 1, device))
             config = replace(config, gradient_method=method)
         # PennyLane's conversion would copy each gate of each circuit.
         return replace(config, convert_to_numpy=config.interface == Interface.JAX_JIT)
@@ -183,7 +184,7 @@ class QiskitDevice(Device):
         angles, transpiled = list(map(_angles, groups)), self._transpile(groups)
         plan = self._pack(groups, transpiled)
 
-        def pub(piece: jobs.Piece, shots: int) -> Pub:
+        def pub(piece: job_packing.Piece, shots: int) -> Pub:
             circuit, columns, *_ = transpiled[piece.group]
             values = angles[piece.group][piece.rows][:, columns]
             repeated = np.repeat(values, len(piece.shots) // shots, axis=0)
@@ -218,8 +219,8 @@ class QiskitDevice(Device):
             )
         return found
 
-    def _pack(self, groups: list[_Group], transpiled: list[Transpiled]) -> list[jobs.Job]:
+    def _pack(self, groups: list[_Group], transpiled: list[Transpiled]) -> list[job_packing.Job]:
         pairs = zip(groups, transpiled, strict=True)
-        return jobs.pack(
-            [jobs.Demand(g.rows, g.shots, t.instructions) for g, t in pairs], self.backend
+        return job_packing.pack(
+            [job_packing.Demand(g.rows, g.shots, t.instructions) for g, t in pairs], self.backend
         )

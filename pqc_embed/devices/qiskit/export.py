@@ -7,13 +7,14 @@ from qiskit import QuantumCircuit
 from qiskit.circuit import ParameterVector
 
 from pqc_embed._types import Reuse
-from pqc_embed.circuits.rows import RY, MixedDataset
+from pqc_embed.circuits.row_preparation import MixedDataset
 from pqc_embed.devices.qiskit.conversion import Angle, angles, convert, qubit_numbers, structure
 from pqc_embed.devices.qiskit.gates import lowered
 from pqc_embed.devices.qiskit.measurements import Readout, checked
 from pqc_embed.devices.qiskit.sampling import BackendLike, Sampling
 from pqc_embed.devices.qiskit.transpiling import Transpiler, transpiler_for
-from pqc_embed.rewriting.reuse import reused
+from pqc_embed.lowering.templates import RY
+from pqc_embed.transforms.qubit_reuse import reused
 
 
 class _Column(RY):
@@ -38,7 +39,7 @@ def as_circuit(
                 "`to_qiskit` cannot leave the row of a `feature_map` as parameters. Export the "
                 "model on one row, or the cost with encoding='indexed'."
             )
-        row.resize(np.shape(first.turns)[1])
+        row.resize(np.shape(first.angles)[1])
         ops = [*map(_Column, first.columns, first.wires), *ops[1:]]
     tape = QuantumScript(ops, checked(tape, device_wires))
     if reuse == "auto":

@@ -1,17 +1,18 @@
 """The operations that go to Qiskit whole, and the way to them from all others."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 
 import numpy as np
 import pennylane as qml
-from pennylane.exceptions import DecompositionUndefinedError, DeviceError
+from pennylane.exceptions import DeviceError
 from pennylane.operation import Channel, Operator
-from pennylane.wires import Wires
-from scipy.sparse import issparse
 
-from pqc_embed._types import Array
-from pqc_embed.circuits.template import Template
-from pqc_embed.rewriting.batches import numbers, open_batches, without_tensors
+from pqc_embed.lowering.parameters import without_tensors
+from pqc_embed.lowering.synthesis import state_with_fixed_gates
+from pqc_embed.lowering.templates import Template
+from pqc_embed.lowering.tensors import to_numpy
+from pqc_embed.lowering.visible_parameters import with_visible_parameters
+from pqc_embed.lowering.walker import Target, decompose_by_value, lower
 
 NAME = "pqc_embed.qiskit"
 
@@ -44,38 +45,9 @@ def is_native(op: Operator) -> bool:
     return op.name in METHODS or op.name in WORDS or op.name in IDLE or isinstance(op, Template)
 
 
-def _multiplexed(kind: type[Operator], angles: Array, wires: Wires) -> Iterator[Operator]:
-    """Turn the last wire by angles[..., i] when the others hold i, along a Gray code."""
-    n, size = len(wires) - 1, angles.shape[-1]
-    for level in range(n):  # The Walsh transform, a bit at a time.
-        pairs = angles.reshape(*angles.shape[:-1], 2**level, 2, -1)
-        zero, one = pairs[..., 0, :], pairs[..., 1, :]
-        angles = np.stack([zero + one, zero - one], axis=-2).reshape(angles.shape) / 2
-    code = [k ^ (k >> 1) for k in range(size)]
-    for here, following in zip(code, [*code[1:], 0], strict=True):
-        yield kind(angles[..., here], wires[-1])
-        if n:
-            yield qml.CNOT([wires[n - (here ^ following).bit_length()], wires[-1]])
-
-
-def _state(op: qml.StatePrep) -> Iterator[Operator]:
-    """Unlike PennyLane's decomposition, it takes a batch and keeps the rotations by zero."""
-    (state,) = op.data
-    state = state.toarray().squeeze() if issparse(state) else numbers(state)
-    real = not np.iscomplexobj(state) or not state.imag.any()
-    for level in range(len(op.wires)):
-        halves = state.reshape(*state.shape[:-1], 2**level, 2, -1)
-        signed = real and halves.shape[-1] == 1
-        sizes = halves[..., 0].real if signed else np.linalg.norm(halves, axis=-1)
-        wires = op.wires[: level + 1]
-        yield from _multiplexed(qml.RY, 2 * np.arctan2(sizes[..., 1], sizes[..., 0]), wires)
-        if not real:
-            phases = np.angle(halves).mean(axis=-1)
-            yield from _multiplexed(qml.RZ, phases[..., 1] - phases[..., 0], wires)
-
-
-def _parts(op: Operator) -> Iterator[Operator]:
-    if isinstance(op, qml.ops.MidMeasure | qml.ops.Conditional):
+def _replacement(op: Operator) -> list[Operator] | None:
+    """Return the gates for a reset, a snapshot or a state, and refuse what no chip can run."""
+    if isinstance(op, qml.ops.MidMeasure | qml.ops.Conditional) and not is_native(op):
         what = "Postselection" if getattr(op, "postselect", None) is not None else op.name
         raise refuse(
             f"{what} on wires {op.wires.tolist()}",
@@ -83,35 +55,35 @@ def _parts(op: Operator) -> Iterator[Operator]:
             "Apply qml.defer_measurements, or use default.qubit.",
         )
     if isinstance(op, qml.ResetError) and list(map(float, op.data)) == [1, 0]:
-        yield qml.ops.MidMeasure(op.wires, reset=True)
-    elif isinstance(op, Channel):
+        return [qml.ops.MidMeasure(op.wires, reset=True)]
+    if isinstance(op, Channel):
         raise refuse(f"The channel {op.name}", "Use a backend with noise, or default.mixed.")
-    elif isinstance(op, qml.Snapshot):
-        return
-    elif isinstance(op, qml.StatePrep):
-        yield from _state(op)
-    elif (opened := list(open_batches([op]))) and opened[0] is not op:
-        yield from lowered(opened)
-    elif op.batch_size:
-        yield op
-    else:
-        yield from _unbatched(without_tensors(op))
+    if isinstance(op, qml.StatePrep):
+        return list(state_with_fixed_gates(op))
+    return [] if isinstance(op, qml.Snapshot) else None
 
 
-def _unbatched(op: Operator) -> Iterable[Operator]:
-    if op.has_decomposition and not isinstance(op, qml.QubitUnitary):
-        try:
-            return lowered(op.decomposition())
-        except DecompositionUndefinedError:
-            pass
+def _parts(op: Operator) -> list[Operator] | None:
+    if (visible := list(with_visible_parameters([op]))) and visible[0] is not op:
+        return visible
+    # Qiskit decomposes a matrix better than PennyLane does.
+    return None if op.batch_size or isinstance(op, qml.QubitUnitary) else decompose_by_value(op)
+
+
+def _as_matrix(op: Operator) -> list[Operator]:
+    if op.batch_size:
+        return [op]  # The caller splits the batch, and then each row comes here alone.
     if op.has_matrix:
-        matrix = numbers(op.matrix())
+        matrix = to_numpy(without_tensors(op).matrix())
         if np.allclose(matrix.conj().T @ matrix, np.eye(len(matrix)), atol=1e-6):
             left, _, right = np.linalg.svd(matrix.astype(complex))  # Qiskit's check is stricter.
             return [qml.QubitUnitary(left @ right, op.wires)]
     raise refuse(f"The operation {op!r}", "Use gates with a decomposition or a unitary matrix.")
 
 
+_QISKIT = Target((_replacement,), is_native, _parts, _as_matrix)
+
+
 def lowered(ops: Iterable[Operator]) -> list[Operator]:
     """Return native operations, fixed matrices, and batches that must be split into rows."""
-    return [gate for op in ops for gate in ([op] if is_native(op) else _parts(op))]
+    return list(lower(ops, _QISKIT))

@@ -17,7 +17,9 @@ from pennylane.wires import Wires
 
 from pqc_embed._types import Array, Wire
 from pqc_embed.devices.qiskit.gates import lowered, refuse
-from pqc_embed.rewriting.batches import numbers, wire_order, without_tensors
+from pqc_embed.lowering.measured_wires import wire_order
+from pqc_embed.lowering.parameters import without_tensors
+from pqc_embed.lowering.tensors import to_numpy
 
 _SAMPLED = (mp.ExpectationMP, mp.VarianceMP, mp.ProbabilityMP, mp.SampleMP, mp.CountsMP)
 Term: TypeAlias = PauliWord | mp.MeasurementProcess
@@ -36,8 +38,8 @@ def _measurable(observable: Operator, measurement: mp.MeasurementProcess) -> Ope
     if isinstance(observable, qml.ops.Sum | qml.ops.Prod):
         parts = [_measurable(part, measurement) for part in observable.operands]
         same = all(map(is_, parts, observable.operands))
-        join = qml.sum if isinstance(observable, qml.ops.Sum) else qml.prod
-        return observable if same else join(*parts)
+        combine = qml.sum if isinstance(observable, qml.ops.Sum) else qml.prod
+        return observable if same else combine(*parts)
     if not observable.has_diagonalizing_gates:
         raise refuse(f"The measurement {measurement}", "Use Pauli words or qml.Hermitian.")
     return observable
@@ -66,10 +68,10 @@ def checked(tape: QuantumScript, device_wires: Wires | None) -> list[mp.Measurem
 
 def _summands(observable: Operator) -> Iterator[tuple[Array | float, Term]]:
     if observable.pauli_rep is not None:
-        yield from ((numbers(c).real, word) for word, c in observable.pauli_rep.items())
+        yield from ((to_numpy(c).real, word) for word, c in observable.pauli_rep.items())
     elif isinstance(observable, qml.ops.Sum | qml.ops.SProd):
         for factor, part in zip(*observable.terms(), strict=True):
-            yield from ((numbers(factor).real * c, term) for c, term in _summands(part))
+            yield from ((to_numpy(factor).real * c, term) for c, term in _summands(part))
     else:
         yield 1.0, qml.expval(observable)
 

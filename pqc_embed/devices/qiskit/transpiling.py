@@ -18,8 +18,8 @@ from qiskit.transpiler.passes import Unroll3qOrMore
 from qiskit_aer.noise import NoiseModel
 
 from pqc_embed._types import Wire
-from pqc_embed.circuits.probes import ancilla_of
-from pqc_embed.devices.qiskit import instructions, jobs, targets
+from pqc_embed.circuits.hadamard_batch import ancilla_of
+from pqc_embed.devices.qiskit import instructions, job_packing, targets
 from pqc_embed.devices.qiskit.conversion import convert, n_angles, qubit_numbers
 from pqc_embed.devices.qiskit.instructions import Instruction
 from pqc_embed.devices.qiskit.routing import Router
@@ -204,7 +204,7 @@ class Transpiler:
             )
             columns = [parameter.index for parameter in circuit.parameters]
             found = Transpiled(
-                circuit, columns, len(active_qubits(circuit)), jobs.instructions(circuit)
+                circuit, columns, len(active_qubits(circuit)), job_packing.instructions(circuit)
             )
         self._cache[key] = found
         if len(self._cache) > CACHE_SIZE:

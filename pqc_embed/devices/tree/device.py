@@ -2,9 +2,7 @@
 
 from copy import copy
 from dataclasses import replace
-from operator import itemgetter
 
-import numpy as np
 import pennylane as qml
 from pennylane.devices import Device, ExecutionConfig, preprocess
 from pennylane.devices.modifiers import simulator_tracking, single_tape_support
@@ -17,17 +15,21 @@ from pennylane.typing import Result, ResultBatch
 from pennylane.wires import WiresLike
 
 from pqc_embed import _checks
-from pqc_embed._threads import locked
-from pqc_embed._types import Array, Batch, Seed
-from pqc_embed.circuits.gates import parameters
-from pqc_embed.circuits.probes import Probes, n_circuits
-from pqc_embed.devices.tree import execution, probes
-from pqc_embed.devices.tree.derivatives import deferred, differentiable, guarded
-from pqc_embed.devices.tree.gates import is_native
+from pqc_embed._compat.queue_lock import locked
+from pqc_embed._compat.torch_interface import RaggedGradients
+from pqc_embed._types import Batch, Seed
+from pqc_embed.circuits.hadamard_batch import HadamardBatch, n_circuits
+from pqc_embed.devices.tree import execution, hadamard_batch
+from pqc_embed.devices.tree.gates import NAME, is_native
 from pqc_embed.devices.tree.measurements import LINEAR, OF_STATE, check_sampled, exact, sampled
-from pqc_embed.rewriting.batches import open_batches, with_wires, without_tensors
+from pqc_embed.gradients.guard import Guard, OurDevice, guarded
+from pqc_embed.gradients.linear_measurements import linear_in_rotations
+from pqc_embed.lowering.measured_wires import with_measured_wires
+from pqc_embed.lowering.mid_circuit import deferred
+from pqc_embed.lowering.parameters import parameters, without_tensors
+from pqc_embed.lowering.tapes import single_tape
+from pqc_embed.lowering.visible_parameters import with_visible_parameters
 
-_NAME = "pqc_embed.tree"
 _OWN_METHODS = ("best", "device", "adjoint")
 _TRANSFORMS = (
     qml.gradients.param_shift,
@@ -43,12 +45,12 @@ def _trainable(op: Operator) -> bool:
 
 @qml.transform
 def _for_device_gradient(tape: QuantumScript) -> Batch:
-    return differentiable(tape, is_native, first_order=True, batches=True)
+    return linear_in_rotations(tape, is_native, NAME, first_order=True, batches=True)
 
 
 @qml.transform
-def _open_batches(tape: QuantumScript) -> Batch:
-    return [tape.copy(operations=list(open_batches(tape.operations)))], itemgetter(0)
+def _with_visible_parameters(tape: QuantumScript) -> Batch:
+    return single_tape(tape.copy(operations=list(with_visible_parameters(tape.operations))))
 
 
 @qml.transform
@@ -60,12 +62,14 @@ def _by_basis(tape: QuantumScript) -> Batch:
     if all(isinstance(m, ExpectationMP) or not isinstance(m.obs, qml.ops.Sum) for m in found):
         return qml.transforms.split_non_commuting(tape.copy(measurements=found))
     if len(found) == 1:
-        return [tape], itemgetter(0)
-    tapes, join = _by_basis([tape.copy(measurements=[m]) for m in found])
+        return single_tape(tape)
+    tapes, postprocess = _by_basis([tape.copy(measurements=[m]) for m in found])
     copies = tape.shots.has_partitioned_shots
     return (
         tapes,
-        lambda results: tuple(zip(*join(results), strict=True)) if copies else join(results),
+        lambda results: (
+            tuple(zip(*postprocess(results), strict=True)) if copies else postprocess(results)
+        ),
     )
 
 
@@ -83,9 +87,9 @@ def _prepare(tape: QuantumScript, device: Device, config: ExecutionConfig) -> Ba
     steps = []
     if tape.shots:  # Before a split sends the other measurements on to a gradient.
         check_sampled(tape)
-    tape = deferred(with_wires(tape, device.wires))
+    tape = deferred(with_measured_wires(tape, device.wires))
     if device.wires is not None:
-        steps.append(preprocess.validate_device_wires(wires=device.wires, name=_NAME))
+        steps.append(preprocess.validate_device_wires(wires=device.wires, name=NAME))
     if tape.shots and (
         len(tape.measurements) > 1
         or any(
@@ -101,23 +105,16 @@ def _prepare(tape: QuantumScript, device: Device, config: ExecutionConfig) -> Ba
         if config.interface in (Interface.JAX, Interface.JAX_JIT) and not tape.shots:
             steps.append(_through_jax(device=device, config=config))
     elif not plain:
-        steps.insert(0, _open_batches)
+        steps.insert(0, _with_visible_parameters)
     if not steps:
-        return [tape], itemgetter(0)
-    tapes, join = qml.CompilePipeline(*steps)([tape])
-    return tapes, lambda results: join(results)[0]
+        return single_tape(tape)
+    tapes, postprocess = qml.CompilePipeline(*steps)([tape])
+    return tapes, lambda results: postprocess(results)[0]
 
 
 def _is_fixed_and_linear(measurement: MeasurementProcess) -> bool:
     fixed = measurement.obs is None or not _trainable(measurement.obs)
     return isinstance(measurement, LINEAR) and fixed
-
-
-class _Ragged(tuple[Array, ...]):
-    """PennyLane's Torch interface makes an array of the gradients, just to see if it is empty."""
-
-    def __array__(self, dtype: object = None, copy: bool | None = None) -> Array:
-        return np.zeros(len(self))
 
 
 @simulator_tracking
@@ -140,7 +137,7 @@ class TreeDevice(Device):
     0.877583
     """
 
-    name = _NAME
+    name = NAME
 
     def __init__(
         self, wires: WiresLike | None = None, shots: int | None = None, seed: Seed = None
@@ -168,7 +165,7 @@ class TreeDevice(Device):
         config = config or ExecutionConfig()
         if config.mcm_config.mcm_method not in (None, "deferred"):
             raise DeviceError(
-                f"mcm_method={config.mcm_config.mcm_method!r} is not supported on {_NAME}. "
+                f"mcm_method={config.mcm_config.mcm_method!r} is not supported on {NAME}. "
                 "Use 'deferred'."
             )
         if config.gradient_method in _OWN_METHODS:
@@ -181,7 +178,8 @@ class TreeDevice(Device):
                 convert_to_numpy=False,  # Or JAX would ask for the whole Jacobian.
             )
         if config.gradient_method in _TRANSFORMS:
-            method = guarded(config.gradient_method, config.derivative_order == 1, self.wires)
+            device = OurDevice(NAME, self.wires, simulates=True)
+            method = guarded(Guard(config.gradient_method, config.derivative_order == 1, device))
             config = replace(config, gradient_method=method)
         # PennyLane's conversion copies each gate of each circuit, which hides what they share.
         return replace(config, convert_to_numpy=config.interface == Interface.JAX_JIT)
@@ -196,17 +194,19 @@ class TreeDevice(Device):
         self, circuits: QuantumScriptBatch, execution_config: ExecutionConfig | None = None
     ) -> ResultBatch:
         for_vjp = bool(execution_config and execution_config.use_device_gradient)
-        if not any(isinstance(op, Probes) for tape in circuits for op in tape.operations[1:2]):
+        if not any(
+            isinstance(op, HadamardBatch) for tape in circuits for op in tape.operations[1:2]
+        ):
             return execution.execute(circuits, self._rng, for_vjp)
-        return tuple(map(self._read_probes, circuits))
+        return tuple(map(self._read_hadamard_batch, circuits))
 
     @locked
-    def _read_probes(self, tape: QuantumScript) -> Result:
+    def _read_hadamard_batch(self, tape: QuantumScript) -> Result:
         if self.tracker.active:  # It counts the tape as one circuit.
             others, shots = n_circuits(tape) - 1, tape.shots.total_shots
             self.tracker.update(executions=others, shots=shots and others * shots)
         reading = sampled(tape, self._rng) if tape.shots else exact(tape.measurements[0], tape)
-        return probes.read(tape, reading)
+        return hadamard_batch.read(tape, reading)
 
     def compute_vjp(
         self,
@@ -216,5 +216,5 @@ class TreeDevice(Device):
     ) -> ResultBatch:
         results = tuple(map(execution.vjp, circuits, cotangents))
         if execution_config and execution_config.interface == Interface.TORCH:
-            return tuple(map(_Ragged, results))
+            return tuple(map(RaggedGradients, results))
         return results

@@ -11,10 +11,10 @@ import numpy as np
 
 from pqc_embed import _checks
 from pqc_embed._types import Array
-from pqc_embed.circuits.rows import MixedDataset
+from pqc_embed.circuits.row_preparation import MixedDataset
 from pqc_embed.devices.tree import kernels
+from pqc_embed.devices.tree.contraction_plan import ContractionPlan, Layout
 from pqc_embed.devices.tree.kernels import STAGE, TILE, Tables
-from pqc_embed.devices.tree.plan import Layout, Plan
 
 _TILE_BYTES = 2**28  # Past this workspace, rows go one at a time.
 _CHUNK_WORK = 2**23  # Multiplications that are worth a thread.
@@ -34,9 +34,13 @@ class Run:
     """A plan with its numbers. With a `mixture`, the rows' results are averaged by its weights."""
 
     def __init__(
-        self, plan: Plan, shared: list[Array], per_row: list[Array], mixture: MixedDataset | None
+        self,
+        contraction: ContractionPlan,
+        shared: list[Array],
+        per_row: list[Array],
+        mixture: MixedDataset | None,
     ) -> None:
-        self.plan, self.mixture = plan, mixture
+        self.contraction, self.mixture = contraction, mixture
         self.angles = np.concatenate([*shared, [0.0]], dtype=float)  # Fixed gates take the last.
         rows = per_row[0] if len(per_row) == 1 else np.hstack(per_row or [np.zeros((1, 0))])
         self.rows = np.ascontiguousarray(rows, float).view()
@@ -50,8 +54,13 @@ class Run:
         return trig
 
     def _block_matrices(self, matrices: Array, d_angles: Array) -> Array:
-        plan, work = self.plan, np.empty(4 * self.plan.strip_size)
-        tables = plan.strips, plan.steps, plan.entries, plan.coefficients
+        contraction, work = self.contraction, np.empty(4 * self.contraction.strip_size)
+        tables = (
+            contraction.strips,
+            contraction.steps,
+            contraction.entries,
+            contraction.coefficients,
+        )
         kernels.block_matrices(tables, self._trig, work, matrices, d_angles)
         return matrices
 
@@ -61,7 +70,7 @@ class Run:
         n_rows, n_bytes = len(self.rows), 8 * size
         width = TILE if n_bytes * TILE <= (_TILE_BYTES if n_rows > 2 else 2**20) else 1
         starts = range(0, n_rows, width)
-        worthwhile = n_rows * self.plan.work_per_row // _CHUNK_WORK
+        worthwhile = n_rows * self.contraction.work_per_row // _CHUNK_WORK
         n_chunks = min(_MAX_CHUNKS, len(starts) // 4, worthwhile)
         n_threads = min(n_chunks, numba.config.NUMBA_NUM_THREADS)
         _checks.fits_in_memory(
@@ -69,15 +78,15 @@ class Run:
             n_bytes * width * max(1, n_threads),
             "Use fewer gates on wide clusters, or lightning.qubit.",
         )
-        matrices = self._block_matrices(np.empty(4 * self.plan.matrix_size), np.zeros(0))
-        graph = self.plan.program, self.plan.tables, layout.address, matrices
+        matrices = self._block_matrices(np.empty(4 * self.contraction.matrix_size), np.zeros(0))
+        graph = self.contraction.program, self.contraction.tables, layout.address, matrices
 
         def tiles(chunk: range, work: Array) -> Iterator[slice]:
             work[[0, 1, 4]] = 1
             stage = np.zeros(STAGE * width)
             for start in chunk:
                 tile = slice(start, min(start + width, n_rows))
-                for node, (per_row, place) in self.plan.given.items():
+                for node, (per_row, place) in self.contraction.given.items():
                     values = self.rows[tile, place].T if per_row else self.angles[place, None]
                     lanes = slice(values.shape[1] if per_row else None)
                     work[layout.address[node] :][: len(values), lanes] = values
@@ -101,7 +110,7 @@ class Run:
 
     def values(self) -> Array:
         """Return the outputs of all requests: one row of them per row, or their mean."""
-        layout, mixture = self.plan.reusing, self.mixture
+        layout, mixture = self.contraction.reusing, self.mixture
         shape = len(self.rows) if mixture is None else 0, len(layout.outputs)
         _checks.fits_in_memory("The result", 32 * shape[0] * shape[1], "Use a smaller batch.")
         values = np.empty(shape)
@@ -125,7 +134,7 @@ class Run:
         The sum itself comes third.
         """
         # A node's gradient is needed between the node and its last use, as its value is.
-        layout, d_layout, mixture = self.plan.keeping, self.plan.reusing, self.mixture
+        layout, d_layout, mixture = self.contraction.keeping, self.contraction.reusing, self.mixture
         d_rows = np.zeros(self.rows.shape if by_rows else (0, 0))
 
         def job(tiles: Iterator[slice], graph: Tables, work: Array, d_work: Array) -> tuple:

@@ -10,18 +10,19 @@ from pennylane.exceptions import DeviceError
 from pennylane.tape import QuantumScript
 from pennylane.typing import Result, ResultBatch
 
-from pqc_embed._threads import locked
+from pqc_embed._compat.queue_lock import locked
 from pqc_embed._types import Array
 from pqc_embed.circuits.ansatz import HierarchicalCircuit
-from pqc_embed.circuits.rows import MixedDataset
+from pqc_embed.circuits.row_preparation import MixedDataset
 from pqc_embed.devices.tree import measurements
-from pqc_embed.devices.tree.derivatives import refuse
+from pqc_embed.devices.tree.contraction_plan import Request, contraction_for
 from pqc_embed.devices.tree.engine import Run
-from pqc_embed.devices.tree.gates import Structure, is_native, takes_batch
+from pqc_embed.devices.tree.gates import NAME, Structure, is_native, takes_batch
 from pqc_embed.devices.tree.measurements import Reading
-from pqc_embed.devices.tree.plan import Request, plan_for
-from pqc_embed.rewriting.batches import numbers, split_rows, stack_rows
-from pqc_embed.rewriting.rotations import gate_name
+from pqc_embed.gradients.linear_measurements import no_gradient
+from pqc_embed.lowering.batches import split_rows, stack_rows
+from pqc_embed.lowering.no_derivative import gate_name
+from pqc_embed.lowering.tensors import to_numpy
 
 _OPERATIONS_PER_PLAN = 200_000
 # When autograd traces a cost, its gradient is wanted next. One pass then gives both.
@@ -57,12 +58,12 @@ def _run(structure: Structure, requests: list[Request], tape: QuantumScript) -> 
         )
     if tape.batch_size and not structure.angles[1]:  # Only a global phase is batched.
         structure.angles[1].append(np.zeros((tape.batch_size, 0)))
-    plan = plan_for(tuple(structure.pieces), tuple(requests))
-    return Run(plan, *structure.angles, mixture)
+    contraction = contraction_for(tuple(structure.pieces), tuple(requests))
+    return Run(contraction, *structure.angles, mixture)
 
 
 def _values(run: Run, traced: bool) -> Array:
-    if not traced or run.mixture is None or len(run.plan.keeping.outputs) > 1:
+    if not traced or run.mixture is None or len(run.contraction.keeping.outputs) > 1:
         return run.values()
     gradient, _, value = run.gradients(np.ones((1, 1)), by_rows=False)
     _ahead.set((run, gradient))
@@ -73,7 +74,7 @@ def _pull_back(run: Run, seeds: Array, by_rows: bool) -> tuple[Array, Array]:
     if ahead := _ahead.get():
         _ahead.set(None)
         earlier, gradient = ahead
-        same = earlier.plan is run.plan and earlier.mixture is run.mixture
+        same = earlier.contraction is run.contraction and earlier.mixture is run.mixture
         if same and np.array_equal(earlier.angles, run.angles):
             return seeds.item() * gradient, np.zeros((0, 0))
     return run.gradients(np.atleast_2d(seeds), by_rows)[:2]
@@ -151,7 +152,9 @@ def _gradients(tape: QuantumScript, cotangents: list[Array]) -> list[Array]:
     for info in trainable:
         op = info["op"]
         if info["op_idx"] >= len(added) or not is_native(op):
-            raise refuse(f"by a parameter of {gate_name(op)}", "Mark it with requires_grad=False.")
+            raise no_gradient(
+                f"by a parameter of {gate_name(op)}", NAME, "Mark it with requires_grad=False."
+            )
         shape = np.shape(op.data[0])
         results.append(by_position.get(info["op_idx"], np.zeros(shape)).reshape(shape))
     return results
@@ -162,10 +165,12 @@ def vjp(tape: QuantumScript, cotangent: Result) -> tuple[Array, ...]:
     if not tape.trainable_params:
         return ()
     if others := [m for m in tape.measurements if not isinstance(m, measurements.LINEAR)]:
-        raise refuse(f"of {others[0]}", "Use diff_method='finite-diff', or default.mixed.")
+        raise no_gradient(
+            f"of {others[0]}", NAME, "Use diff_method='finite-diff', or default.mixed."
+        )
     parts = cotangent if len(tape.measurements) > 1 else [cotangent]
     gradients = _gradients(tape, [np.asarray(part, float) for part in parts])
     return tuple(
-        np.asarray(gradient, np.result_type(numbers(parameter).dtype, np.float32))
+        np.asarray(gradient, np.result_type(to_numpy(parameter).dtype, np.float32))
         for gradient, parameter in zip(gradients, tape.get_parameters(), strict=True)
     )

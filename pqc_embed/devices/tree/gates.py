@@ -12,22 +12,24 @@ from pennylane.operation import Channel, Operator, StatePrepBase
 
 from pqc_embed._types import Array, Wire
 from pqc_embed.circuits.ansatz import HierarchicalCircuit, Layout
-from pqc_embed.circuits.gates import PAULI_ROTATIONS, decomposition
 from pqc_embed.circuits.noise import NoisyCircuit, channel
-from pqc_embed.circuits.rows import MixedDataset
-from pqc_embed.circuits.states import StatePrep, SummedRows
-from pqc_embed.circuits.template import Template
+from pqc_embed.circuits.row_preparation import MixedDataset
 from pqc_embed.circuits.votes import Majority, Vote
-from pqc_embed.devices.tree import pauli
-from pqc_embed.rewriting.batches import numbers, without_tensors
-from pqc_embed.rewriting.evolution import Evolve, evolution
+from pqc_embed.devices.tree import pauli_transfer
+from pqc_embed.lowering.evolution import Evolve, evolution
+from pqc_embed.lowering.given_states import StatePrep, SummedRows
+from pqc_embed.lowering.parameters import without_tensors
+from pqc_embed.lowering.templates import PAULI_ROTATIONS, Template
+from pqc_embed.lowering.tensors import to_numpy
+from pqc_embed.lowering.walker import Target, decompose, lower
 
+NAME = "pqc_embed.tree"
 MAX_WIDTH = 10
 _IDLE = {"Barrier", "GlobalPhase", "Identity", "Snapshot", "WireCut"}
 _BY_ROW = (StatePrepBase, Evolve, qml.SpecialUnitary)
 _FIXED = (qml.H, qml.X, qml.Y, qml.Z, qml.S, qml.CNOT, qml.CY, qml.CZ, qml.CSWAP, qml.Toffoli)
 _COMMON = {
-    kind: pauli.fixed(kind.compute_matrix().astype(complex).tobytes(), kind.num_wires)
+    kind: pauli_transfer.fixed(kind.compute_matrix().astype(complex).tobytes(), kind.num_wires)
     for kind in _FIXED
 }
 
@@ -35,14 +37,16 @@ _COMMON = {
 class Piece(NamedTuple):
     """An operation without its angles."""
 
-    what: pauli.Kind | tuple[Callable[..., list["Gate"]], tuple]  # Or what lists its gates.
+    what: (
+        pauli_transfer.Kind | tuple[Callable[..., list["Gate"]], tuple]
+    )  # Or what lists its gates.
     wires: tuple[Wire, ...]
     n_angles: int = 0
     per_row: bool = False
 
 
 class Gate(NamedTuple):
-    kind: pauli.Kind
+    kind: pauli_transfer.Kind
     wires: tuple[Wire, ...]
     slot: int = -1  # Its angle's place among the shared angles, or its column among the rows.
     per_row: bool = False
@@ -78,22 +82,56 @@ def _is_fixed(op: Operator) -> bool:
     return len(op.wires) <= 3 and op.has_matrix and not by_angles
 
 
-def takes_batch(op: Operator) -> bool:
-    if not op.batch_size or is_native(op) or is_given(op):
-        return True
+def _keeps_batch(op: Operator) -> bool:
+    return not op.batch_size or is_native(op) or is_given(op)
+
+
+def _batched_parts(op: Operator) -> list[Operator] | None:
     op = without_tensors(op)
     if parts := evolution(op):
-        return all(map(takes_batch, parts))
+        return parts
     # PennyLane takes a batch of one for a matrix, and a controlled batch for a single gate.
     if op.batch_size == 1 or isinstance(op, _BY_ROW) or type(op) is qml.ops.ControlledOp:
-        return False
-    whole = _is_fixed(op) or not op.has_decomposition
-    return not whole and all(map(takes_batch, op.decomposition()))
+        return None
+    return None if _is_fixed(op) or not op.has_decomposition else decompose(op)
 
 
-def _fixed(op: Operator) -> pauli.Kind:
+_BATCHED = Target(is_native=_keeps_batch, decompose=_batched_parts)
+
+
+def takes_batch(op: Operator) -> bool:
+    """Whether the kernels can run all rows of `op` at once, or else need them one by one."""
+    return not op.batch_size or all(map(_keeps_batch, lower([op], _BATCHED)))
+
+
+def _is_piece(op: Operator) -> bool:
+    is_whole = type(op) in _COMMON or isinstance(op, Vote | MixedDataset)
+    return is_whole or is_native(op) or is_given(op) or not op.wires
+
+
+def _parts(op: Operator) -> list[Operator] | None:
+    """Return the gates one level down, or None if the gate is to run by its matrix."""
+    op = without_tensors(op)
+    if parts := evolution(op):
+        return parts
+    if _is_fixed(op):
+        return None
+    if op.has_decomposition:
+        return decompose(op)
+    if op.has_matrix and len(op.wires) <= 5:
+        return [qml.QubitUnitary(op.matrix(), op.wires)]
+    raise DeviceError(
+        f"{op.name} on {len(op.wires)} wires is not supported on pqc_embed.tree: it has no "
+        "decomposition, and no small matrix. Use default.mixed."
+    )
+
+
+_KERNELS = Target(is_native=_is_piece, decompose=_parts)
+
+
+def _fixed(op: Operator) -> pauli_transfer.Kind:
     kraus = np.array(op.kraus_matrices() if isinstance(op, Channel) else [op.matrix()])
-    kind = pauli.fixed(kraus.astype(complex).tobytes(), len(op.wires))
+    kind = pauli_transfer.fixed(kraus.astype(complex).tobytes(), len(op.wires))
     trace = kind.terms[0, 0]
     if not abs(trace[0] - 1) + np.abs(trace[1:]).max() < 1e-6:
         raise DeviceError(
@@ -105,14 +143,19 @@ def _fixed(op: Operator) -> pauli.Kind:
 
 def pieces(op: Operator) -> Iterator[tuple[Piece, Array | None]]:
     """Yield the parts of `op`, each with its angles: a vector, or a matrix with one per row."""
+    for gate in lower([op], _KERNELS):
+        yield from _pieces_of_lowered(gate)
+
+
+def _pieces_of_lowered(op: Operator) -> Iterator[tuple[Piece, Array | None]]:
     wires = op.wires.labels
     if type(op) in _COMMON:
         yield Piece(_COMMON[type(op)], wires), None
     elif (word := _word(op)) is not None:
-        angles = numbers(op.data[0])[..., None]
-        yield Piece(pauli.rotation(word), wires, 1, angles.ndim > 1), angles
+        angles = to_numpy(op.data[0])[..., None]
+        yield Piece(pauli_transfer.rotation(word), wires, 1, angles.ndim > 1), angles
     elif isinstance(op, Template):
-        angles = numbers(op.data[0])
+        angles = to_numpy(op.data[0])
         options = tuple(op.hyperparameters.values())
         listed = isinstance(op, HierarchicalCircuit | NoisyCircuit)
         what = (layout_gates, options) if listed else (_template_gates, (type(op), *options))
@@ -120,34 +163,24 @@ def pieces(op: Operator) -> Iterator[tuple[Piece, Array | None]]:
     elif isinstance(op, Vote):
         for level in range(op.levels):
             three = wires[0], f"{wires[0]!r} vote {level}a", f"{wires[0]!r} vote {level}b"
-            yield from ((Piece(pauli.COPY, (wires[0], other)), None) for other in three[1:])
+            yield from (
+                (Piece(pauli_transfer.COPY, (wires[0], other)), None) for other in three[1:]
+            )
             yield from ((Piece(g.kind, three), None) for g in _noisy(Majority, 3, False, op.lam))
     elif is_given(op):
-        yield Piece(pauli.GIVEN, wires, 4 ** len(wires), op.coefficients.ndim > 1), op.coefficients
+        yield (
+            Piece(pauli_transfer.GIVEN, wires, 4 ** len(wires), op.coefficients.ndim > 1),
+            op.coefficients,
+        )
     elif isinstance(op, MixedDataset):
         yield from pieces(op.rows())
-    elif op.name in _IDLE or not wires:
-        return
-    elif parts := evolution(op := without_tensors(op)):
-        for part in parts:
-            yield from pieces(part)
-    elif _is_fixed(op):
-        yield Piece(_fixed(op), wires), None
-    elif op.has_decomposition:
-        for part in decomposition(op):
-            yield from pieces(part)
-    elif op.has_matrix and len(wires) <= 5:
-        yield from pieces(qml.QubitUnitary(op.matrix(), wires))
-    else:
-        raise DeviceError(
-            f"{op.name} on {len(wires)} wires is not supported on pqc_embed.tree: it has no "
-            "decomposition, and no small matrix. Use default.mixed."
-        )
+    elif wires and op.name not in _IDLE:
+        yield Piece(_fixed(without_tensors(op)), wires), None
 
 
 def gates(piece: Piece, offset: int) -> list[Gate]:
     """Return the gates of a piece whose angles start at `offset`."""
-    if isinstance(piece.what, pauli.Kind):
+    if isinstance(piece.what, pauli_transfer.Kind):
         return [Gate(piece.what, piece.wires, offset if piece.n_angles else -1, piece.per_row)]
     build, arguments = piece.what
     return build(piece, offset, *arguments)
@@ -156,8 +189,12 @@ def gates(piece: Piece, offset: int) -> list[Gate]:
 def fixed_gates(ops: Sequence[Operator]) -> list[Gate]:
     found = []
     for part, angles in (each for op in ops for each in pieces(op)):
-        assert isinstance(part.what, pauli.Kind)
-        kind = part.what if angles is None else pauli.turned(part.what, float(angles[0]))
+        assert isinstance(part.what, pauli_transfer.Kind)
+        kind = (
+            part.what
+            if angles is None
+            else pauli_transfer.with_fixed_angle(part.what, float(angles[0]))
+        )
         found.append(Gate(kind, part.wires))
     return found
 
@@ -166,24 +203,26 @@ def _template_gates(
     piece: Piece, offset: int, template: type[Template], *options: object
 ) -> list[Gate]:
     """Given 0, 1, 2, ... for angles, a template's rotations tell which entry each one takes."""
-    probe = template(np.arange(float(piece.n_angles)), piece.wires, *options)
+    template_of_indices = template(np.arange(float(piece.n_angles)), piece.wires, *options)
     return [
         gate._replace(per_row=piece.per_row) if part.n_angles else gate
-        for op in probe.decomposition()
+        for op in decompose(template_of_indices)
         for part, angles in pieces(op)
         for gate in gates(part, -1 if angles is None else offset + int(angles[0]))
     ]
 
 
 @lru_cache(maxsize=256)
-def _noisy(make: Callable[..., Operator], n_wires: int, turns: bool, lam: float) -> list[Gate]:
+def _noisy(
+    make: Callable[..., Operator], n_wires: int, is_rotation: bool, lam: float
+) -> list[Gate]:
     """Return one of a layout's gates on the wires 0, 1, ..., with its noise."""
     on = tuple(range(n_wires))
     noise = fixed_gates([channel(lam, on)]) if lam < 1 else []
-    if not turns:
+    if not is_rotation:
         return fixed_gates([make(on)]) + noise
-    kind = pauli.rotation(PAULI_ROTATIONS[make.__name__])
-    return [Gate(pauli.Kind(noise[0].kind.terms @ kind.terms) if noise else kind, on)]
+    kind = pauli_transfer.rotation(PAULI_ROTATIONS[make.__name__])
+    return [Gate(pauli_transfer.Kind(noise[0].kind.terms @ kind.terms) if noise else kind, on)]
 
 
 def layout_gates(piece: Piece, offset: int, ansatz: Layout, lam: float = 1) -> list[Gate]:

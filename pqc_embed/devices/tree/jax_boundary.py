@@ -13,11 +13,11 @@ from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 from pennylane.typing import Result
 
-from pqc_embed._threads import locked
+from pqc_embed._compat.queue_lock import locked
 from pqc_embed._types import Array
 from pqc_embed.devices.tree.gates import is_native
-from pqc_embed.rewriting.batches import rebind
-from pqc_embed.rewriting.rotations import NoDerivative
+from pqc_embed.lowering.no_derivative import NoDerivative
+from pqc_embed.lowering.parameters import rebind
 
 Arrays = tuple[jax.Array, ...]
 

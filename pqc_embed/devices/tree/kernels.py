@@ -9,8 +9,8 @@ import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
 
 from pqc_embed._types import Array
-from pqc_embed.devices.tree.compiling import compiled, inlined
-from pqc_embed.devices.tree.lanes import (
+from pqc_embed.devices.tree.numba_cache import compiled, inlined
+from pqc_embed.devices.tree.simd import (
     Lanes,
     add,
     fma,
@@ -49,7 +49,7 @@ _COSINE, _SINE = _series(0), _series(1)
 
 
 @inlined
-def _turn(work: Array, u: int, v: int, cosine: Lanes, sine: Lanes) -> None:
+def _rotate(work: Array, u: int, v: int, cosine: Lanes, sine: Lanes) -> None:
     x, y = load(work, u, _FOUR), load(work, v, _FOUR)
     store(work, u, fma(sine, y, mul(cosine, x)))
     store(work, v, fma(mul(sine, splat(-1.0, _FOUR)), x, mul(cosine, y)))
@@ -57,7 +57,7 @@ def _turn(work: Array, u: int, v: int, cosine: Lanes, sine: Lanes) -> None:
 
 @compiled
 def block_matrices(
-    plan: Tables, trig: Array, work: Array, matrices: Array, d_angles: Array
+    contraction: Tables, trig: Array, work: Array, matrices: Array, d_angles: Array
 ) -> None:
     """Fill `matrices`. Or, if `d_angles` has entries, carry the gradient in `matrices` to it.
 
@@ -65,7 +65,7 @@ def block_matrices(
     A rotation turns it in place, and is undone on the way back. Any other gate makes a new one.
     `trig` holds (1, cos, sin) of each angle.
     """
-    strips, steps, entries, coefficients = plan
+    strips, steps, entries, coefficients = contraction
     zero = splat(0.0, _FOUR)
     for strip in range(len(strips)):
         first, count, size = strips[strip, 0], strips[strip, 1], strips[strip, 2]
@@ -79,7 +79,7 @@ def block_matrices(
             if steps[n, 2]:
                 cosine, sine = splat(trig[slot, 1], _FOUR), splat(trig[slot, 2], _FOUR)
                 for e in own:
-                    _turn(work, at + entries[e, 1], at + entries[e, 0], cosine, sine)
+                    _rotate(work, at + entries[e, 1], at + entries[e, 0], cosine, sine)
                 continue
             for k in range(size):
                 store(work, at + size + k, zero)
@@ -104,8 +104,8 @@ def block_matrices(
                     v, u = entries[e, 0], entries[e, 1]
                     slope = fma(load(work, given + u, _FOUR), load(work, at + v, _FOUR), slope)
                     fall = fma(load(work, given + v, _FOUR), load(work, at + u, _FOUR), fall)
-                    _turn(work, at + v, at + u, cosine, sine)
-                    _turn(work, given + v, given + u, cosine, sine)
+                    _rotate(work, at + v, at + u, cosine, sine)
+                    _rotate(work, given + v, given + u, cosine, sine)
                 d_angles[slot] += total(fma(splat(-1.0, _FOUR), fall, slope))
                 continue
             at -= size

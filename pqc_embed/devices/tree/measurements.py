@@ -14,9 +14,10 @@ from pennylane.wires import Wires
 
 from pqc_embed import _checks
 from pqc_embed._types import Array
-from pqc_embed.devices.tree import pauli
+from pqc_embed.devices.tree import pauli_transfer
 from pqc_embed.devices.tree.schedule import ALL, Ends
-from pqc_embed.rewriting.batches import wire_order, without_tensors
+from pqc_embed.lowering.measured_wires import wire_order
+from pqc_embed.lowering.parameters import without_tensors
 
 LINEAR = (mp.ExpectationMP, mp.ProbabilityMP)
 OF_STATE = (mp.DensityMatrixMP, mp.PurityMP, mp.VnEntropyMP, mp.MutualInfoMP)
@@ -61,8 +62,8 @@ def _diagonal(
         gates,
         [tuple((wire, (0, 3)) for wire in wires)],
         2 ** len(wires),
-        lambda values: finish(pauli.walsh(values).clip(0)),
-        lambda cotangent: pauli.walsh(transpose(cotangent)),
+        lambda values: finish(pauli_transfer.walsh(values).clip(0)),
+        lambda cotangent: pauli_transfer.walsh(transpose(cotangent)),
     )
 
 
@@ -71,7 +72,10 @@ def exact(measurement: MeasurementProcess, tape: QuantumScript) -> Reading:
     if isinstance(measurement, mp.ExpectationMP) and getattr(observable, "pauli_rep", None):
         sentence = without_tensors(observable).pauli_rep
         factors = np.real(list(sentence.values()))
-        ends = [tuple((w, (pauli.LETTERS.index(p),)) for w, p in word.items()) for word in sentence]
+        ends = [
+            tuple((w, (pauli_transfer.LETTERS.index(p),)) for w, p in word.items())
+            for word in sentence
+        ]
         return Reading((), ends, len(ends), lambda v: v @ factors, lambda c: c[..., None] * factors)
     wires = measurement.wires or wire_order(tape)
     if isinstance(measurement, OF_STATE):
@@ -82,7 +86,9 @@ def exact(measurement: MeasurementProcess, tape: QuantumScript) -> Reading:
             (),
             [tuple((wire, ALL) for wire in wires)],
             4 ** len(wires),
-            lambda v: mapped.process_density_matrix(pauli.density_matrix(v, len(wires)), order),
+            lambda v: mapped.process_density_matrix(
+                pauli_transfer.density_matrix(v, len(wires)), order
+            ),
         )
     if not isinstance(measurement, _COUNTED):
         raise _refuse(measurement, shots=False)

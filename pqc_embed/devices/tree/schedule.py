@@ -7,9 +7,9 @@ from math import ceil, log2, prod
 from pennylane.exceptions import DeviceError
 
 from pqc_embed._types import Wire
-from pqc_embed.devices.tree import pauli
+from pqc_embed.devices.tree import pauli_transfer
 from pqc_embed.devices.tree.gates import MAX_WIDTH, Gate
-from pqc_embed.rewriting.order import depth_first, light_cone
+from pqc_embed.transforms.light_cones import depth_first, light_cone
 
 ALL, TRACE = (0, 1, 2, 3), (0,)
 
@@ -31,15 +31,15 @@ def _load_rows(gates: list[Gate], starts: dict[Wire, Gate]) -> Iterator[Gate]:
     """Leave only gates that all rows share. A row's angle becomes the state of a qubit."""
     used: set[Wire] = set()
     for gate in gates:
-        if gate.kind is pauli.GIVEN:
+        if gate.kind is pauli_transfer.GIVEN:
             starts |= dict.fromkeys(gate.wires, gate)
         elif not gate.per_row:
             yield gate
-        elif gate.kind is pauli.rotation("Y") and gate.wires[0] not in used:
+        elif gate.kind is pauli_transfer.rotation("Y") and gate.wires[0] not in used:
             starts[gate.wires[0]] = gate
         else:
             starts[carrier := object()] = gate
-            yield Gate(pauli.steered(gate.kind), (*gate.wires, carrier))
+            yield Gate(pauli_transfer.steered(gate.kind), (*gate.wires, carrier))
         used.update(gate.wires)
 
 
@@ -60,7 +60,7 @@ def _fuse(gates: Iterator[Gate], ends: Ends, starts: dict[Wire, Gate]) -> list[B
         return block
 
     for gate in gates:
-        if gate.kind is pauli.COPY:
+        if gate.kind is pauli_transfer.COPY:
             block_for(gate.wires[:1])
             starts[gate.wires[1]] = gate
         elif len(gate.wires) == 1:
@@ -68,7 +68,10 @@ def _fuse(gates: Iterator[Gate], ends: Ends, starts: dict[Wire, Gate]) -> list[B
         else:
             block_for(gate.wires).gates.append(gate)
     # A wire of a given state must be traced out even if nothing acts on it.
-    for wire in [*dict(ends), *(w for w, gate in starts.items() if gate.kind is pauli.GIVEN)]:
+    for wire in [
+        *dict(ends),
+        *(w for w, gate in starts.items() if gate.kind is pauli_transfer.GIVEN),
+    ]:
         block_for((wire,))
     measured = dict(ends)
     for wire, block in last.items():
@@ -78,7 +81,9 @@ def _fuse(gates: Iterator[Gate], ends: Ends, starts: dict[Wire, Gate]) -> list[B
 
 def _sizes(order: list[Block], starts: dict[Wire, Gate]) -> tuple[int, int]:
     """Return the largest cluster's number of entries, and the sum over all clusters."""
-    clusters = {w: dict.fromkeys(g.wires, 4) for w, g in starts.items() if g.kind is pauli.GIVEN}
+    clusters = {
+        w: dict.fromkeys(g.wires, 4) for w, g in starts.items() if g.kind is pauli_transfer.GIVEN
+    }
     sizes = [1]
     for block in order:
         joined: dict[Wire, int] = {}

@@ -1,6 +1,6 @@
 """The steps between the gradient transform and the device, and their order.
 
-Each is a transform of `(tape, setup)`. A step that has nothing to do returns the tape itself.
+Each is a transform of `(tape, plan)`. A step that has nothing to do returns the tape itself.
 """
 
 from collections.abc import Sequence
@@ -11,47 +11,50 @@ from pennylane.transforms.core import Transform
 from pennylane.typing import Result, ResultBatch
 
 from pqc_embed._types import Batch
-from pqc_embed.execution.setup import Setup, alone
-from pqc_embed.execution.steps.checks import check
-from pqc_embed.execution.steps.count import count
-from pqc_embed.execution.steps.index import trace_index
-from pqc_embed.execution.steps.noise import add_noise
-from pqc_embed.execution.steps.preparation import prepare_once
-from pqc_embed.execution.steps.readout import read_out
-from pqc_embed.execution.steps.reuse import reuse
-from pqc_embed.execution.steps.rows import average_rows
-from pqc_embed.execution.steps.smooth import smooth
-from pqc_embed.execution.steps.split import split
-from pqc_embed.execution.steps.votes import count_votes, spell_out_votes
-
-BARE = (count, check)
-STEPS = (
-    split,  # Each part spends shots of its own, so it is counted apart.
-    *BARE,
-    prepare_once,
-    spell_out_votes,
-    add_noise,
-    trace_index,
-    read_out,
-    count_votes,
+from pqc_embed.execution.plan import Plan
+from pqc_embed.execution.steps import (
     average_rows,
-    smooth,
-    reuse,
+    checks,
+    count_resources,
+    device_workarounds,
+    noise,
+    prepare_once,
+    pure_datasets,
+    qubit_reuse,
+    readout,
+    split_tapes,
+    votes,
+)
+from pqc_embed.lowering.tapes import single_tape
+
+STEPS_FOR_ANY_QNODE = (count_resources.count, checks.check)
+STEPS = (
+    split_tapes.split,  # Each part spends shots of its own, so it is counted separately.
+    *STEPS_FOR_ANY_QNODE,
+    prepare_once.prepare_once,
+    votes.add_vote_copies,
+    noise.add_noise,
+    pure_datasets.simplify_pure_dataset,
+    readout.read_out,
+    votes.count_votes,
+    average_rows.average_rows,
+    device_workarounds.avoid_faulty_gates,
+    qubit_reuse.reuse,
 )
 
 
-def run_steps(steps: Sequence[Transform], tape: QuantumScript, setup: Setup) -> Batch:
+def run_steps(steps: Sequence[Transform], tape: QuantumScript, plan: Plan) -> Batch:
     """As a `CompilePipeline`, whose bookkeeping would take longer than a small circuit."""
     if not steps:
-        return alone(tape)
-    tapes, join = steps[0].tape_transform(tape, setup)
+        return single_tape(tape)
+    tapes, postprocess = steps[0].tape_transform(tape, plan)
     if len(tapes) == 1:
-        tapes, finish = run_steps(steps[1:], tapes[0], setup)
-        return tapes, lambda results: join([finish(results)])
-    parts = [run_steps(steps[1:], each, setup) for each in tapes]
+        tapes, finish = run_steps(steps[1:], tapes[0], plan)
+        return tapes, lambda results: postprocess([finish(results)])
+    parts = [run_steps(steps[1:], each, plan) for each in tapes]
 
-    def join_all(results: ResultBatch) -> Result:
+    def postprocess_all(results: ResultBatch) -> Result:
         found = iter(results)
-        return join([finish(tuple(islice(found, len(own)))) for own, finish in parts])
+        return postprocess([finish(tuple(islice(found, len(own)))) for own, finish in parts])
 
-    return [each for own, _ in parts for each in own], join_all
+    return [each for own, _ in parts for each in own], postprocess_all

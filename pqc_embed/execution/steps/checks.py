@@ -4,28 +4,31 @@ import pennylane as qml
 from pennylane.tape import QuantumScript
 
 from pqc_embed._types import Batch
-from pqc_embed.circuits.gates import plain_gates
-from pqc_embed.circuits.rows import MixedDataset, Preparation
+from pqc_embed.circuits.row_preparation import MixedDataset
 from pqc_embed.execution.capabilities import USE_TREE
-from pqc_embed.execution.setup import Setup, alone
+from pqc_embed.execution.plan import Plan
+from pqc_embed.lowering.plain_gates import plain_gates
+from pqc_embed.lowering.tapes import single_tape
+from pqc_embed.lowering.templates import Preparation
 
 
 @qml.transform
-def check(tape: QuantumScript, setup: Setup) -> Batch:
-    can = setup.can
-    if not tape.shots and not can.exact:
+def check(tape: QuantumScript, plan: Plan) -> Batch:
+    capabilities = plan.capabilities
+    if not tape.shots and not capabilities.exact:
         raise ValueError(
-            f"`shots` must be a number on this {can.name} device, whose backend always samples, "
-            "got None. Pass shots=1000, say, or use device='default.qubit' for exact results."
+            f"`shots` must be a number on this {capabilities.name} device, whose backend always "
+            "samples, got None. Pass shots=1000, say, or use device='default.qubit' for exact "
+            "results."
         )
-    if can.state_base and not setup.reuse:  # A vote's gradient is wider than was foreseen.
-        can.check_memory(len(tape.wires))
-    if setup.backprop and can.state_base:  # It keeps every row's state after every gate.
-        first, n_wires = tape.operations[0], setup.width(tape)
-        n_rows = len(first.turns) if isinstance(first, MixedDataset) else tape.batch_size or 1
-        large = n_rows * can.state_bytes(n_wires) > 2**20
+    if capabilities.state_base and not plan.reuse:  # A vote's gradient is wider than was foreseen.
+        capabilities.check_memory(len(tape.wires))
+    if plan.backprop and capabilities.state_base:  # It keeps every row's state after every gate.
+        first, n_wires = tape.operations[0], plan.width(tape)
+        n_rows = len(first.angles) if isinstance(first, MixedDataset) else tape.batch_size or 1
+        large = n_rows * capabilities.state_bytes(n_wires) > 2**20
         if large and any(map(qml.math.requires_grad, tape.data)):
             gates = plain_gates([op for op in tape.operations if not isinstance(op, Preparation)])
             remedy = f"{USE_TREE}, or a diff_method other than backprop."
-            can.check_memory(n_wires, 2 * n_rows * sum(1 for _ in gates), remedy)
-    return alone(tape)
+            capabilities.check_memory(n_wires, 2 * n_rows * sum(1 for _ in gates), remedy)
+    return single_tape(tape)

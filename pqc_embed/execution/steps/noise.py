@@ -1,7 +1,7 @@
 """Adds the noise. It comes after the gradient transform, so that it reaches every circuit."""
 
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Sequence
 
 import pennylane as qml
 from pennylane.operation import Channel, Operator
@@ -9,23 +9,23 @@ from pennylane.tape import QuantumScript
 
 from pqc_embed._types import Array, Batch
 from pqc_embed.circuits.ansatz import HierarchicalCircuit
-from pqc_embed.circuits.gates import core_of, plain_gates
+from pqc_embed.circuits.hadamard_batch import HadamardBatch
 from pqc_embed.circuits.noise import BACKEND_NOISE, Depolarizing, with_channels
-from pqc_embed.circuits.probes import Probes
-from pqc_embed.circuits.rows import split_preparation
+from pqc_embed.circuits.row_preparation import split_preparation
 from pqc_embed.circuits.votes import Vote
 from pqc_embed.execution.capabilities import TREE
-from pqc_embed.execution.setup import Setup, alone
-from pqc_embed.rewriting.batches import rebind
-from pqc_embed.rewriting.standins import original
+from pqc_embed.execution.plan import Plan
+from pqc_embed.lowering.plain_gates import gates_for_noise_model, plain_gates
+from pqc_embed.lowering.stand_in_rotations import original
+from pqc_embed.lowering.tapes import single_tape
 
 
 def _count_gates(ops: Sequence[Operator]) -> int | Array:
     count: int | Array = 0
     voters = max((3**op.levels for op in ops if isinstance(op, Vote)), default=1)
     for op in ops:
-        if isinstance(op, Probes):
-            count = count + voters * op.copies * len(op.ansatz.gates) + op.probe_gates()
+        if isinstance(op, HadamardBatch):
+            count = count + voters * op.copies * len(op.ansatz.gates) + op.inserted_gates()
             continue
         if isinstance(op, HierarchicalCircuit):
             ansatz = op.hyperparameters["ansatz"]
@@ -58,31 +58,12 @@ class RegisterNoise(qml.operation.Operation):
         super().__init__(wires=[])
 
 
-def check_channels(setup: Setup, name: str = "DepolarizingChannel") -> None:
-    if not setup.can.channels:
+def check_channels(plan: Plan, name: str = "DepolarizingChannel") -> None:
+    if not plan.capabilities.channels:
         raise ValueError(
-            f"`noise` needs a device that runs {name}, got {setup.can.name}. Use "
+            f"`noise` needs a device that runs {name}, got {plan.capabilities.name}. Use "
             f"device='default.mixed' or {TREE!r}, or Depolarizing(lam, scope='register')."
         )
-
-
-def _parts(op: Operator) -> list[Operator]:
-    if not isinstance(core := core_of(op), qml.ops.Exp) or len(op.data) != 1:
-        return op.decomposition()
-    # PennyLane cannot decompose a tensor's exponential in PyTorch. Its angles are linear.
-    unit = 1.0 if isinstance(core, qml.ops.Evolution) else 1j
-    t = qml.math.real(op.data[0] / unit)
-    return [rebind(g, [t * v for v in g.data]) for g in rebind(op, [unit]).decomposition()]
-
-
-def _opened(ops: Iterable[Operator]) -> Iterator[Operator]:
-    """Open adjoints and templates, as `qml.add_noise` does, which fails on some traced gates."""
-    for op in ops:
-        closed = hasattr(qml.templates, op.name) or isinstance(op, qml.ops.Adjoint)
-        if isinstance(op, qml.ops.Conditional):
-            yield from (qml.ops.Conditional(op.meas_val, gate) for gate in _opened([op.base]))
-        else:
-            yield from _opened(_parts(op)) if closed and op.has_decomposition else [op]
 
 
 def _with_model(tape: QuantumScript, model: qml.NoiseModel) -> list[Operator]:
@@ -106,18 +87,18 @@ def _with_model(tape: QuantumScript, model: qml.NoiseModel) -> list[Operator]:
 
 
 @qml.transform
-def add_noise(tape: QuantumScript, setup: Setup) -> Batch:
-    noise, ops = setup.noise, tape.operations
+def add_noise(tape: QuantumScript, plan: Plan) -> Batch:
+    noise, ops = plan.noise, tape.operations
     if noise is None or (isinstance(noise, Depolarizing) and noise.lam == 1):
-        return alone(tape)
+        return single_tape(tape)
     preparation, gates = split_preparation(ops)
     if isinstance(noise, qml.NoiseModel):
-        known = _opened(plain_gates(list(map(original, gates))))
+        known = gates_for_noise_model(list(map(original, gates)))
         ops = preparation + _with_model(QuantumScript(known, tape.measurements), noise)
         for op in [op for op in ops if isinstance(op, Channel)][:1]:
-            check_channels(setup, op.name)
+            check_channels(plan, op.name)
     elif noise.scope == "gate":
         ops = [*preparation, *with_channels(gates, noise.lam)]
     else:
         ops = [*ops, RegisterNoise(noise.lam ** _count_gates(gates))]
-    return alone(QuantumScript(ops, tape.measurements, tape.shots))
+    return single_tape(QuantumScript(ops, tape.measurements, tape.shots))

@@ -11,8 +11,9 @@ from pennylane.typing import ResultBatch
 
 from pqc_embed._types import Array, Batch, Wire
 from pqc_embed.circuits.votes import Vote
-from pqc_embed.execution.setup import Setup, alone
+from pqc_embed.execution.plan import Plan
 from pqc_embed.execution.steps.noise import RegisterNoise
+from pqc_embed.lowering.tapes import single_tape
 
 DENSE_Z = np.diag([1.0, -1.0])
 
@@ -29,7 +30,7 @@ def _exact(ops: list[Operator], asked: MeasurementProcess, survival: float, dens
         asked, offset = _expval_z(observable.wires[0], dense), 0.5
         factor = factor * (-0.5 if observable.data[0][0] else 0.5)
     elif np.all(survival == 1):
-        return alone(QuantumScript(ops, [asked]))
+        return single_tape(QuantumScript(ops, [asked]))
     elif isinstance(asked, ProbabilityMP):
         offset = (1 - survival) / 2 ** len(asked.wires)
     else:
@@ -38,7 +39,7 @@ def _exact(ops: list[Operator], asked: MeasurementProcess, survival: float, dens
 
 
 @qml.transform
-def read_out(tape: QuantumScript, setup: Setup) -> Batch:
+def read_out(tape: QuantumScript, plan: Plan) -> Batch:
     """With shots, ask for probabilities, which a device takes from plain shots.
 
     For an expectation value, Qiskit would choose its own number of shots and mitigate errors.
@@ -47,12 +48,12 @@ def read_out(tape: QuantumScript, setup: Setup) -> Batch:
     if isinstance(ops[-1], RegisterNoise):
         ops, survival = ops[:-1], ops[-1].survival
     if not shots:
-        return _exact(ops, asked, survival, setup.can.roots)
+        return _exact(ops, asked, survival, plan.capabilities.roots)
 
-    counts_votes = isinstance(ops[-1], Vote) and not setup.can.takes_dataset
+    counts_votes = isinstance(ops[-1], Vote) and not plan.whole_dataset
 
     def estimate(results: ResultBatch) -> Array:
-        found, rng = np.asarray(results[0]), setup.rng
+        found, rng = np.asarray(results[0]), plan.rng
         if counts_votes:  # It is no count of shots, but a mean over all the votes that they make.
             found = survival * found + (1 - survival) / 2
         elif np.any(survival < 1):  # A shot that does not survive gives random bits.

@@ -7,46 +7,47 @@ from pennylane.typing import ResultBatch
 
 from pqc_embed._types import Batch, Tensor
 from pqc_embed.circuits.encodings import UnindexedDataset
-from pqc_embed.circuits.rows import ProductState
-from pqc_embed.circuits.votes import Vote, spelt_out
-from pqc_embed.execution.majority import chance_of_majority
-from pqc_embed.execution.setup import Setup, alone
+from pqc_embed.circuits.row_preparation import ProductState
+from pqc_embed.circuits.votes import Vote, with_all_copies
+from pqc_embed.execution.plan import Plan
+from pqc_embed.execution.vote_estimator import chance_of_majority
+from pqc_embed.lowering.tapes import single_tape
 
 
-def _takes_one_copy(tape: QuantumScript, setup: Setup) -> bool:
+def _takes_one_copy(tape: QuantumScript, plan: Plan) -> bool:
     first = tape.operations[0]
-    alike = not isinstance(setup.noise, qml.NoiseModel) and not isinstance(first, UnindexedDataset)
+    alike = plan.copies_alike and not isinstance(first, UnindexedDataset)
     # A prediction ends with its vote, and so is a function of one copy's outcomes.
     prediction = isinstance(first, ProductState) and isinstance(
         tape.measurements[0].obs, qml.Projector
     )
-    return alike and (setup.can.takes_dataset or prediction)
+    return alike and (plan.whole_dataset or prediction)
 
 
-def runs_per_shot(tape: QuantumScript, setup: Setup) -> int:
+def runs_per_shot(tape: QuantumScript, plan: Plan) -> int:
     """Return how often the device runs the circuit for one of the tape's shots."""
     last = tape.operations[-1] if tape.operations else None
-    if isinstance(last, Vote) and not setup.can.takes_dataset and _takes_one_copy(tape, setup):
+    if isinstance(last, Vote) and not plan.whole_dataset and _takes_one_copy(tape, plan):
         return 3**last.levels
     return 1
 
 
 @qml.transform
-def spell_out_votes(tape: QuantumScript, setup: Setup) -> Batch:
+def add_vote_copies(tape: QuantumScript, plan: Plan) -> Batch:
     ops = tape.operations
     if Vote not in map(type, ops):
-        return alone(tape)
-    if _takes_one_copy(tape, setup):
-        return alone(tape)
-    return alone(QuantumScript(spelt_out(ops), tape.measurements, tape.shots))
+        return single_tape(tape)
+    if _takes_one_copy(tape, plan):
+        return single_tape(tape)
+    return single_tape(QuantumScript(with_all_copies(ops), tape.measurements, tape.shots))
 
 
 @qml.transform
-def count_votes(tape: QuantumScript, setup: Setup) -> Batch:
+def count_votes(tape: QuantumScript, plan: Plan) -> Batch:
     """Run one copy: once if that is exact, and otherwise for each vote of each shot."""
     vote, shots = tape.operations[-1], tape.shots.total_shots
-    if not isinstance(vote, Vote) or setup.can.takes_dataset:
-        return alone(tape)
+    if not isinstance(vote, Vote) or plan.whole_dataset:
+        return single_tape(tape)
     ops = [op for op in tape.operations if not isinstance(op, Vote)]
     runs = shots and shots * 3**vote.levels
 

@@ -1,0 +1,34 @@
+"""PennyLane tells a transform nothing of the call that it serves, so we look in the call stack.
+
+Our own QNodes put a `Call` on the tape that they construct. The stack is for the code that never
+sees that tape: a device's setup, and the Hadamard test on anyone's QNode.
+"""
+
+import inspect
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import pennylane as qml
+from pennylane.devices import Device
+from pennylane.tape import QuantumScript
+
+
+class Execution(NamedTuple):
+    """The arguments of a running `qml.execute`."""
+
+    tapes: Sequence[QuantumScript]
+    device: Device
+    max_diff: int
+    has_final_transform: bool
+
+
+def running_execution() -> Execution | None:
+    """Return the innermost running `qml.execute`. There is none while a QNode is being drawn."""
+    frame = inspect.currentframe()
+    while frame and frame.f_code is not qml.execute.__code__:
+        frame = frame.f_back
+    if frame is None:
+        return None
+    found = frame.f_locals
+    is_final = found["transform_program"].has_final_transform
+    return Execution(found["tapes"], found["device"], found["max_diff"], is_final)

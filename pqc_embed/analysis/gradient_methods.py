@@ -1,0 +1,117 @@
+"""The gradient methods of the comparison, each as a way to spend a total of shots."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import autograd
+import numpy as np
+import pennylane as qml
+from pennylane.tape import QuantumScript
+
+from pqc_embed._types import Array, DeviceLike, Seed
+from pqc_embed.analysis.qnode_variants import OPTIONS, QNODE_METHODS, Variants
+from pqc_embed.circuits.ansatz import Ansatz
+from pqc_embed.circuits.costs import COSTS
+from pqc_embed.circuits.dataset import Dataset
+from pqc_embed.circuits.noise import Noise
+from pqc_embed.execution.resource_counter import ResourceCounter, counting
+from pqc_embed.qnodes import cost_qnode, model_qnode
+from pqc_embed.training.optimizers import trainable
+
+# A method's place here chooses its random stream, so a new one goes last.
+METHODS = (*QNODE_METHODS[:5], "per-row", *QNODE_METHODS[5:])
+
+# Measures what a gradient needs first, and returns the function that completes it.
+Start = Callable[[], Callable[[], Array]]
+# Draws one gradient, and says what it needed. Given True, it keeps the tapes.
+Draw = Callable[..., tuple[Array, ResourceCounter]]
+
+
+def _start(qnode: qml.QNode, weights: Array) -> Start:
+    def start() -> Callable[[], Array]:
+        backward, _ = autograd.make_vjp(qnode)(trainable(weights))
+        return lambda: np.asarray(backward(np.array(1.0)))
+
+    return start
+
+
+def _draw(start: Start, needs_value: bool = False, limit: float | None = None) -> Draw:
+    def draw(keep_tapes: bool = False) -> tuple[Array, ResourceCounter]:
+        finish = None if needs_value else start()
+        with counting(keep_tapes, limit=limit) as spent:
+            return (finish or start())(), spent
+
+    return draw
+
+
+@dataclass(frozen=True)
+class QNodeProblem:
+    """The gradient of anyone's QNode."""
+
+    variants: Variants
+
+    def sampler(self, method: str, shots: int, rng: Seed) -> Draw:
+        return self._draw(self.variants.sampled(method, shots, np.random.default_rng(rng)))
+
+    def _draw(self, qnode: qml.QNode) -> Draw:
+        # Under a limit, a sum counts once for each basis that it is measured in.
+        return _draw(_start(qnode, self.variants.weights), limit=np.inf)
+
+    def circuits(self, method: str) -> list[QuantumScript]:
+        """Return the circuits of one gradient, without running them."""
+        return self._draw(self.variants.outline(method))(True)[1].tapes or []
+
+
+@dataclass(frozen=True)
+class Problem:
+    """The gradient of an embedded cost."""
+
+    ansatz: Ansatz
+    data: Dataset
+    weights: Array
+    cost: str
+    device: DeviceLike = "null.qubit"
+    noise: Noise = None
+
+    def _embedded(self, method: str, shots: int, rng: Seed) -> Start:
+        build = partial(cost_qnode, self.ansatz, self.data, gradient_kwargs=OPTIONS.get(method))
+        qnode = build(self.cost, "mixed", self.device, method, shots, self.noise, rng)
+        return _start(qnode, self.weights)
+
+    def _per_row(self, shots: int, rng: Seed) -> Start:
+        """The chain rule on each row's output, with parameter-shift. `shots` is for all rows."""
+        data, n_rows = self.data, min(len(self.data), shots)
+        build = partial(
+            model_qnode, self.ansatz, diff_method="parameter-shift", feature_map=data.feature_map
+        )
+        model = build(self.device, shots // n_rows, self.noise, rng)
+
+        def start() -> Callable[[], Array]:
+            rows, share = np.arange(n_rows), data.sample_weight
+            if n_rows < len(data):  # Too few shots for every row: draw a minibatch.
+                rows = np.random.default_rng(rng).choice(len(data), n_rows, p=share)
+                share = np.ones(n_rows) / n_rows
+            angles, labels = data.angles[rows], data.labels[rows]
+            backward, output = autograd.make_vjp(model)(trainable(self.weights), angles)
+            slope = {
+                "cnot": 1 - 2 * labels,
+                "fredkin": 0.5 - labels,
+                "squared": 2 * (output - labels),
+                "least-squares": 2 * (output - np.sin(np.pi / 2 * labels) ** 2),
+            }
+            return lambda: np.asarray(backward(share * slope[self.cost]))
+
+        return start
+
+    def sampler(self, method: str, shots: int, rng: Seed) -> Draw:
+        start = (
+            self._per_row(shots, rng) if method == "per-row" else self._embedded(method, shots, rng)
+        )
+        # Only the chain rule for a square needs the value as well.
+        return _draw(start, needs_value=method == "per-row" and COSTS[self.cost].copies > 1)
+
+    def circuits(self, method: str) -> list[QuantumScript]:
+        """Return the circuits of one gradient, for one row, without running them."""
+        dry_run = Problem(self.ansatz, self.data.first_row(), self.weights, self.cost)
+        return dry_run.sampler(method, 1, None)(True)[1].tapes or []

@@ -1,0 +1,39 @@
+"""Runs many independent cases."""
+
+import sys
+from collections.abc import Callable, Iterable
+from contextlib import AbstractContextManager, nullcontext, suppress
+from typing import TypeVar, TypeVarTuple
+
+from joblib import Parallel, parallel_config
+from joblib.parallel import get_active_backend
+
+from pqc_embed._compat.pickling import Task
+
+Case = TypeVarTuple("Case")
+Result = TypeVar("Result")
+
+
+def sweep(
+    function: Callable[[*Case], Result],
+    cases: Iterable[tuple[*Case]],
+    n_jobs: int | None = -1,
+    done: Callable[[], object] = lambda: None,
+) -> list[Result]:
+    """Return `function(*case)` for each case: on the Dask cluster if there is one, or on cores.
+
+    `done` is called here as each result comes in.
+    """
+    backend: AbstractContextManager[None] = nullcontext()
+    if n_jobs not in (None, 1) and (distributed := sys.modules.get("distributed")):
+        with suppress(ValueError):  # Which says that there is no client.
+            distributed.get_client()
+            backend = parallel_config("dask")
+    with backend:
+        tasks = [Task(function, *case).delayed(n_jobs)() for case in cases]
+        form = "generator" if get_active_backend()[0].supports_return_generator else "list"
+        results = []
+        for result in Parallel(n_jobs, return_as=form)(tasks):
+            results.append(result)
+            done()
+        return results

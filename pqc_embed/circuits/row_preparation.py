@@ -1,0 +1,149 @@
+"""The operations that prepare rows: one, a batch, or their mixture."""
+
+from collections.abc import Hashable
+from typing import NoReturn
+
+import numpy as np
+import pennylane as qml
+from pennylane import exceptions
+from pennylane.operation import Operator
+from pennylane.wires import Wires, WiresLike
+
+from pqc_embed import _checks
+from pqc_embed._hashing import digest
+from pqc_embed._types import Array, Tensor
+from pqc_embed.circuits.feature_maps import MappedRows, Prepared, copied, select
+from pqc_embed.lowering.given_states import SummedRows
+from pqc_embed.lowering.templates import RY, Keyed, Preparation, Template
+from pqc_embed.tracing.recording import Group
+
+USE_INDEXED = "Build the cost with encoding='indexed', which gives a pure state."
+
+
+def product_states(angles: Array) -> Array:
+    """Return the state vector of each row of RY angles."""
+    states = np.ones((len(angles), 1))
+    for half in angles.T / 2:
+        qubit = np.stack([np.cos(half), np.sin(half)], axis=1)
+        states = (states[:, :, None] * qubit[:, None, :]).reshape(len(angles), -1)
+    return states
+
+
+def split_preparation(ops: list[Operator]) -> tuple[list[Operator], list[Operator]]:
+    """Return the operations that prepare the rows, and the others."""
+    end = [*map(type, ops), Prepared].index(Prepared) % len(ops)
+    first = [*ops[:end], *(op for op in ops[end:] if isinstance(op, Preparation))]
+    return first, [op for op in ops[end:] if not isinstance(op, Preparation)]
+
+
+class ProductState(Preparation, Template):
+    """RY(angles[columns[k]]) on the k-th wire. A matrix of angles is a batch of rows."""
+
+    def __init__(self, angles: Tensor, wires: WiresLike, columns: tuple[int, ...]) -> None:
+        self.hyperparameters["columns"] = columns
+        super().__init__(angles, wires=wires)
+
+    @staticmethod
+    def compute_decomposition(angles: Tensor, wires: Wires, columns: tuple[int, ...]) -> list[RY]:
+        return [RY(angles[..., column], wire) for column, wire in zip(columns, wires, strict=True)]
+
+
+class WeightedRows(Preparation, Keyed):
+    """Prepares a whole dataset: row i of `angles` as in `ProductState`, with a probability.
+
+    If the rows are `mapped`, their own gates prepare them, and `angles` holds only the label's.
+    """
+
+    num_params = 0
+
+    def __init__(
+        self,
+        angles: Array,
+        probabilities: Array,
+        columns: tuple[int, ...],
+        wires: WiresLike,
+        mapped: MappedRows | None = None,
+    ) -> None:
+        self.angles, self.probabilities, self.columns = angles, probabilities, columns
+        self.mapped, self._latest = mapped, (b"", list[Group]())
+        self._sums: dict[Wires, SummedRows] = {}  # Shared with the copy that each call queues.
+        super().__init__(wires=wires)
+
+    def groups(self, chosen: Array) -> list[Group]:
+        """Return the gates of the chosen rows. Not every device handles a batch of one."""
+        if self.mapped is None:
+            return [
+                Group(np.arange(len(chosen)), [self.rows(chosen if len(chosen) > 1 else chosen[0])])
+            ]
+        if self._latest[0] != chosen.tobytes():  # The circuits of a gradient can share these gates.
+            *wires, label = self.wires[: len(self.columns)]
+            found = []
+            for rows, gates in select(self.mapped.groups, chosen):
+                angles = self.angles[chosen[rows] if len(rows) > 1 else chosen[rows[0]], 0]
+                found.append(
+                    Group(
+                        rows, [*copied(gates, self.mapped.wires, Wires(wires)), RY(angles, label)]
+                    )
+                )
+            self._latest = chosen.tobytes(), found
+        return self._latest[1]
+
+    def states(self, chosen: Array) -> Array:
+        """Return the chosen rows' state vectors: each copy of the row, and then its label."""
+        if self.mapped is None:
+            return product_states(self.angles[chosen][:, self.columns])
+        what = f"Holding {len(chosen)} states of {len(self.columns)} qubits"
+        _checks.fits_in_memory(
+            what, 64 * len(chosen) * 2 ** len(self.columns), "Use encoding='mixed'."
+        )
+        row, states = self.mapped.states(chosen), product_states(self.angles[chosen])
+        for _ in range((len(self.columns) - 1) // len(self.mapped.wires)):
+            states = (row[:, :, None] * states[:, None, :]).reshape(len(chosen), -1)
+        return states
+
+    def rows(self, selection: int | slice | Array = slice(None)) -> ProductState:
+        """Return the chosen rows as a batch, or one row for an integer."""
+        wires = self.wires[: len(self.columns)]
+        with qml.QueuingManager.stop_recording():
+            return ProductState(self.angles[selection], wires, self.columns)
+
+    @property
+    def digest(self) -> str:
+        gates = [list(self.mapped.digest.encode())] if self.mapped else []
+        return digest(self.angles, self.probabilities, self.columns, *gates)
+
+    def key(self) -> Hashable:
+        return self.digest
+
+
+class MixedDataset(WeightedRows):
+    """The mixture of the rows. It is no unitary, so it has no decomposition into gates."""
+
+    has_decomposition = has_matrix = False
+
+    def decomposition(self) -> NoReturn:
+        raise exceptions.DecompositionUndefinedError(f"A mixture has no gates. {USE_INDEXED}")
+
+    def matrix(self, wire_order: WiresLike | None = None) -> NoReturn:
+        raise exceptions.MatrixUndefinedError(f"A mixture has no matrix. {USE_INDEXED}")
+
+    # The last form that `qml.matrix` asks for, before an error of its own that names no remedy.
+    has_sparse_matrix = True
+
+    def sparse_matrix(self, wire_order: WiresLike | None = None, format: str = "csr") -> NoReturn:
+        self.matrix()
+
+    @property
+    def summed(self) -> SummedRows:
+        """The density matrix. A cost that is linear in it then takes no time for the rows."""
+        if self.wires in self._sums:
+            return self._sums[self.wires]
+        rho = np.zeros((2 ** len(self.wires),) * 2, complex)
+        for chosen in np.array_split(np.arange(len(self.angles)), len(self.angles) // 4096 + 1):
+            states = self.states(chosen)
+            rho += states.T * self.probabilities[chosen] @ states.conj()
+        return self._sums.setdefault(self.wires, SummedRows(rho, self.wires))
+
+    def __repr__(self) -> str:
+        # PennyLane's own errors quote this, and say no more than that it is not supported.
+        return f"MixedDataset(wires={self.wires.tolist()}; encoding='indexed' gives a pure state)"

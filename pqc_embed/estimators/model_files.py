@@ -1,0 +1,122 @@
+"""Model files."""
+
+import warnings
+from os import PathLike
+from typing import Any
+
+import numpy as np
+
+from pqc_embed import _storage
+from pqc_embed.circuits.ansatz import Ansatz, Hierarchical
+from pqc_embed.circuits.noise import Depolarizing
+from pqc_embed.estimators.circuit_signature import Signature
+from pqc_embed.estimators.fitting import State
+from pqc_embed.estimators.parameters import Parameters
+from pqc_embed.gradients.hadamard import hadamard_test
+
+KIND = "model"
+MAX_BYTES = 2**28
+Content = dict[str, Any]  # Decoded JSON.
+
+
+def _plain(ansatz: Ansatz) -> list[int | str] | None:
+    if isinstance(ansatz, Hierarchical):
+        return [ansatz.n_qubits, ansatz.layout, ansatz.block, ansatz.votes, ansatz.classes]
+    return None
+
+
+def hierarchical(
+    n_qubits: int, layout: str, block: str, votes: int = 1, classes: int = 1
+) -> Hierarchical:
+    """Undo `_plain`. Version 1 has neither votes nor classes."""
+    return Hierarchical(n_qubits, layout, block, votes=votes, classes=classes)
+
+
+def _parameters(model: Parameters, defaults: Content, described: list[str]) -> Content:
+    """Return the parameters that are plain data."""
+    kept = {}
+    for name, value in model.get_params(deep=False).items():
+        if name in described:
+            value = None
+        elif isinstance(value, Hierarchical):
+            value = _plain(value)
+        elif isinstance(value, Depolarizing):
+            value = (value.lam, value.scope)
+        try:
+            kept[name] = _storage.decode(
+                _storage.encode("hadamard-test" if value is hadamard_test else value)
+            )
+        except TypeError:
+            kept[name] = defaults[name]
+            warnings.warn(
+                f"A model file holds no code, so `{name}`, a {type(value).__name__}, is saved as "
+                f"{defaults[name]!r}. Set it again with set_params after loading.",
+                stacklevel=4,
+            )
+    return kept
+
+
+def save(
+    model: Parameters,
+    kind: type[Parameters],
+    ansatz: Ansatz,
+    states: list[State],
+    signature: Signature | None,
+    fitted: Content,
+    path: str | PathLike[str],
+) -> None:
+    """Write `model`, to be loaded as the class `kind`."""
+    content = {
+        "estimator": kind.__name__,
+        "parameters": _parameters(model, kind().get_params(), signature.own if signature else []),
+        "ansatz": _plain(ansatz),
+        "probe": signature._asdict() if signature else None,
+        "circuits": [list(state) for state in states],
+        **fitted,
+    }
+    try:
+        encoded = {key: _storage.encode(value) for key, value in content.items()}
+    except TypeError as error:
+        raise TypeError(f"The model cannot be saved: {error}. Use pickle instead.") from None
+    _storage.write(_storage.as_path("path", path), KIND, encoded, MAX_BYTES)
+
+
+def checked_signature(content: Content) -> Signature | None:
+    if content.get("probe") is None:
+        return None
+    if not (signature := Signature(**content["probe"])).is_sound():
+        raise ValueError("its description of the circuits is wrong")
+    return signature
+
+
+def checked_circuits(
+    content: Content, signature: Signature | None, given: Ansatz | None
+) -> tuple[Ansatz, list[State]]:
+    """A file that was edited, checksum and all, must still not give a wrong number."""
+    whole = signature is not None and (
+        "feature_map" in signature.own or signature.sizes["reupload"]
+    )
+    width = signature.sizes["n_qubits"] if signature else content["ansatz"][0]
+    if len(content["columns"]) != (content["n_features"] if whole else width):
+        raise ValueError("its width is wrong")
+    ansatz = given if signature and "ansatz" in signature.own else hierarchical(*content["ansatz"])
+    if ansatz is None or ansatz.n_qubits != width:
+        raise ValueError("its width is wrong")
+    states = [State(*s) for s in content["circuits"]]
+    n, n_classes = content["n_features"], len(content.get("classes", range(2)))
+    targets = content["class_weights" if "classes" in content else "target_bounds"]
+    expected = [(content["feature_bounds"], (2, n)), (targets, (n_classes,))]
+    expected += [(state.weights, (ansatz.n_weights,)) for state in states]
+    if (windows := content.get("windows")) is not None:
+        expected += [(windows, (2, width))]
+    if (
+        len(states) != (1 if ansatz.classes > 1 else max(1, n_classes * (n_classes - 1) // 2))
+        or ansatz.classes not in (1, n_classes if "classes" in content else 1)
+        or (windows is not None and not (windows[-1] > 0).all())
+        or not np.array_equal(np.unique(content["columns"]), np.arange(n))
+        or not 0 < content["top_angle"] <= (np.pi if whole else np.pi / 2)
+        or len(content.get("feature_names", range(n))) != n
+        or any(array.shape != shape or not np.isfinite(array).all() for array, shape in expected)
+    ):
+        raise ValueError("its parts do not fit together")
+    return ansatz, states

@@ -1,0 +1,67 @@
+"""Gives each row its own gates. This comes before the gradient transform, since they may train."""
+
+import numpy as np
+from pennylane.tape import QuantumScript
+from pennylane.typing import Result, ResultBatch
+
+from pqc_embed._compat.queue_lock import lock_copies, locked
+from pqc_embed._types import Array, Batch
+from pqc_embed.execution.call_context import Call, call_of, with_call
+from pqc_embed.execution.plan import Plan
+from pqc_embed.execution.qnode import OwnTransform
+from pqc_embed.execution.shot_allocation import in_equal_runs
+from pqc_embed.execution.steps.average_rows import by_counts, by_row, weighted_sum
+from pqc_embed.lowering.tapes import mark_trainable
+
+
+def _allot(shots: int, probabilities: Array, plan: Plan, call: Call | None) -> tuple[Array, Array]:
+    """Return each row's shots, and its weight in an unbiased estimate of the mean."""
+    present = probabilities > 0
+    if plan.one_job and (runs := in_equal_runs(shots, probabilities)) is not None:
+        return runs, probabilities
+    if shots >= present.sum():  # Every row gets one, and its share of the rest.
+        edges = np.rint(np.cumsum(probabilities) * (shots - present.sum())).astype(int)
+        return present + np.diff(edges, prepend=0), probabilities
+    if call is None:  # The tape is only being drawn or inspected.
+        return present.astype(int), probabilities
+    if call.has_final_transform:
+        raise ValueError(
+            f"`shots` must be at least the {present.sum()} rows to apply a gradient transform to a "
+            f"re-uploading cost, got {shots}. Use it as `diff_method` instead."
+        )
+    # Evenly spaced draws reach as many rows as they can, so that a budget knows how many.
+    plan.draws.remember(plan.rng)
+    edges = np.floor(np.cumsum(probabilities) * shots + plan.rng.random()).astype(int)
+    counts = np.diff(np.append(edges[:-1], shots).clip(max=shots), prepend=0)
+    return counts, counts / shots
+
+
+@locked
+def _broadcast_rows(tape: QuantumScript, plan: Plan) -> Batch:
+    call = call_of(tape)
+    if tape.shots.has_partitioned_shots:
+        return broadcast_rows(
+            [with_call(tape.copy(shots=shots), call) for shots in tape.shots], plan
+        )
+    first, shots = tape.operations[0], tape.shots.total_shots
+    averaged = first.probabilities is not None
+    if shots and averaged:
+        tapes, postprocess = by_counts(
+            first.groups, *_allot(shots, first.probabilities, plan, call), tape, plan
+        )
+    else:
+        tapes, postprocess = by_row(
+            first.groups, np.arange(np.prod(first.shape, dtype=int)), tape, shots, plan
+        )
+    for each in tapes:
+        with_call(mark_trainable(lock_copies(each)), call)
+
+    def finish(results: ResultBatch) -> Result:
+        if averaged and not shots:
+            return weighted_sum(first.probabilities, postprocess(results))
+        return postprocess(results) if first.shape else results[0]
+
+    return tapes, finish
+
+
+broadcast_rows = OwnTransform(_broadcast_rows).named("broadcast_rows")

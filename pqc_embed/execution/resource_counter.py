@@ -1,0 +1,76 @@
+"""Counts the circuits, shots and jobs that are sent to any `WrapperDevice`."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
+
+from pennylane.tape import QuantumScript
+
+
+class OutOfShotsError(Exception):
+    """A batch would pass a counter's limit. None of it has been sent."""
+
+
+@dataclass
+class ResourceCounter:
+    """Distinct circuits and their shots. A circuit over the whole dataset counts once."""
+
+    circuits: int = 0
+    shots: int = 0
+    jobs: int = 0
+    tapes: list[QuantumScript] | None = None
+    dry_run: bool = False
+    limit: float | None = None
+    sent: tuple[int, int] = (0, 0)  # These are the circuits and shots that have reached a device.
+
+
+_COUNTERS: ContextVar[tuple[ResourceCounter, ...]] = ContextVar("resource counters", default=())
+
+
+@contextmanager
+def counting(
+    keep_tapes: bool = False, dry_run: bool = False, limit: float | None = None
+) -> Iterator[ResourceCounter]:
+    """Count what this thread sends, far more cheaply than a `qml.Tracker` would.
+
+    In a `dry_run`, nothing reaches the device, and the results mean nothing. A batch that would
+    take the shots past `limit` raises `OutOfShotsError`.
+    """
+    counter = ResourceCounter(tapes=[] if keep_tapes else None, dry_run=dry_run, limit=limit)
+    token = _COUNTERS.set((counter,) if dry_run else (*_COUNTERS.get(), counter))
+    try:
+        yield counter
+    finally:
+        _COUNTERS.reset(token)
+
+
+def is_dry_run() -> bool:
+    return any(counter.dry_run for counter in _COUNTERS.get())
+
+
+def has_limit() -> bool:
+    return any(counter.limit is not None for counter in _COUNTERS.get())
+
+
+def count_circuits(tapes: Sequence[QuantumScript], circuits: int, shots: int) -> None:
+    """Count tapes that are about to be sent. If they pass a limit, forget all that is unsent."""
+    counters = _COUNTERS.get()
+    for counter in counters:
+        counter.circuits += circuits
+        counter.shots += shots
+        if counter.tapes is not None:
+            counter.tapes += tapes
+    if any(each.limit is not None and each.shots > max(0, each.limit) for each in counters):
+        for counter in counters:
+            counter.circuits, counter.shots = counter.sent
+        raise OutOfShotsError
+
+
+def count_jobs(n_jobs: Callable[[], int]) -> None:
+    """Count the jobs of a batch as it is sent. Their number is worked out only if it is wanted."""
+    if counters := _COUNTERS.get():
+        n = n_jobs()
+        for counter in counters:
+            counter.jobs += n
+            counter.sent = counter.circuits, counter.shots

@@ -1,0 +1,25 @@
+"""Fits a wide circuit on few qubits. It comes after the noise, so its resets are noiseless."""
+
+import pennylane as qml
+from pennylane.tape import QuantumScript
+
+from pqc_embed._types import Batch
+from pqc_embed.execution.capabilities import RESETTING
+from pqc_embed.execution.plan import Plan
+from pqc_embed.lowering.tapes import single_tape
+from pqc_embed.transforms.qubit_reuse import reused
+
+
+@qml.transform
+def reuse(tape: QuantumScript, plan: Plan) -> Batch:
+    if not plan.reuse:
+        return single_tape(tape)
+    if not plan.capabilities.resets(tape.shots.total_shots):
+        raise ValueError(
+            f"`shots` must be a number to reuse qubits on {plan.capabilities.name}. {RESETTING}"
+        )
+    narrow = reused(tape, plan.wires, plan.capabilities.reset or "channel")
+    plan.capabilities.check_memory(
+        len(narrow.wires)
+    )  # A feature map may need more than was foreseen.
+    return single_tape(narrow)

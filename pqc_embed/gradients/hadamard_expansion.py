@@ -1,0 +1,88 @@
+"""Prepares a tape for the test, on the forward pass, where its parameters are still traced."""
+
+import pennylane as qml
+from pennylane.measurements import MeasurementProcess, ProbabilityMP
+from pennylane.operation import Operator
+from pennylane.tape import QuantumScript
+from pennylane.wires import Wires, WiresLike
+
+from pqc_embed import _checks
+from pqc_embed._compat.call_stack import running_execution
+from pqc_embed._compat.queue_lock import locked
+from pqc_embed._types import Batch, Wire
+from pqc_embed.gradients.hadamard_readout import READOUTS
+from pqc_embed.lowering.differentiable import as_rotations
+from pqc_embed.lowering.measured_wires import with_measured_wires
+from pqc_embed.lowering.observables import as_sentence
+from pqc_embed.lowering.rotations import is_rotation
+from pqc_embed.lowering.tapes import copy_tape, split_shots
+from pqc_embed.lowering.tensors import may_train, real_part
+
+
+class DeviceWires(qml.Barrier):
+    """Does nothing, and carries the device's wires from the forward pass to the gradient."""
+
+    def __init__(self, available: Wires) -> None:
+        super().__init__(wires=[], only_visual=True)
+        self.available = available
+
+
+def is_linear(observable: Operator) -> bool:
+    """Whether the observable's only parameters are coefficients of Pauli words."""
+    if isinstance(observable, qml.ops.SProd):
+        return is_linear(observable.base)
+    if isinstance(observable, qml.ops.Sum | qml.ops.Prod):
+        return all(map(is_linear, observable))
+    return not observable.data
+
+
+def _stays_whole(op: qml.operation.Operator) -> bool:
+    # To decompose a controlled power, a device takes a matrix power, which autograd cannot trace.
+    raised = isinstance(op, qml.ops.Controlled) and isinstance(op.base, qml.ops.Pow)
+    return is_rotation(op) and not raised
+
+
+def _in_pauli_words(measurement: MeasurementProcess) -> MeasurementProcess:
+    observable = measurement.obs
+    if isinstance(measurement, ProbabilityMP) or observable is None or is_linear(observable):
+        return measurement
+    if not any(map(may_train, observable.data)):
+        return measurement
+    terms = as_sentence(observable).items()
+    words = [word.operation(wire_order=observable.wires) for word, _ in terms]
+    return type(measurement)(qml.sum(*map(qml.s_prod, [real_part(c) for _, c in terms], words)))
+
+
+@locked
+def expand(
+    tape: QuantumScript,
+    aux_wire: Wire = None,
+    device_wires: WiresLike | None = None,
+    *,
+    readout: str = "ancilla",
+) -> Batch:
+    """Leave only rotations and coefficients trainable, none of them with a batch."""
+    _checks.choice("readout", readout, READOUTS)
+    if copies := split_shots(tape):
+        return qml.transform(expand)(copies, aux_wire, device_wires)
+    n_gates = len(tape.operations)
+    marked = {tape.par_info[index]["op_idx"] - n_gates for index in tape.trainable_params}
+    if max(marked, default=-1) >= 0:
+        # Under `jax.jit` this runs again, when even the fixed observables hold JAX arrays.
+        pairs = enumerate(tape.measurements)
+        measurements = [_in_pauli_words(each) if m in marked else each for m, each in pairs]
+        if list(map(id, measurements)) != list(map(id, tape.measurements)):
+            tape = copy_tape(tape, measurements=measurements)
+    told = device_wires is not None or DeviceWires in map(type, tape.operations[-1:])
+    running = running_execution()
+    available = running and running.device.wires
+    # The result of a transform that is applied, not used as `diff_method`, may be differentiated.
+    first_order = bool(running and running.max_diff == 1 and not running.has_final_transform)
+    if known := available or device_wires:
+        tape = with_measured_wires(tape, Wires(known))
+    elif aux_wire is None:
+        tape = with_measured_wires(tape, None)
+    if available and not told:
+        ops = [*tape.operations, DeviceWires(available)]
+        tape = tape.copy(operations=ops, trainable_params=tape.trainable_params)
+    return as_rotations(tape, _stays_whole, first_order=first_order)

@@ -1,0 +1,1 @@
+"""Takes any gate down to those that a target runs: one walker, and one table of rules by gate."""

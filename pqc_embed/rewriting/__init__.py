@@ -1,1 +1,0 @@
-"""Identities between circuits, which the gradient transform and the devices share."""

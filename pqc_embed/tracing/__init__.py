@@ -1,0 +1,1 @@
+"""From a user's function to gates: recording it, and knowing when the recording still holds."""

@@ -1,0 +1,1 @@
+"""Transforms of whole circuits: qubit reuse, and the light cones that it rests on."""
