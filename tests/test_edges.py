@@ -354,3 +354,29 @@ def test_an_applied_transform_differentiates_an_observable(dense, make):
 def test_one_row_keeps_its_axis_on_lightning():
     model = pe.model_qnode(pe.Hierarchical(1), "lightning.qubit")
     assert_allclose(model(np.zeros(3), [[0.5]]), np.sin([0.5]) ** 2, strict=True)
+
+
+def test_an_applied_transform_takes_a_variance_that_one_parameter_does_not_reach():
+    @qml.qnode(qml.device("default.qubit"))
+    def circuit(x):
+        qml.RY(x[0], 0)
+        qml.RY(x[1], 1)
+        return qml.var(qml.Z(0))
+
+    found = pe.hadamard_test(circuit)(torch.tensor([0.3, 0.4], dtype=float, requires_grad=True))
+    assert_allclose(found.detach(), [np.sin(0.6), 0], atol=1e-12)
+
+
+def test_an_applied_transform_refuses_a_parameter_that_has_lost_its_mark():
+    @qml.qnode(qml.device("default.qubit"), diff_method=pe.hadamard_test)
+    def circuit(x):
+        qml.AmplitudeEmbedding(x[:3], [0, 1], pad_with=0, normalize=True)
+        qml.RY(x[3], 0)
+        return qml.expval(qml.Z(0))
+
+    x = qml.numpy.array([0.3, 0.4, 0.5, 0.6])
+    with pytest.raises(ValueError, match=r"cannot differentiate.*Use diff_method=hadamard_test"):
+        pe.hadamard_test(circuit)(x)
+    steps = 1e-6 * np.eye(4)
+    expected = [(circuit(x + step) - circuit(x - step)) / 2e-6 for step in steps]
+    assert_allclose(qml.jacobian(circuit)(x), expected, atol=1e-7)

@@ -28,7 +28,8 @@ def deviation(backend):
     model, weights = pe.model_qnode(pe.Hierarchical(1), backend, SHOTS, seed=0), [0.4, 0, 0]
     circuit = pe.to_qiskit(model, backend=backend)(weights, ANGLES[0])
     on = (circuit.find_bit(circuit.data[-1].qubits[0]).index,)
-    uses = [backend.target[each.name][on] for each in circuit.data if each.name != "delay"]
+    names = [each.name for each in circuit.data if each.name != "delay"]
+    uses = [backend.target[name][on] if name in backend.target else None for name in names]
     *gates, readout = (use.error or 0 if use else 0 for use in uses)
     # A gate with error e shrinks the Bloch vector by about 2e, and so does a readout error.
     z = np.cos(2 * ANGLES[:, 0]) * np.cos(0.4) * np.prod(1 - 2 * np.array([*gates, readout]))

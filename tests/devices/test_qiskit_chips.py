@@ -52,7 +52,16 @@ def chance_of_one(circuit):
 
 
 @pytest.mark.parametrize(
-    "name", ["FakeArmonkV2", "FakeOslo", "FakeKyoto", "FakeCairoV2", "FakeFez", "FakeTorino"]
+    "name",
+    [
+        "FakeArmonkV2",
+        "FakeAlmadenV2",
+        "FakeOslo",
+        "FakeKyoto",
+        "FakeCairoV2",
+        "FakeFez",
+        "FakeTorino",
+    ],
 )
 def test_a_sample_of_the_fake_backends(name):
     assert fakes.deviation(fake(name)) < 4

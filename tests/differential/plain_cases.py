@@ -290,17 +290,25 @@ class Answer:
 
         The core alone is asked, so a batch that fails only because it is wide remains our fault.
         """
+        own = None if self.case.sampled else self.case.measurements
+        # The case's own measurements may miss the wires on which a template misreads a batch.
+        by_probabilities = self._batch_agrees(["probs"] * 4)
+        if own is None:
+            return bool(by_probabilities)
+        return bool(self._batch_agrees(own)) and by_probabilities is not False
+
+    def _batch_agrees(self, measurements):
+        """Whether the core's batch gives what its rows give, or None if PennyLane fails on it."""
         core = copy(self)
         core.case, core.folded = self.case.core(), []
         core.simulator = qml.device(self.name)
-        if core.case.sampled:  # Judge it by exact probabilities.
-            core.case.sampled, core.case.measurements = False, ["probs"] * 4
+        core.case.sampled, core.case.measurements = False, measurements
         x = self.case.x + 0.3  # Zeros would hide a mix-up.
         try:
             batch = leaves(core.run([qml.tape.make_qscript(core.case.circuit)(x)])[0])
             pairs = list(zip(batch, core.at(x), strict=True))
         except Exception:
-            return False
+            return None
         return all(np.shape(a) == b.shape and np.allclose(a, b, 0, 1e-7) for a, b in pairs)
 
     def spreads(self):

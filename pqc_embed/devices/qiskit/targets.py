@@ -3,7 +3,7 @@
 from collections.abc import Hashable
 
 import rustworkx as rx
-from qiskit.circuit import Gate
+from qiskit.circuit import Gate, Measure
 from qiskit.transpiler import Target
 
 from pqc_embed._compat.aer import BINDS_LATE
@@ -46,7 +46,8 @@ def gate_names(
     """
     names = set(target.operation_names)
     if entanglers(target) & noise_basis and noise_basis - _DIRECTIVES <= names:
-        names &= noise_basis | _DIRECTIVES  # Or the noisy gates might never be made.
+        # Otherwise the transpiler might avoid the gates that have noise.
+        names &= noise_basis | _DIRECTIVES
     if on_aer:
         # Aer runs these only with each row bound beforehand, or not on a density matrix.
         slow = {"cswap"} | {
@@ -57,7 +58,7 @@ def gate_names(
         if entanglers(target) & (names - slow):
             names -= slow - noisy
     if target.build_coupling_map() is not None and entanglers(target) & names - {"rzz"}:
-        names -= {"rzz"}  # IBM's takes angles in [0, pi/2] alone, and ours are not yet known.
+        names -= {"rzz"}  # IBM's rzz takes only angles in [0, pi/2], and ours are not known yet.
     return names
 
 
@@ -83,7 +84,8 @@ def with_uses(target: Target, uses: dict[str, dict[Qubits, object]]) -> Target:
     )
     for name, own in uses.items():
         if own:
-            found.add_instruction(target.operation_from_name(name), own, name=name)
+            operation = Measure() if name == "measure" else target.operation_from_name(name)
+            found.add_instruction(operation, own, name=name)
     return found
 
 
@@ -101,6 +103,8 @@ def live_part(target: Target, names: set[str]) -> Target:
         for name in sorted(names)
         if (width := _width(target, name)) in everywhere
     }
+    # Some old calibrations list no measurement, although every qubit can be measured.
+    uses.setdefault("measure", dict.fromkeys(everywhere[1]))
     dead = {
         frozenset(qubits)
         for name, own in uses.items()
@@ -108,7 +112,7 @@ def live_part(target: Target, names: set[str]) -> Target:
         if _is_dead(use) and name != "reset"
     }
     dead_qubits = {qubit for qubits in dead if len(qubits) == 1 for qubit in qubits}
-    dead_qubits |= {q for q in range(target.num_qubits) if (q,) not in uses.get("measure", [(q,)])}
+    dead_qubits |= {q for q in range(target.num_qubits) if (q,) not in uses["measure"]}
 
     def is_alive(qubits: Qubits) -> bool:
         return frozenset(qubits) not in dead and dead_qubits.isdisjoint(qubits)
