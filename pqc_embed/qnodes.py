@@ -143,7 +143,8 @@ def build_qnode(
             shots=shots or "unset",
             max_diff=max_diff,
             mcm_method="one-shot" if plan.reuse and plan.capabilities.reset == "shots" else None,
-            cache=False,  # Higher orders would turn it on, and reuse one circuit's shot noise.
+            # A higher order would turn the cache on, and so repeat one circuit's shot noise.
+            cache=False,
             gradient_kwargs=options | (gradient_kwargs or {}),
         )
     except qml.exceptions.QuantumFunctionError as error:

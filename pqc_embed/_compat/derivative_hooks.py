@@ -7,11 +7,14 @@ from pennylane.typing import Result
 
 from pqc_embed._types import Tensor
 
-Check = Callable[[int], None]  # Is told the order of each derivative that is taken.
+Check = Callable[[int], None]  # It is told the order of each derivative that is taken.
 
 
 def watch_argument(value: Tensor, check: Check, order: int = 1) -> Tensor:
-    """Return `value`. JAX runs one rule per order, each on the primal that the last one left."""
+    """Return `value`, with a JAX rule that tells `check` the order of each derivative.
+
+    JAX runs one rule per order, each on the primal that the last one returned.
+    """
     import jax
 
     if not isinstance(value, jax.core.Tracer):

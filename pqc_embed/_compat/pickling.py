@@ -19,18 +19,20 @@ T = TypeVar("T")
 
 
 class _Pickler(cloudpickle.Pickler):
-    """Takes the PennyLane objects that pickle and cloudpickle refuse."""
+    """A pickler for the PennyLane objects that pickle and cloudpickle refuse."""
 
     def reducer_override(self, value: object) -> object:
         refuse_credentials(value)
         if isinstance(value, Transform):
-            # It goes by name, as a function does: QNodes know a gradient method by its identity.
+            # A transform is pickled by name, as a function is, because QNodes know a gradient
+            # method by its identity.
             with suppress(ImportError, AttributeError, ValueError):
                 name = f"{value.__module__}:{value.__name__}"
                 if value.__module__ != "__main__" and resolve_name(name) is value:
                     return resolve_name, (name,)
         if is_lightning_state(value):
-            return type(None), ()  # The last circuit's state. The device allocates another.
+            # Drop the last circuit's state, since the device allocates another.
+            return type(None), ()
         return super().reducer_override(value)
 
 
@@ -49,7 +51,7 @@ def duplicate(value: T) -> T:
 
 
 class Packed:
-    """Any pickler can write it, and it is read back as `value`."""
+    """Wraps a value so that any pickler can write it. It is read back as `value` itself."""
 
     def __init__(self, value: object) -> None:
         self.value = value

@@ -1,4 +1,7 @@
-"""Gives each row its own gates. This comes before the gradient transform, since they may train."""
+"""Broadcasts a re-uploading circuit over the rows, so that each row has its own gates.
+
+This transform comes before the gradient transform, because those gates hold trainable weights.
+"""
 
 import numpy as np
 from pennylane.tape import QuantumScript
@@ -19,7 +22,7 @@ def _allot(shots: int, probabilities: Array, plan: Plan, call: Call | None) -> t
     present = probabilities > 0
     if plan.one_job and (runs := in_equal_runs(shots, probabilities)) is not None:
         return runs, probabilities
-    if shots >= present.sum():  # Every row gets one, and its share of the rest.
+    if shots >= present.sum():  # Every row gets one shot, and its share of the rest.
         edges = np.rint(np.cumsum(probabilities) * (shots - present.sum())).astype(int)
         return present + np.diff(edges, prepend=0), probabilities
     if call is None:  # The tape is only being drawn or inspected.
@@ -29,7 +32,7 @@ def _allot(shots: int, probabilities: Array, plan: Plan, call: Call | None) -> t
             f"`shots` must be at least the {present.sum()} rows to apply a gradient transform to a "
             f"re-uploading cost, got {shots}. Use it as `diff_method` instead."
         )
-    # Evenly spaced draws reach as many rows as they can, so that a budget knows how many.
+    # Evenly spaced draws reach as many rows as possible, so `budget` can foresee their number.
     plan.draws.remember(plan.rng)
     edges = np.floor(np.cumsum(probabilities) * shots + plan.rng.random()).astype(int)
     counts = np.diff(np.append(edges[:-1], shots).clip(max=shots), prepend=0)

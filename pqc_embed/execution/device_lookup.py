@@ -117,13 +117,14 @@ def connect(
             f"`reuse` must be 'auto', True or False, got {reuse!r}. Pass one of those."
         )
     narrow = cache(narrow)
-    if isinstance(device, str):  # Some devices allocate their state at once.
+    # Check the width first, since some devices allocate their state as soon as they are made.
+    if isinstance(device, str):
         width = _reused_width(lookup(device), None, n_wires, shots, reuse, narrow)
         target = _make(lookup(device), width or n_wires, shots, rng)
     elif is_backend(device):
         target = qml.device(QISKIT, backend=device, seed=rng)
     elif not isinstance(device, Device) and isinstance(device, qml.devices.LegacyDevice):
-        # A facade also passes for the LegacyDevice inside it, and cannot be wrapped twice.
+        # A facade also counts as an instance of LegacyDevice, and must not be wrapped twice.
         target = qml.devices.LegacyDeviceFacade(device)
     else:
         target = device

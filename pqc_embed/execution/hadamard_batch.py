@@ -1,4 +1,4 @@
-"""Takes the Hadamard test of a whole ansatz as one tape, where the device can read it so."""
+"""Sends all the circuits of a Hadamard test as one tape, to a device that can run that."""
 
 from collections.abc import Sequence
 from dataclasses import replace

@@ -1,4 +1,4 @@
-"""Devices whose jobs are waited and paid for: counting the jobs, and making them few."""
+"""Counts the jobs of a device that queues or charges for each, and keeps them few."""
 
 import warnings
 from collections import Counter
@@ -48,9 +48,9 @@ def warn_of_jobs(
 
 @contextmanager
 def gradient_wanted(wanted: bool) -> Iterator[Counter[str]]:
-    """Say that the gradient of what autograd traces will be taken, so it can share the job.
+    """Announce that a gradient will be taken, so that its circuits can join the value's job.
 
-    It yields how many circuits then shared one, for the "value" and for the "gradient".
+    It yields how many circuits shared that job, for the "value" and for the "gradient".
     """
     shared: Counter[str] = Counter()
     token = _WANTED.set(shared if wanted else None)
@@ -63,7 +63,11 @@ def gradient_wanted(wanted: bool) -> Iterator[Counter[str]]:
 def _with_gradient(
     batch: Batch, method: Transform, device: Device, options: dict[str, object]
 ) -> Batch:
-    """Run the gradient's circuits with the value's, and give autograd the tangent line."""
+    """Run the gradient's circuits together with the value's.
+
+    The result is the value plus the gradient times the change of the parameters. That change is
+    zero, but autograd differentiates it and so finds the gradient without another job.
+    """
     tapes, postprocess = batch
     simple = (
         len(t.measurements) == 1 and t.trainable_params and not t.shots.has_partitioned_shots

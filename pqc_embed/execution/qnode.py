@@ -1,4 +1,4 @@
-"""The QNode that we hand out."""
+"""The subclasses of QNode that the builders return."""
 
 import sys
 from collections.abc import Callable, Sequence
@@ -59,7 +59,7 @@ class OwnTransform(Transform):
 
 
 class LockedQNode(qml.QNode):
-    """Threads may call it at once. Its copies, updates and transforms keep its class."""
+    """A QNode that threads may call at once. Its copies and transforms keep its class."""
 
     def __copy__(self) -> Self:
         return as_subclass(super().__copy__(), type(self))
@@ -73,7 +73,7 @@ class LockedQNode(qml.QNode):
 
     @locked
     def construct(self, args: Sequence[object], kwargs: dict[str, object]) -> QuantumScript:
-        # A user's transform would take a vote's one copy for all of them.
+        # A user's transform must see every copy of a vote, and not the one that stands for all.
         votes = getattr(getattr(self.func, "ansatz", None), "votes", 1)
         ours = all(step.tape_transform in _OWN for step in self.compile_pipeline)
         with whole_templates(votes == 1 or ours):
@@ -93,7 +93,7 @@ class LockedQNode(qml.QNode):
 
 
 class GuardedQNode(LockedQNode):
-    """It also refuses a derivative beyond `max_diff`."""
+    """A `LockedQNode` that also refuses a derivative beyond `max_diff`."""
 
     def __call__(self, *args: TensorLike, **kwargs: TensorLike) -> Result:
         if _is_jax((*args, *kwargs.values())):

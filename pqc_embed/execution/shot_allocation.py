@@ -9,7 +9,8 @@ import numpy as np
 
 from pqc_embed._types import Array
 
-# A row may get this much less than its share of the shots. The variance grows by as much at most.
+# A row may get its share of the shots divided by this factor. The variance then grows by this
+# factor at most.
 _MAX_SHORTFALL = 1.05
 
 

@@ -1,4 +1,4 @@
-"""The one wrapper device. It runs the steps, and passes all else to the user's device."""
+"""The device that wraps the user's own. It runs the steps, and forwards every other call."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -106,14 +106,14 @@ def _for_drawing(tape: QuantumScript) -> Batch:
 
 @qml.transform
 def _row_by_row(tape: QuantumScript) -> Batch:
-    """PennyLane's own splitting leaves the whole batch in every row's MultiRZ."""
+    """Split a batch into rows. PennyLane would leave the whole batch in each row's MultiRZ."""
     return (split_rows(tape), stack_rows) if tape.batch_size else single_tape(tape)
 
 
 class WrapperDevice(Device):
-    """Stands in front of `target`. With a `stream`, each job gets a new seed from it.
+    """Wraps the device `target`. With a `stream`, each job gets a new seed from that generator.
 
-    The circuits of our QNodes, `ours`, take all the steps. Others' are only counted.
+    If the QNode is `ours`, its circuits take all the steps. Otherwise they are counted and checked.
     """
 
     def __init__(
@@ -193,7 +193,7 @@ class WrapperDevice(Device):
             _enter(steps=steps, plan=plan, onward=onward, for_caller=for_caller)
         )
         if unbatches:
-            # By then it has nothing to do, but it tells `jax.vmap` not to send a batch.
+            # This transform finds no batch left, but its presence tells `jax.vmap` to send none.
             pipeline.add_transform(qml.transforms.broadcast_expand)
         return pipeline
 

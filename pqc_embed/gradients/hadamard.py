@@ -67,7 +67,7 @@ def choose_ancilla(tape: QuantumScript, aux_wire: Wire, device_wires: WiresLike 
         if isinstance(op, DeviceWires) and device_wires is None:
             device_wires = op.available
     used = {wire for op in tape.operations for wire in op.wires}
-    # Probabilities may cover all the device's wires, and so the idle one that becomes the ancilla.
+    # Probabilities of all the device's wires include idle ones, which can still be the ancilla.
     everything = set(() if device_wires is None else device_wires)
     for each in tape.measurements:
         plain = isinstance(each, ProbabilityMP) and each.obs is None

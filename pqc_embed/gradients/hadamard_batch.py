@@ -1,4 +1,4 @@
-"""The same test, with all its circuits on one tape, for a device that can read them together."""
+"""The Hadamard test with all its circuits on one tape, for a device that runs them together."""
 
 import numpy as np
 import pennylane as qml

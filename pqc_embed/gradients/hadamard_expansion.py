@@ -1,4 +1,4 @@
-"""Prepares a tape for the test, on the forward pass, where its parameters are still traced."""
+"""Prepares a tape for the Hadamard test, in the forward pass, while its parameters are traced."""
 
 import pennylane as qml
 from pennylane.measurements import MeasurementProcess, ProbabilityMP
@@ -61,7 +61,7 @@ def expand(
     *,
     readout: str = "ancilla",
 ) -> Batch:
-    """Leave only rotations and coefficients trainable, none of them with a batch."""
+    """Lower the tape until only rotations and coefficients are trainable, none with a batch."""
     _checks.choice("readout", readout, READOUTS)
     if copies := split_shots(tape):
         return qml.transform(expand)(copies, aux_wire, device_wires)

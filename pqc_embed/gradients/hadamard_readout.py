@@ -49,7 +49,7 @@ def check_tape(tape: QuantumScript) -> None:
                 "Use qml.Hermitian or a sum of Pauli words."
             )
     for op in tape.operations:
-        resets = getattr(op, "reset", False) and op.postselect is None  # That is just a channel.
+        resets = getattr(op, "reset", False) and op.postselect is None  # A mere reset is a channel.
         if isinstance(op, qml.ops.MidMeasure | qml.Projector | qml.ops.Conditional) and not resets:
             raise ValueError(
                 f"hadamard_test cannot differentiate through {op.name}, a measurement in "
@@ -106,7 +106,8 @@ def _add_probs(
         signed = _contrast(results[index], position, len(wires), shots if joint else None)
         if not idle:
             return signed
-        batch = tuple(qml.math.shape(signed)[:-1])  # In the user's circuit, that wire stays |0>.
+        # In the user's circuit, the ancilla's wire stays in |0>.
+        batch = tuple(qml.math.shape(signed)[:-1])
         signed = qml.math.reshape(signed, (*batch, 2**position, -1))
         return qml.math.reshape(
             qml.math.stack([signed, 0 * signed], axis=len(batch) + 1), (*batch, -1)
@@ -145,8 +146,8 @@ def _add_product(readout: Readout, observable: Operator, factor: float = 1) -> N
 def plan_readout(
     measurements: list[MeasurementProcess], ancilla: Wire, joint: bool, sampled: bool
 ) -> Readout:
-    """Unless `joint`, measure the ancilla alone where that is enough."""
-    # Either way, the ancilla's -Y becomes its Z.
+    """Return how the circuits end. Unless `joint`, they measure the ancilla alone if they can."""
+    # Both sets of closing gates turn the ancilla's -Y into its Z.
     closing = (
         [qml.RX(-np.pi / 2, ancilla)] if joint else [qml.H(ancilla), qml.RX(np.pi / 2, ancilla)]
     )

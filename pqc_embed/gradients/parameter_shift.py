@@ -10,7 +10,11 @@ from pqc_embed._types import Batch
 
 
 class _Shiftable(qml.ops.Conditional):
-    """Each branch applies the gate once or not at all, so their sum obeys the gate's own rule."""
+    """A conditional gate with a shift rule.
+
+    Each branch applies the gate once or not at all, so the sum over the branches obeys the gate's
+    own rule.
+    """
 
     grad_method = property(lambda self: self.base.grad_method or "F")
     grad_recipe = property(lambda self: getattr(self.base, "grad_recipe", None) or [None])
@@ -29,7 +33,7 @@ def _shiftable(op: Operator) -> Operator:
 
 
 def _plain(op: Operator) -> Operator:
-    """`qml.defer_measurements` knows a conditional by the name of its class."""
+    """Restore the plain conditionals, which `qml.defer_measurements` knows by class name."""
     return qml.ops.Conditional(op.meas_val, op.base) if isinstance(op, _Shiftable) else op
 
 
@@ -44,7 +48,7 @@ def _refuse(tape: QuantumScript, argnum: set[int] | None = None) -> NoReturn:
 
 
 def param_shift(tape: QuantumScript, first_order: bool, **options: object) -> Batch:
-    """As PennyLane's. Only an exact first derivative may use finite differences unasked."""
+    """Apply PennyLane's rule. It may use finite differences only for an exact first derivative."""
     if tape.shots or not first_order:
         options.setdefault("fallback_fn", _refuse)
     shift = qml.gradients.param_shift.tape_transform

@@ -1,4 +1,4 @@
-"""Lowered operations as a Qiskit circuit, in which their angles are parameters."""
+"""Converts lowered operations to a Qiskit circuit, in which their angles are parameters."""
 
 from collections.abc import Hashable, Iterable, Sequence
 from itertools import pairwise
@@ -86,7 +86,8 @@ def _append(
     elif isinstance(op, qml.QubitUnitary):
         circuit.unitary(op.data[0], qubits[::-1])  # Qiskit's first qubit is the lowest bit.
     elif isinstance(op, Template):
-        # Given its own indices for a vector, each rotation tells which entry it takes.
+        # The template gets 0, 1, 2, ... as its vector, so each angle tells which entry it came
+        # from.
         indices = np.arange(len(own), dtype=float)
         for gate in op.compute_decomposition(indices, op.wires, **op.hyperparameters):
             if gate.name in PAULI_ROTATIONS or gate.name in WORDS:

@@ -1,4 +1,4 @@
-"""The PennyLane device."""
+"""The PennyLane device `pqc_embed.qiskit`."""
 
 import sys
 from collections.abc import Hashable
@@ -55,7 +55,8 @@ class _Group:
     structure: Hashable
     shots: int
     measured: list[Wire]
-    members: list[tuple[list[Operator], int]] = field(default_factory=list)  # With their rows.
+    # Each is a circuit's gates and its number of rows.
+    members: list[tuple[list[Operator], int]] = field(default_factory=list)
     rows: int = 0
 
 

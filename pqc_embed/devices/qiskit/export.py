@@ -1,4 +1,4 @@
-"""One tape as a circuit with its angles filled in, but for those of a dataset's row."""
+"""Exports one tape as a Qiskit circuit. Only the angles of a dataset's row stay parameters."""
 
 import numpy as np
 from pennylane.tape import QuantumScript

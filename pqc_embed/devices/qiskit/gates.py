@@ -1,4 +1,4 @@
-"""The operations that go to Qiskit whole, and the way to them from all others."""
+"""The operations that Qiskit takes whole, and the target that lowers all others to them."""
 
 from collections.abc import Iterable
 
@@ -66,7 +66,7 @@ def _replacement(op: Operator) -> list[Operator] | None:
 def _parts(op: Operator) -> list[Operator] | None:
     if (visible := list(with_visible_parameters([op]))) and visible[0] is not op:
         return visible
-    # Qiskit decomposes a matrix better than PennyLane does.
+    # A matrix stays whole, and the transpiler decomposes it for the backend's own gates.
     return None if op.batch_size or isinstance(op, qml.QubitUnitary) else decompose_by_value(op)
 
 

@@ -71,7 +71,7 @@ def _general_block(
 ) -> list[int]:
     """Return the places of XX, YY and ZZ on one pair of qubits, if such a block begins at `start`.
 
-    The probe of a Hadamard test may lie between them. It controls one of those three words, which
+    A Hadamard test's controlled gate may lie between them. It is one of those three words, which
     commute, so it can wait until after the block.
     """
     pair, places = set(instructions[start].qubits), [start]

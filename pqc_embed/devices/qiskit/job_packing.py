@@ -12,8 +12,8 @@ from qiskit_ibm_runtime.fake_provider.fake_backend import FakeBackendV2
 
 # IBM's service refuses a job past these limits, and its client does not know them:
 # https://quantum.cloud.ibm.com/docs/guides/job-limits
-MAX_EXECUTIONS = 10_000_000  # Circuits times shots.
-MAX_INSTRUCTIONS = 26_800_000  # Of the control system, for each qubit.
+MAX_EXECUTIONS = 10_000_000  # This limits circuits times shots.
+MAX_INSTRUCTIONS = 26_800_000  # This limits the control system's instructions per qubit.
 _INSTRUCTIONS = {"rz": 1, "delay": 1, "sx": 2, "x": 2, "measure": 10, "reset": 17}
 _OTHER_GATE = 5
 _INITIALISATION = 50
@@ -26,7 +26,7 @@ class Demand(NamedTuple):
 
     rows: int
     shots: int
-    instructions: int = 0  # For one run of the circuit, on its busiest qubit.
+    instructions: int = 0  # These are for one run of the circuit, on its busiest qubit.
 
 
 class Piece(NamedTuple):
@@ -38,7 +38,7 @@ class Piece(NamedTuple):
 
 
 class Job(NamedTuple):
-    """Its pubs all have `shots`, which divides the shots of each piece."""
+    """One job. All its pubs have `shots`, which divides the shots of each piece."""
 
     pieces: list[Piece]
     shots: int

@@ -10,13 +10,14 @@ from pennylane.exceptions import DeviceError
 from pqc_embed._display import status_line
 
 T = TypeVar("T")
-_FIRST_PAUSE, _LONGEST_PAUSE = 0.05, 2.0  # Seconds between two polls.
-RETRY_PAUSES = (0.25, 0.5, 1, 2, 4, 8, 16)  # Seconds before each new attempt to reach the service.
+_FIRST_PAUSE, _LONGEST_PAUSE = 0.05, 2.0  # These are the seconds between two polls.
+# These are the seconds before each new attempt to reach the service.
+RETRY_PAUSES = (0.25, 0.5, 1, 2, 4, 8, 16)
 _COLLECT = "The same call, on the same backend object, collects it and sends no new job."
 
 
 class Waiter:
-    """One job. `is_over` tells whether it has ended with nothing to collect."""
+    """Waits for one job. `is_over` tells whether it has ended with nothing to collect."""
 
     def __init__(self, job: Any, backend_name: str) -> None:
         self.job, self.is_over = job, False
@@ -64,7 +65,7 @@ class Waiter:
                 pause = min(2 * pause, _LONGEST_PAUSE)
 
     def _retried(self, request: Callable[[], T]) -> T:
-        """An error in a request says nothing of the job, which may still be queued and paid for."""
+        """Repeat a request that fails, since the job itself may still be queued and paid for."""
         pauses = iter(RETRY_PAUSES)
         while True:
             try:

@@ -88,13 +88,13 @@ def _needs(term: Term) -> dict[Wire, Hashable]:
 
 @dataclass
 class Basis:
-    """One circuit's way to end: `gates`, then a reading of the wires in `names`."""
+    """A measurement basis: `gates`, and then a reading of the wires in `names`."""
 
     names: dict[Wire, Hashable] = field(default_factory=dict)
     gates: list[Operator] = field(default_factory=list)
 
     def take(self, term: Term) -> bool:
-        """Read `term` too, if that is possible."""
+        """Add `term` to this basis, if it can be read in it."""
         needs = _needs(term)
         if any(self.names.get(wire, name) != name for wire, name in needs.items()):
             return False

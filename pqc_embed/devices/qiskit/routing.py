@@ -41,7 +41,7 @@ class Placed(NamedTuple):
 class Router:
     def __init__(self, target: Target) -> None:
         self.graph = coupling_graph(target)
-        self.qubits: list[int] = self.graph.nodes()  # The chip's qubit for each node.
+        self.qubits: list[int] = self.graph.nodes()  # This lists the chip's qubit for each node.
         self._target = self._as_one_entangler(target)
         self._route = lru_cache(maxsize=64)(self._route_anew)
 
@@ -127,7 +127,7 @@ class _Walk:
     ) -> None:
         self.graph, self.ancilla, self.start = graph, ancilla, start
         self.node_of = dict(start)
-        self.origin = list(graph.node_indices())  # Where the state on each node began.
+        self.origin = list(graph.node_indices())  # This tells where the state on each node began.
         self.measurements = [each for each in instructions if each.clbits]
         self.measured = {each.qubits[0] for each in self.measurements}
         self.done: list[Instruction] = []

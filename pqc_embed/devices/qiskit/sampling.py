@@ -29,7 +29,7 @@ from pqc_embed.devices.qiskit.simulators import Simulator
 BackendLike: TypeAlias = BackendV2 | runtime.Session | BaseSamplerV2 | None
 _OLDEST_CURRENT_RUNTIME = 0, 50  # Earlier ones use a sampler, or an API, that IBM has deprecated.
 _WARNED: WeakSet[BackendV2] = WeakSet()
-# The jobs of calls that did not finish, by what was given as the backend and by what they run.
+# These are the jobs of unfinished calls, keyed by the user's backend and by what they run.
 # An estimator makes a new device for each call, so they cannot be kept on the device.
 _UNCOLLECTED: WeakKeyDictionary[object, dict[Hashable, list[Any]]] = WeakKeyDictionary()
 
@@ -167,7 +167,8 @@ class Sampling:
                     (pub.structure, digest(pub.values), pub.shots) for pub in pubs
                 )
                 job = uncollected[key].pop(0) if uncollected.get(key) else None
-                own = np.random.default_rng(rng.integers(2**63))  # Another thread draws from it.
+                # The sampler's thread draws from this generator.
+                own = np.random.default_rng(rng.integers(2**63))
                 with unlocked():
                     job = self._submit(pubs, own) if job is None else job
                     sent.append((key, waiter := Waiter(job, self.backend.name)))

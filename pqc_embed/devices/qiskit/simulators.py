@@ -1,4 +1,4 @@
-"""Stands between a sampler and a simulated backend, and keeps both from their faults."""
+"""Wraps a simulated backend, to give a sampler independent shots and the right noise."""
 
 from collections.abc import Iterator, Sequence
 from functools import cache

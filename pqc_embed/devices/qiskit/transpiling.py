@@ -30,9 +30,9 @@ CACHE_SIZE = 4096  # A gradient has a structure for each weight.
 
 class Transpiled(NamedTuple):
     circuit: QuantumCircuit
-    columns: list[int]  # For each of its parameters, the place in a row of angles.
-    n_qubits: int  # Those that it acts on.
-    instructions: int  # What one run counts against a job's limit.
+    columns: list[int]  # This gives each parameter's place in a row of angles.
+    n_qubits: int  # This counts the qubits that it acts on.
+    instructions: int  # One run counts this much against a job's limit.
 
 
 class UserNoise(NamedTuple):
@@ -40,7 +40,7 @@ class UserNoise(NamedTuple):
 
     basis: frozenset[str] = frozenset()
     gates: frozenset[str] = frozenset()
-    qubits: frozenset[int] = frozenset()  # Those that have errors of their own.
+    qubits: frozenset[int] = frozenset()  # These have errors of their own.
 
     @classmethod
     def of(cls, model: NoiseModel | None) -> "UserNoise":

@@ -44,7 +44,7 @@ STEPS = (
 
 
 def run_steps(steps: Sequence[Transform], tape: QuantumScript, plan: Plan) -> Batch:
-    """As a `CompilePipeline`, whose bookkeeping would take longer than a small circuit."""
+    """Apply the steps in order. A `CompilePipeline` would take longer than a small circuit."""
     if not steps:
         return single_tape(tape)
     tapes, postprocess = steps[0].tape_transform(tape, plan)

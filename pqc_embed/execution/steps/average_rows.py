@@ -1,4 +1,4 @@
-"""Averages over the dataset, exact or by shots, for a device that runs only pure rows."""
+"""Averages over the dataset's rows, exactly or with shots, for a device that takes no mixture."""
 
 from functools import partial
 from itertools import islice
@@ -29,19 +29,20 @@ def by_row(
 ) -> Batch:
     """Put the chosen rows' gates in place of the first operation, for one result per row."""
     width = plan.width(tape)
-    # A device that keeps no whole state still has to be handed each row's.
+    # The rows' states limit the size of a batch, even on a device that keeps no whole state.
     size = max(1, _BATCH_BYTES // (plan.capabilities.state_bytes(width) or 8 * 4 ** min(width, 7)))
     tapes, places = [], []
     for start in range(0, len(chosen), size):
         for rows, gates in groups(chosen[start : start + size]):
             if len(rows) > 1 and not any(gate.batch_size for gate in gates):
-                gates = _with_batch(gates, len(rows), tape.wires[0])  # Each has its shots.
+                # Each row needs shots of its own, even if all have the same gates.
+                gates = _with_batch(gates, len(rows), tape.wires[0])
             tapes.append(QuantumScript([*gates, *tape.operations[1:]], tape.measurements, shots))
             places.append(start + rows)
     order = np.concatenate(places)
 
     def postprocess(results: ResultBatch) -> Tensor:
-        if isinstance(results[0], tuple):  # A Jacobian by several arguments.
+        if isinstance(results[0], tuple):  # The results are Jacobians by several arguments.
             return tuple(map(postprocess, zip(*results, strict=True)))
         pairs = zip(results, places, strict=True)
         parts = [each if len(rows) > 1 else qml.math.expand_dims(each, 0) for each, rows in pairs]
@@ -89,7 +90,7 @@ def _counts(shots: int, probabilities: Array, plan: Plan) -> Array:
     counts = np.floor(shots * probabilities + 1e-9).astype(int)
     rest = (shots * probabilities - counts).clip(1e-300)
     left = shots - counts.sum()
-    if is_dry_run():  # The most rows that a run can reach.
+    if is_dry_run():  # A dry run counts the most rows that a real one can reach.
         counts[np.argsort(np.where(probabilities > 0, counts, shots), kind="stable")[:left]] += 1
         return counts
     plan.draws.remember(plan.rng)
@@ -130,7 +131,7 @@ def average_rows(tape: QuantumScript, plan: Plan) -> Batch:
 
 
 def _is_worth_summing(data: MixedDataset) -> bool:
-    """Whether the rows' density matrix is smaller than their clusters all together."""
+    """Whether one density matrix of the dataset is smaller than all the rows' separate states."""
     clusters = data.mapped.clusters if data.mapped else []
     n_wires = len(data.wires)
     return n_wires <= _SUMMED_WIRES and 4**n_wires <= 16 * len(data.angles) * sum(

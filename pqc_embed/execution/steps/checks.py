@@ -21,9 +21,11 @@ def check(tape: QuantumScript, plan: Plan) -> Batch:
             "samples, got None. Pass shots=1000, say, or use device='default.qubit' for exact "
             "results."
         )
-    if capabilities.state_base and not plan.reuse:  # A vote's gradient is wider than was foreseen.
+    # The gradient of a vote is wider than the circuit that the builder checked.
+    if capabilities.state_base and not plan.reuse:
         capabilities.check_memory(len(tape.wires))
-    if plan.backprop and capabilities.state_base:  # It keeps every row's state after every gate.
+    # Backpropagation keeps every row's state after every gate.
+    if plan.backprop and capabilities.state_base:
         first, n_wires = tape.operations[0], plan.width(tape)
         n_rows = len(first.angles) if isinstance(first, MixedDataset) else tape.batch_size or 1
         large = n_rows * capabilities.state_bytes(n_wires) > 2**20

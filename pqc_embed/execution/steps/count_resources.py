@@ -13,13 +13,16 @@ from pqc_embed.lowering.tapes import single_tape
 
 
 def _with_basis(m: MeasurementProcess) -> MeasurementProcess:
-    """PennyLane's devices spend shots of their own on probabilities that name no observable."""
+    """Name the basis of plain probabilities, so that they count as a measurement of their own.
+
+    PennyLane's devices spend separate shots on probabilities that name no observable.
+    """
     bare = isinstance(m, ProbabilityMP) and m.obs is None and m.mv is None and m.wires
     return qml.probs(op=qml.prod(*map(qml.Z, m.wires))) if bare else m
 
 
 def _by_basis(tape: QuantumScript) -> Batch:
-    """A device spends a tape's shots on each basis. Split first, so that a limit sees them all."""
+    """Split a tape by basis. A device spends the shots on each, and a limit must see them all."""
     several = len(tape.measurements) > 1
     sums = [m for m in tape.measurements if m.obs is not None and m.obs.arithmetic_depth]
     if not tape.shots or not (several or sums):

@@ -45,7 +45,7 @@ def _count_gates(ops: Sequence[Operator]) -> int | Array:
 
 
 class RegisterNoise(qml.operation.Operation):
-    """Last on a tape: all qubits are maximally mixed, unless the shot has the luck to survive.
+    """Ends a tape. It leaves all qubits maximally mixed, except with the probability `survival`.
 
     Register noise commutes with every gate, so after G gates the state is the noiseless one with
     probability lam^G, and otherwise I / 2^k. The step that reads the result applies it.

@@ -1,4 +1,4 @@
-"""Leaves one preparation of the rows, at the start."""
+"""Keeps only the first preparation of the rows, where a transform has repeated it."""
 
 import pennylane as qml
 from pennylane.operation import Operator

@@ -19,7 +19,6 @@ def reuse(tape: QuantumScript, plan: Plan) -> Batch:
             f"`shots` must be a number to reuse qubits on {plan.capabilities.name}. {RESETTING}"
         )
     narrow = reused(tape, plan.wires, plan.capabilities.reset or "channel")
-    plan.capabilities.check_memory(
-        len(narrow.wires)
-    )  # A feature map may need more than was foreseen.
+    # A feature map may need more qubits than the builder foresaw.
+    plan.capabilities.check_memory(len(narrow.wires))
     return single_tape(narrow)

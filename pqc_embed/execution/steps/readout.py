@@ -1,4 +1,4 @@
-"""Asks the device only for what all devices measure well, and applies register noise to it."""
+"""Rewrites the measurement as one that every device gets right, and applies register noise."""
 
 from functools import lru_cache
 
@@ -26,7 +26,7 @@ def _expval_z(wire: Wire, dense: bool) -> MeasurementProcess:
 def _exact(ops: list[Operator], asked: MeasurementProcess, survival: float, dense: bool) -> Batch:
     observable, offset, factor = asked.obs, 0.0, survival
     if isinstance(observable, qml.Projector) and np.shape(observable.data[0]) == (1,):
-        # Every device measures and differentiates Z, and few as well a projector.
+        # Every device measures and differentiates Z, and few do the same for a projector.
         asked, offset = _expval_z(observable.wires[0], dense), 0.5
         factor = factor * (-0.5 if observable.data[0][0] else 0.5)
     elif np.all(survival == 1):
@@ -54,7 +54,8 @@ def read_out(tape: QuantumScript, plan: Plan) -> Batch:
 
     def estimate(results: ResultBatch) -> Array:
         found, rng = np.asarray(results[0]), plan.rng
-        if counts_votes:  # It is no count of shots, but a mean over all the votes that they make.
+        # The result is a mean over all the votes that the runs can form, and not a count of shots.
+        if counts_votes:
             found = survival * found + (1 - survival) / 2
         elif np.any(survival < 1):  # A shot that does not survive gives random bits.
             kept = rng.binomial(np.rint(found * shots).astype(int), np.expand_dims(survival, -1))

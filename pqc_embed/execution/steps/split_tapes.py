@@ -1,4 +1,4 @@
-"""Leaves one measurement, one number of shots and one set of weights on each tape."""
+"""Splits tapes until each has one measurement, one number of shots and one set of weights."""
 
 import pennylane as qml
 from pennylane.measurements import ExpectationMP, ProbabilityMP

@@ -1,4 +1,4 @@
-"""Spares a device the copies of a vote where it can, and otherwise spells them out."""
+"""Runs one copy of a model for a whole majority vote if it can, and otherwise adds the copies."""
 
 import numpy as np
 import pennylane as qml
@@ -44,7 +44,7 @@ def add_vote_copies(tape: QuantumScript, plan: Plan) -> Batch:
 
 @qml.transform
 def count_votes(tape: QuantumScript, plan: Plan) -> Batch:
-    """Run one copy: once if that is exact, and otherwise for each vote of each shot."""
+    """Compute a vote from one copy: from its exact mean, or from a run for each voter and shot."""
     vote, shots = tape.operations[-1], tape.shots.total_shots
     if not isinstance(vote, Vote) or plan.whole_dataset:
         return single_tape(tape)
@@ -53,7 +53,7 @@ def count_votes(tape: QuantumScript, plan: Plan) -> Batch:
 
     def tally(results: ResultBatch) -> Tensor:
         (found,) = results
-        if not shots:  # It is the mean of Z.
+        if not shots:  # The exact result is the mean of Z.
             for _ in range(vote.levels):
                 found = vote.lam * (3 * found - found**3) / 2
             return found
