@@ -1,1 +1,1 @@
-"""What a circuit is: the dataset, the ansatz and the cost as PennyLane operations."""
+"""Defines the dataset, the ansatz and the cost as PennyLane operations and quantum functions."""

@@ -1,4 +1,7 @@
-"""The trainable part of the circuit."""
+"""Defines the ansatz, which is the trainable part of the circuit.
+
+`Hierarchical` is the built-in ansatz, and `CustomAnsatz` wraps a user's quantum function.
+"""
 
 import copy
 from collections.abc import Callable
@@ -22,7 +25,7 @@ from pqc_embed.tracing.recording import Group, Recording, UserCircuit
 
 
 class Ansatz:
-    """A circuit on `n_qubits` wires whose prediction is the qubit `output_wire`."""
+    """The base class of ansatzes: circuits on `n_qubits` wires that predict on `output_wire`."""
 
     n_qubits: int
     n_weights: int
@@ -32,7 +35,7 @@ class Ansatz:
 
     @property
     def levels(self) -> int:
-        """How often the majority of three is nested."""
+        """The number of nested rounds of majority-of-three voting, so that votes = 3^levels."""
         return round(log(self.votes, 3))
 
     def initial_weights(self, seed: Seed = None) -> Weights:
@@ -54,18 +57,25 @@ class Ansatz:
         self.apply_copies(check_weights(self, weights), wires)
 
     def with_recordings(self) -> Self:
-        """Return the ansatz for one QNode or one fit, which may keep what it records."""
+        """Return the ansatz to use for one QNode or one fit.
+
+        A `CustomAnsatz` returns a copy that caches the recordings of its function. Other ansatzes
+        have nothing to cache and return themselves.
+        """
         return self
 
     def _draw(self, rng: np.random.Generator) -> Array:
         return rng.uniform(-np.pi, np.pi, self.n_weights)
 
     def groups(self, weights: Weights, rows: Tensor, wires: Wires) -> list[Group]:
-        """Return the gates of each row, if the ansatz re-uploads it."""
+        """Return the gates of the rows, in groups of rows that share a circuit structure.
+
+        Only an ansatz that re-uploads its row has gates that depend on the row.
+        """
         raise NotImplementedError
 
     def apply_copies(self, weights: Weights, wires: Wires) -> None:
-        """Apply one copy of the circuit to each run of `n_qubits` wires."""
+        """Apply one copy of the circuit to each consecutive block of `n_qubits` wires."""
         raise NotImplementedError
 
 
@@ -75,6 +85,7 @@ def check_ansatz(ansatz: Ansatz) -> None:
 
 
 def check_weights(ansatz: Ansatz, weights: Weights) -> Weights:
+    """Return `weights` as an array, after checking its shape and that its values are finite."""
     if isinstance(weights, list | tuple) and qml.math.get_interface(*weights) != "numpy":
         weights = qml.math.stack(weights)
     if qml.math.get_interface(weights) in ("numpy", "builtins", "pandas"):
@@ -94,20 +105,22 @@ class Hierarchical(Ansatz):
     """A circuit of two-qubit blocks that each drop a qubit, until one is left.
 
     Args:
-        n_qubits: One per feature. Any number from 1 up.
+        n_qubits: The number of qubits, one per feature. It can be any number from 1 up.
         layout: "tree", "chain" (a matrix product state) or "mera" (a tree with disentanglers).
         block: "euler" (rotations and a CNOT) or "general" (any two-qubit unitary).
         votes: 1, 3, 9, 27, ... copies of the circuit, with the same row and weights, whose
-            majority is the prediction. It sharpens the output, and training becomes a margin loss.
-        classes: From 2 up, one circuit for each class, which tells it from the rest. The weights
-            follow one another, labels are one-hot, and the model gives a column per class.
+            majority is the prediction. Voting sharpens the output, and turns the cost into a
+            margin loss.
+        classes: The number of classes. From 2 up, each class has a circuit of its own, which tells
+            that class from the rest. The circuits' weights are concatenated, labels are one-hot,
+            and the model returns one column per class.
 
     Attributes:
         n_weights: The length of the flat vector of weights.
         output_wire: The position among the wires of the qubit that holds the prediction.
 
-    The arguments are attributes too. With `votes` or `classes`, it runs only in `cost_qnode` and
-    `model_qnode`.
+    The arguments are attributes too. With `votes` or `classes`, the ansatz runs only in
+    `cost_qnode` and `model_qnode`.
 
     >>> ansatz = Hierarchical(4)
     >>> ansatz.n_weights, ansatz.output_wire
@@ -145,11 +158,13 @@ class Hierarchical(Ansatz):
     def _draw(self, rng: np.random.Generator) -> Array:
         if self.block == "euler":
             return super()._draw(rng)
-        # Half a swap passes on the mean of two Bloch vectors, so every qubit reaches the output.
-        # Random blocks lose the signal, and with it the gradient, within a few layers.
+        # Random blocks lose the signal, and with it the gradient, within a few layers. So each
+        # block that drops a qubit starts close to the square root of SWAP, whose XX, YY and ZZ
+        # angles are pi/4. That gate passes on the mean of the two Bloch vectors (plus a term in
+        # their cross product), so every input qubit reaches the output.
         weights = rng.normal(0, 0.1, self.n_weights)
-        joins = np.array([gate.weight for gate in self.gates if gate.joins], int)
-        weights.reshape(self.classes, -1)[:, joins] = np.pi / 4
+        half_swap_indices = np.array([gate.weight for gate in self.gates if gate.joins], int)
+        weights.reshape(self.classes, -1)[:, half_swap_indices] = np.pi / 4
         return weights
 
     def apply_copies(self, weights: Weights, wires: Wires) -> None:
@@ -158,7 +173,7 @@ class Hierarchical(Ansatz):
 
 @dataclass(frozen=True)
 class SideBySide:
-    """The circuits of all classes, as one."""
+    """The circuits of all classes, listed as one circuit. Each has its own qubits and weights."""
 
     one: Hierarchical
 
@@ -171,16 +186,21 @@ class SideBySide:
 
 
 @lru_cache(maxsize=8)
-def _side_by_side(one: Hierarchical) -> tuple[Gate, ...]:
-    n, size = one.n_qubits, one.n_weights // one.classes
+def _side_by_side(ansatz: Hierarchical) -> tuple[Gate, ...]:
+    n, weights_per_class = ansatz.n_qubits, ansatz.n_weights // ansatz.classes
     return tuple(
-        Gate(kind, tuple(k * n + q for q in qubits), None if weight is None else k * size + weight)
-        for k in range(one.classes)
-        for kind, qubits, weight, _ in one.gates
+        Gate(
+            kind,
+            tuple(k * n + q for q in qubits),
+            None if weight is None else k * weights_per_class + weight,
+        )
+        for k in range(ansatz.classes)
+        for kind, qubits, weight, _ in ansatz.gates
     )
 
 
-# These list their gates, and each of their weights is the angle of a Pauli rotation.
+# A layout is an ansatz that lists its gates, and in which every weight is the angle of a Pauli
+# rotation.
 Layout = Hierarchical | Recording | SideBySide
 
 
@@ -200,8 +220,8 @@ class HierarchicalCircuit(Template):
         ops = []
         for start in range(0, len(wires), ansatz.n_qubits):
             for kind, qubits, weight, _ in ansatz.gates:
-                on = [wires[start + qubit] for qubit in qubits]
-                ops.append(kind(on) if weight is None else kind(angles[weight], on))
+                gate_wires = [wires[start + qubit] for qubit in qubits]
+                ops.append(kind(gate_wires) if weight is None else kind(angles[weight], gate_wires))
         return ops
 
 
@@ -214,12 +234,12 @@ class CustomAnsatz(Ansatz):
         n_qubits: How many wires it is given.
         n_weights: The length of its flat vector of weights.
         output_wire: The position in `wires` of the qubit that holds the prediction.
-        reupload: Whether to call `circuit(weights, row, wires)`. The circuit then brings the row
-            in itself, on qubits that start as `|0>`, or as the dataset's feature map leaves them.
-            It runs only in `cost_qnode` and `model_qnode`.
+        reupload: Whether to call `circuit(weights, row, wires)`. The circuit then encodes the row
+            itself, on qubits that start as `|0>`, or as the dataset's feature map leaves them.
+            Such an ansatz runs only in `cost_qnode` and `model_qnode`.
 
-    The arguments are attributes too. Each QNode records the function anew if that is safe, and
-    otherwise runs it on every call.
+    The arguments are attributes too. Each QNode makes its own recording of the function's gates
+    and reuses it, if that is safe. Otherwise the QNode runs the function on every call.
 
     >>> def circuit(weights, wires):
     ...     qml.StronglyEntanglingLayers(weights.reshape(1, 2, 3), wires)
@@ -232,7 +252,8 @@ class CustomAnsatz(Ansatz):
     n_weights: int
     output_wire: int = 0
     reupload: bool = field(default=False, kw_only=True)
-    _recorder: ClassVar[UserCircuit | None] = None  # Only the copy of `with_recordings` has one.
+    # The recorder caches recordings. Only the copy that `with_recordings` returns has one.
+    _recorder: ClassVar[UserCircuit | None] = None
 
     def __post_init__(self) -> None:
         _checks.instance("circuit", self.circuit, Callable, "Pass a function of (weights, wires).")
@@ -248,9 +269,9 @@ class CustomAnsatz(Ansatz):
     def with_recordings(self) -> Self:
         if self._recorder is not None:
             return self
-        twin = copy.copy(self)
-        object.__setattr__(twin, "_recorder", UserCircuit("circuit", self.circuit))
-        return twin
+        with_recorder = copy.copy(self)
+        object.__setattr__(with_recorder, "_recorder", UserCircuit("circuit", self.circuit))
+        return with_recorder
 
     def apply_copies(self, weights: Weights, wires: Wires) -> None:
         if self.reupload:
@@ -258,15 +279,21 @@ class CustomAnsatz(Ansatz):
                 "An ansatz with reupload=True needs a row. Use it in cost_qnode or model_qnode, or "
                 "call its `circuit` yourself."
             )
-        own, shapes = wires[: self.n_qubits], (("weights", (self.n_weights,)),)
+        first_copy, shapes = wires[: self.n_qubits], (("weights", (self.n_weights,)),)
         circuit = self._recorder or UserCircuit("circuit", self.circuit)
         with qml.QueuingManager.stop_recording():
-            recording = self._recorder and circuit.recording(shapes, own, or_anew=False)
+            recording = self._recorder and circuit.recording(
+                shapes, first_copy, allow_uncached=False
+            )
             if recording and recording.gates:
                 gates = [HierarchicalCircuit(weights, wires, recording)]
             else:
-                runs = (wires[k : k + self.n_qubits] for k in range(0, len(wires), self.n_qubits))
-                gates = [gate for run in runs for gate in circuit.call([weights], run)]
+                registers = (
+                    wires[k : k + self.n_qubits] for k in range(0, len(wires), self.n_qubits)
+                )
+                gates = [
+                    gate for register in registers for gate in circuit.call([weights], register)
+                ]
         apply_all(gates)
 
     def groups(self, weights: Weights, rows: Tensor, wires: Wires) -> list[Group]:

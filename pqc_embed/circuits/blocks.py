@@ -1,4 +1,4 @@
-"""The gates of a hierarchical circuit: where the blocks go, and what is in them."""
+"""Lists the gates of a hierarchical ansatz: where its two-qubit blocks go, and what they hold."""
 
 from collections.abc import Callable, Iterator
 from functools import lru_cache
@@ -11,7 +11,10 @@ from pqc_embed.lowering.templates import Gate
 
 
 class Block(NamedTuple):
-    """Acts on two qubits. The source is dropped afterwards, unless this is a disentangler."""
+    """The position of a two-qubit block.
+
+    The source qubit is dropped after the block, unless the block is a disentangler.
+    """
 
     source: int
     target: int
@@ -19,12 +22,14 @@ class Block(NamedTuple):
 
 
 def _tree(n_qubits: int, disentangle: bool = False) -> Iterator[list[Block]]:
+    """Yield the layers of a binary tree, with MERA's disentanglers if `disentangle` is set."""
     live = list(range(n_qubits))
     while len(live) > 1:
         if disentangle and len(live) > 2:
             yield [Block(live[k], live[k + 1], True) for k in range(1, len(live) - 1, 2)]
         pairs = [live[k : k + 2] for k in range(0, len(live) - 1, 2)]
-        # Neighbouring pairs keep their inner qubits, so that the next gate is short.
+        # Neighbouring pairs keep their inner qubits, so that the next layer's gate acts on wires
+        # that are close together.
         layer = [Block(b, a) if k % 2 else Block(a, b) for k, (a, b) in enumerate(pairs)]
         yield layer
         live = [block.target for block in layer] + live[2 * len(layer) :]

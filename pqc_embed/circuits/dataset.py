@@ -1,4 +1,4 @@
-"""Training rows as rotation angles."""
+"""Defines `Dataset`, which holds the training rows, and the checks on rows and labels."""
 
 from collections.abc import Callable
 
@@ -44,17 +44,18 @@ def check_feature_map(feature_map: FeatureMap | None) -> None:
 
 
 class Dataset:
-    """Rows with their labels and weights. It keeps read-only copies of them.
+    """Training rows with their labels and sample weights, all kept as read-only copies.
 
     Args:
         angles: Shape (rows, features), in [0, pi/2]. An angle g is the qubit
-            `cos g |0> + sin g |1>`. With a `feature_map` or `n_qubits`, any finite array whose
-            first axis counts the rows; complex for states.
+            `cos g |0> + sin g |1>`. With a `feature_map` or `n_qubits`, it can be any finite array
+            whose first axis counts the rows, and it may be complex if the rows are states.
         labels: Shape (rows,), in [0, 1]. A label y is the qubit `RY(pi y)|0>`. For an ansatz
             with `classes`, shape (rows, classes), one-hot.
-        sample_weight: Shape (rows,), not negative. Kept scaled to sum to 1. Equal by default.
+        sample_weight: Shape (rows,), not negative. The weights are scaled to sum to 1, and are
+            equal by default.
         feature_map: A function `feature_map(row, wires)` that queues the gates of one row, such as
-            `qml.IQPEmbedding` or `qml.StatePrep`. It is run here, and not again.
+            `qml.IQPEmbedding` or `qml.StatePrep`. It is run only when the dataset is built.
         n_qubits: How many wires the map gets; by default, one per feature. Without a map, it says
             that the rows are for an ansatz with `reupload=True`.
 
@@ -104,13 +105,15 @@ class Dataset:
         self.mapped = None if plain else map_rows(feature_map, self._angles, self.n_qubits)
 
     def first_row(self) -> "Dataset":
+        """Return a dataset that holds only the first row, prepared in the same way."""
         n_qubits = self.n_qubits if self.mapped else None
         return Dataset(
             self.angles[:1], self.labels[:1], feature_map=self.feature_map, n_qubits=n_qubits
         )
 
     def __getstate__(self) -> dict[str, object]:
-        return vars(self) | {"feature_map": Packed(self.feature_map)}  # It may be a lambda.
+        # The feature map may be a lambda, which `pickle` cannot store by itself.
+        return vars(self) | {"feature_map": Packed(self.feature_map)}
 
     def __setstate__(self, state: dict[str, object]) -> None:
         vars(self).update({k: v.value if isinstance(v, Packed) else v for k, v in state.items()})
@@ -143,6 +146,7 @@ def check_dataset(data: Dataset) -> None:
 
 
 def check_binary(data: Dataset, user: str, *, or_one_hot: bool = False) -> None:
+    """Raise unless every label is 0 or 1. The error names `user` as what needs such labels."""
     if data.labels.ndim > 1 and not or_one_hot:
         raise ValueError(
             f"{user} needs one label per row, got `labels` of shape {data.labels.shape}. "

@@ -1,4 +1,8 @@
-"""The three ways to put a whole dataset into one circuit."""
+"""Defines the encodings, which are the three ways to put a whole dataset into one circuit.
+
+The indexed and unindexed encodings are pure states and are defined here. The mixed encoding is
+`MixedDataset` in `row_preparation`.
+"""
 
 from functools import cached_property
 
@@ -15,7 +19,7 @@ from pqc_embed.lowering.walker import decompose
 
 
 class MultiplexedRY(Preparation, qml.operation.Operation):
-    """RY(turns[i]) on the last wire when the other wires hold the number i."""
+    """Applies RY(angles[i]) to the last wire when the other wires hold the number i."""
 
     num_params = 1
     ndim_params = (1,)
@@ -23,7 +27,8 @@ class MultiplexedRY(Preparation, qml.operation.Operation):
 
     @property
     def has_matrix(self) -> bool:
-        # Up to here, a state-vector simulator applies one matrix faster than 2^wires gates.
+        # Up to this width, a state-vector simulator applies one matrix faster than it applies the
+        # 2^wires gates of the decomposition.
         return len(self.wires) <= 9
 
     @staticmethod
@@ -49,9 +54,13 @@ class MultiplexedRY(Preparation, qml.operation.Operation):
 
 
 class IndexedDataset(WeightedRows):
-    """sum_i sqrt(p_i) |row i>|i>. The wires after the rows' own are the index register."""
+    """Prepares the state sum_i sqrt(p_i) |row i>|i>, where p_i is the probability of row i.
 
-    has_matrix = False  # A device runs the decomposition far faster.
+    The wires that follow those of the row and its label are the index register, which holds i.
+    """
+
+    # The operation reports no matrix, because a device runs the decomposition far faster.
+    has_matrix = False
 
     def matrix(self, wire_order: WiresLike | None = None) -> Array:
         _checks.fits_in_memory(
@@ -63,7 +72,7 @@ class IndexedDataset(WeightedRows):
 
     @cached_property
     def mixture(self) -> MixedDataset:
-        """This state with the index register traced out."""
+        """The mixed state that is left when the index register is traced out."""
         wires = self.wires[: len(self.columns)]
         return MixedDataset(self.angles, self.probabilities, self.columns, wires, self.mapped)
 
@@ -84,7 +93,10 @@ class IndexedDataset(WeightedRows):
 
 
 class UnindexedDataset(WeightedRows):
-    """sum_i sqrt(p_i) |row i>, normalised. Its cross terms make the cost wrong."""
+    """Prepares the state sum_i sqrt(p_i) |row i>, normalised, with no index register.
+
+    Different rows interfere in this state, and their cross terms make the cost wrong.
+    """
 
     def decomposition(self) -> list[Operator]:
         _checks.fits_in_memory(

@@ -1,4 +1,4 @@
-"""Rows that a user's function prepares."""
+"""Holds the gates that a user's feature map applies to each row, and computes the rows' states."""
 
 from functools import cached_property
 
@@ -16,26 +16,32 @@ from pqc_embed.tracing.recording import Group, UserCircuit
 
 
 def select(groups: list[Group], chosen: Array) -> list[Group]:
-    """Return the groups of the chosen rows, which are then counted from 0."""
-    found = []
+    """Return the groups restricted to the `chosen` rows, renumbered by position in `chosen`."""
+    selected = []
     for rows, gates in groups:
-        _, places, own = np.intersect1d(chosen, rows, assume_unique=True, return_indices=True)
-        if len(own):
-            index = own if len(own) > 1 else own[0]
+        _, in_chosen, in_group = np.intersect1d(
+            chosen, rows, assume_unique=True, return_indices=True
+        )
+        if len(in_group):
+            index = in_group if len(in_group) > 1 else in_group[0]
             gates = [rebind(g, [g.data[0][index]]) if g.batch_size else g for g in gates]
-            found.append(Group(places, gates))
-    return found
+            selected.append(Group(in_chosen, gates))
+    return selected
 
 
 def copied(gates: list[Operator], own: Wires, wires: Wires) -> list[Operator]:
-    """Return the gates, which act on `own`, once for each run of as many `wires`."""
-    runs = [wires[start : start + len(own)] for start in range(0, len(wires), len(own))]
-    maps = [{} if run == own else dict(zip(own, run, strict=True)) for run in runs]
-    return [gate.map_wires(each) if each else gate for each in maps for gate in gates]
+    """Return one copy of `gates`, which act on `own`, for each block of `len(own)` `wires`."""
+    registers = [wires[start : start + len(own)] for start in range(0, len(wires), len(own))]
+    wire_maps = [
+        {} if register == own else dict(zip(own, register, strict=True)) for register in registers
+    ]
+    return [
+        gate.map_wires(wire_map) if wire_map else gate for wire_map in wire_maps for gate in gates
+    ]
 
 
 class MappedRows:
-    """The gates of each row of a dataset, on the wires 0, 1, ..."""
+    """The gates that a feature map applies to each row of a dataset, on the wires 0, 1, ..."""
 
     def __init__(self, groups: list[Group], n_qubits: int) -> None:
         self.groups, self.wires = groups, Wires(range(n_qubits))
@@ -43,21 +49,26 @@ class MappedRows:
 
     @cached_property
     def clusters(self) -> list[Wires]:
-        """The smallest sets of wires between which no row is entangled."""
-        owner = {wire: Wires([wire]) for wire in self.wires}
+        """The smallest sets of wires such that no gate of any row connects two different sets.
+
+        Every row is therefore a product state across the clusters.
+        """
+        cluster_of = {wire: Wires([wire]) for wire in self.wires}
         for gate in (gate for group in self.groups for gate in group.gates):
-            joined = Wires(sorted(Wires.all_wires([owner[wire] for wire in gate.wires])))
-            owner |= dict.fromkeys(joined, joined)
-        return list(dict.fromkeys(owner.values()))
+            merged = Wires(sorted(Wires.all_wires([cluster_of[wire] for wire in gate.wires])))
+            cluster_of |= dict.fromkeys(merged, merged)
+        return list(dict.fromkeys(cluster_of.values()))
 
     def states(self, chosen: Array, wires: Wires | None = None) -> Array:
         """Return the chosen rows' state vectors, on all wires or on one of the clusters."""
         wires, groups = wires or self.wires, select(self.groups, chosen)
-        found = [
+        group_states = [
             simulate([g for g in gates if g.wires and g.wires[0] in wires], wires, len(rows))
             for rows, gates in groups
         ]
-        return np.concatenate(found)[np.argsort(np.concatenate([rows for rows, _ in groups]))]
+        return np.concatenate(group_states)[
+            np.argsort(np.concatenate([rows for rows, _ in groups]))
+        ]
 
     @cached_property
     def digest(self) -> str:
@@ -68,7 +79,8 @@ class MappedRows:
                     gate.hyperparameters.get(key) for key in ("pauli_word", "control_values")
                 ]
                 name = f"{gate.name}{gate.wires.tolist()}{options}"
-                # Another machine may round a sine differently.
+                # The parameters are rounded so that the digest is the same on a machine that rounds
+                # a sine differently. Adding 0 turns -0.0 into 0.0.
                 data = [np.round(np.asarray(value, complex), 9) + 0 for value in gate.data]
                 parts.append(digest(list(name.encode()), rows, *data))
         return digest(list("".join(parts).encode()))
@@ -76,6 +88,7 @@ class MappedRows:
 
 @locked
 def map_rows(feature_map: FeatureMap | None, rows: Array, n_qubits: int) -> MappedRows:
+    """Return the gates of `feature_map` for all rows. Without a map, the rows get no gates."""
     if feature_map is None:
         return MappedRows([Group(np.arange(len(rows)), [])], n_qubits)
     wires = Wires(range(n_qubits))
@@ -83,7 +96,7 @@ def map_rows(feature_map: FeatureMap | None, rows: Array, n_qubits: int) -> Mapp
 
 
 class Prepared(qml.Barrier):
-    """Ends the gates that prepare the rows, which are noiseless."""
+    """A marker that ends the gates that prepare the rows. Those gates are noiseless."""
 
     def __init__(self) -> None:
         super().__init__(wires=[], only_visual=True)

@@ -1,4 +1,8 @@
-"""All the Hadamard-test circuits of an ansatz, which differ only in where the probe sits."""
+"""Defines `HadamardBatch`, one operation that stands for all the Hadamard tests of an ansatz.
+
+The Hadamard test of a rotation inserts the rotation's generator, controlled by an ancilla, right
+after the rotation. The tests of one ansatz differ only in these inserted gates and their place.
+"""
 
 from collections.abc import Hashable, Iterable, Mapping
 from functools import lru_cache
@@ -18,13 +22,15 @@ WORDS = tuple(PAULI_ROTATIONS.values())
 
 
 def controlled(word: Mapping[Wire, str], ancilla: Wire) -> list[Operator]:
+    """Return the gates that apply the Pauli word `word` under the control of `ancilla`."""
     return [_CONTROLLED[letter]([ancilla, wire]) for wire, letter in word.items()]
 
 
 def opening(ancilla: Wire) -> Operator:
-    """Return the first gate on an ancilla, with a mark by which `ancilla_of` finds it."""
+    """Return the Hadamard gate that starts a test, marked so that `ancilla_of` can find it."""
     gate = qml.H(ancilla)
-    gate.opens_ancilla = True  # A subclass would hide the gate from the rules of a noise model.
+    # The mark is an attribute, because a subclass would hide the gate from a noise model's rules.
+    gate.opens_ancilla = True
     return gate
 
 
@@ -35,28 +41,35 @@ def ancilla_of(ops: Iterable[Operator]) -> Wire | None:
 
 
 def controlled_generator(word: Mapping[Wire, str], ancilla: Wire) -> list[Operator]:
-    """Return the gates that follow the rotation about `word` whose derivative is wanted."""
+    """Return the gates to insert after a rotation about `word` to measure its derivative."""
     return [opening(ancilla), *controlled(word, ancilla)]
 
 
 @lru_cache(maxsize=32)
 def rotations(ansatz: Layout, outputs: frozenset[int]) -> tuple[Array, Array, Array]:
-    """Return each rotation's weight, its word's place in `WORDS`, and if it reaches `outputs`."""
-    live, found = set(outputs), []
+    """Return three arrays, each with one entry per rotation of the ansatz, in circuit order.
+
+    They hold the index of the rotation's weight, the index of its Pauli word in `WORDS`, and
+    whether the rotation is in the light cone of the qubits `outputs`.
+    """
+    live, entries = set(outputs), []
     for gate in reversed(ansatz.gates):
-        if matters := not live.isdisjoint(gate.qubits):
+        if in_light_cone := not live.isdisjoint(gate.qubits):
             live.update(gate.qubits)
         if gate.weight is not None:
-            found.append((gate.weight, WORDS.index(PAULI_ROTATIONS[gate.kind.__name__]), matters))
-    weights, words, matter = np.array(found[::-1], int).reshape(-1, 3).T
-    return weights, words, matter > 0
+            entries.append(
+                (gate.weight, WORDS.index(PAULI_ROTATIONS[gate.kind.__name__]), in_light_cone)
+            )
+    weights, words, reaches_output = np.array(entries[::-1], int).reshape(-1, 3).T
+    return weights, words, reaches_output > 0
 
 
 class HadamardBatch(Keyed):
-    """Stands for one circuit per rotation: copies of `ansatz`, with the probe after that rotation.
+    """Stands for the Hadamard-test circuits of the rotations in side-by-side copies of `ansatz`.
 
-    A tape with it has a result for each, copy by copy. The last wire is the ancilla. With `lam`
-    below 1, a depolarizing channel follows every gate, the probe's included.
+    Each circuit has the controlled generator inserted after one rotation. A tape with this
+    operation has one result per circuit, ordered copy by copy. The last wire is the ancilla. With
+    `lam` below 1, a depolarizing channel follows every gate, the inserted ones included.
     """
 
     num_params = 0
@@ -66,7 +79,8 @@ class HadamardBatch(Keyed):
     ) -> None:
         self.weights, self.ansatz, self.outputs, self.lam = weights, ansatz, outputs, lam
         self.copies = (len(wires) - 1) // ansatz.n_qubits
-        # These cover every rotation of every copy. Only those that are `probed` have a circuit.
+        # These tables cover every rotation of every copy. A rotation has a circuit only if it can
+        # affect `outputs`, which `has_circuit` records.
         tables = (np.tile(table, self.copies) for table in rotations(ansatz, outputs))
         self.weight_of, self.word_of, self.has_circuit = tables
         super().__init__(wires=wires)
@@ -78,10 +92,11 @@ class HadamardBatch(Keyed):
         return HadamardBatch(self.weights, self.wires, self.ansatz, self.outputs, lam)
 
     def inserted_gates(self) -> Array:
-        """Return how many gates each circuit's probe has."""
+        """Return how many gates each circuit inserts: a Hadamard and one per Pauli letter."""
         return 1 + np.array([len(word) for word in WORDS])[self.word_of[self.has_circuit]]
 
 
 def n_circuits(tape: qml.tape.QuantumScript) -> int:
+    """Return how many circuits a tape stands for, through a Hadamard batch or broadcasting."""
     batch = [op for op in tape.operations[1:2] if isinstance(op, HadamardBatch)]
     return int(batch[0].has_circuit.sum()) if batch else tape.batch_size or 1

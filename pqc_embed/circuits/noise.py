@@ -1,4 +1,4 @@
-"""The depolarizing model, and circuits with its channels."""
+"""Defines the depolarizing noise model, and inserts its channels into circuits."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -28,8 +28,8 @@ class Depolarizing:
     Preparing the dataset is noiseless. The arguments are attributes too.
 
     Args:
-        lam: From 0, which leaves nothing, to 1, which is no noise. It is not the `p` of
-            `qml.DepolarizingChannel`.
+        lam: The share of the state that survives each channel, from 0 (nothing) to 1 (no noise).
+            It is not the `p` of `qml.DepolarizingChannel`.
         scope: "register" acts on all k qubits, as in the paper, and works on any device.
             "gate" acts on the gate's own k qubits, and needs a device with channels.
 
@@ -65,7 +65,11 @@ def check_noise(noise: Noise) -> None:
 
 @lru_cache(maxsize=8)
 def _kraus(lam: float, n_wires: int) -> list[Array]:
-    """The mean of P rho P over all Pauli words P is I / 2^k."""
+    """Return the Kraus operators of the depolarizing channel on k = `n_wires` qubits.
+
+    The mean of P rho P over all 4^k Pauli words P is I / 2^k. So each word has the probability (1 -
+    lam) / 4^k, and the identity has `lam` in addition.
+    """
     paulis = [np.eye(2), *(kind.compute_matrix() for kind in (qml.X, qml.Y, qml.Z))]
     words = [reduce(np.kron, word) + 0j for word in product(paulis, repeat=n_wires)]
     share = (1 - lam) / len(words)
@@ -101,8 +105,10 @@ class NoisyCircuit(Template):
 
 
 def with_channels(ops: Sequence[Operator], lam: float) -> Iterator[Operator]:
+    """Yield the operations with a depolarizing channel after each gate, on that gate's wires."""
     for op in ops:
-        if isinstance(op, HierarchicalCircuit):  # It stays whole, for the simulator's sake.
+        # The template is not decomposed, so that the simulator can still take it whole.
+        if isinstance(op, HierarchicalCircuit):
             yield NoisyCircuit(op.data[0], op.wires, op.hyperparameters["ansatz"], lam)
             continue
         if isinstance(op, HadamardBatch | Vote):

@@ -1,4 +1,8 @@
-"""The two quantum functions: the cost over a dataset, and the model's prediction."""
+"""Defines the quantum functions of the two QNodes.
+
+`CostCircuit` measures the cost over a whole dataset, and `ModelCircuit` measures the model's
+prediction for the rows that it is called with.
+"""
 
 import inspect
 from collections.abc import Iterator
@@ -38,7 +42,7 @@ from pqc_embed.tracing.recording import Group, UserCircuit
 
 
 def cost_width(ansatz: Ansatz, data: Dataset, cost: str, encoding: str) -> int:
-    """Check that the four fit together, and return how many wires the cost circuit takes."""
+    """Check that the arguments are compatible, and return the cost circuit's number of wires."""
     check_ansatz(ansatz)
     check_dataset(data)
     kind = COSTS[_checks.choice("cost", cost, COSTS)]
@@ -68,18 +72,23 @@ def cost_width(ansatz: Ansatz, data: Dataset, cost: str, encoding: str) -> int:
     if kind.binary:
         check_binary(data, f"cost={cost!r}", or_one_hot=True)
     index_qubits = (len(data) - 1).bit_length() if encoding == "indexed" else 0
-    # Each class has its data, label and readout, and each but the first a coin.
+    # Each class has its data qubits, a label qubit, and a readout qubit if the cost needs one. Each
+    # class but the first also has a coin qubit for `pick_one`, hence the - 1 below.
     per_class = kind.copies * ansatz.votes * ansatz.n_qubits + 2 + kind.fresh_qubit
     return ansatz.classes * per_class - 1 + index_qubits
 
 
 def check_multiplexed(ansatz: Ansatz, data: Dataset) -> None:
-    """Noise needs the same gates in every call, but rows share theirs if their values agree."""
+    """Raise if a re-uploading circuit cannot be used with both the indexed encoding and noise.
+
+    Noise needs the same gates in every call. If the circuit cannot be recorded symbolically, rows
+    share a gate whenever its parameter values agree, so the gates can change from call to call.
+    """
     if not (isinstance(ansatz, CustomAnsatz) and ansatz.reupload):
         return
     shapes = ("weights", (ansatz.n_weights,)), ("row", data.angles.shape[1:])
     circuit = UserCircuit("circuit", ansatz.circuit)
-    if circuit.recording(shapes, Wires(range(ansatz.n_qubits)), or_anew=True) is None:
+    if circuit.recording(shapes, Wires(range(ansatz.n_qubits)), allow_uncached=True) is None:
         raise ValueError(
             "`encoding` cannot be 'indexed' with `noise` for this re-uploading `circuit`, whose "
             "gates depend on the values of its weights or its row. Use 'mixed', or write it with "
@@ -88,7 +97,7 @@ def check_multiplexed(ansatz: Ansatz, data: Dataset) -> None:
 
 
 def voters(ansatz: Ansatz, copies: int = 1) -> int:
-    """Return how many of a circuit's wires are for the further copies of a vote."""
+    """Return how many of a circuit's wires hold the voting copies other than the first."""
     return copies * ansatz.classes * ansatz.n_qubits * (ansatz.votes - 1)
 
 
@@ -100,31 +109,36 @@ def _check_copies(ansatz: Ansatz, mapped: bool) -> None:
         )
 
 
-_WHOLE: ContextVar[bool] = ContextVar("whole templates", default=False)
+_WHOLE_TEMPLATES: ContextVar[bool] = ContextVar("whole templates", default=False)
 
 
 @contextmanager
 def whole_templates(whole: bool = True) -> Iterator[None]:
-    """Record the ansatz as one operation, for a device. A drawing gets its gates."""
-    token = _WHOLE.set(whole)
+    """Within this context, queue the ansatz as one operation, which is what a device gets.
+
+    Outside it, or with `whole=False`, the individual gates are queued, as a drawing needs.
+    """
+    token = _WHOLE_TEMPLATES.set(whole)
     try:
         yield
     finally:
-        _WHOLE.reset(token)
+        _WHOLE_TEMPLATES.reset(token)
 
 
 def _apply_model(
-    first: Operator, ansatz: Ansatz, weights: Weights, wires: Wires, after: list[Operator]
+    preparation: Operator, ansatz: Ansatz, weights: Weights, wires: Wires, after: list[Operator]
 ) -> None:
-    """Queue the preparation, the ansatz, and the votes and other gates that come `after`."""
-    if _WHOLE.get():
-        apply_all([first])
+    """Queue the preparation, then the ansatz, then the votes and other gates in `after`."""
+    if _WHOLE_TEMPLATES.get():
+        apply_all([preparation])
         ansatz.apply_copies(weights, wires)
         apply_all(after)
         return
     with qml.QueuingManager.stop_recording():
         tape = qml.tape.make_qscript(ansatz.apply_copies)(weights, wires)
-        gates = with_all_copies([first, *plain_gates(tape.operations, spare_traced=True), *after])
+        gates = with_all_copies(
+            [preparation, *plain_gates(tape.operations, spare_traced=True), *after]
+        )
     apply_all(gates)
 
 
@@ -133,7 +147,11 @@ def _votes(ansatz: Ansatz, outputs: Wires, available: Wires) -> list[Operator]:
 
 
 class CostCircuit:
-    """Wires go to the data, the labels, the readouts, the coins, the index and further voters."""
+    """The quantum function of a cost QNode, from weights to the cost over the whole dataset.
+
+    The wires are assigned in this order: the data qubits, the label qubits, the readout qubits, the
+    coin qubits that pick a class, the index register, and the extra copies for voting.
+    """
 
     __name__ = "cost"
 
@@ -144,11 +162,13 @@ class CostCircuit:
         self.width = cost_width(ansatz, data, cost, encoding)
         self.data_wires = wires[: kind.copies * classes * n]
         outputs = self.data_wires[ansatz.output_wire :: n]
-        others = iter(wires[len(self.data_wires) :])
-        labels = [*islice(others, classes)]
-        readouts = [*islice(others, classes)] if kind.fresh_qubit else outputs[:classes]
-        coins = [*islice(others, classes - 1)]
-        rest = [*islice(others, (len(data) - 1).bit_length() if encoding == "indexed" else 0)]
+        remaining = iter(wires[len(self.data_wires) :])
+        labels = [*islice(remaining, classes)]
+        readouts = [*islice(remaining, classes)] if kind.fresh_qubit else outputs[:classes]
+        coins = [*islice(remaining, classes - 1)]
+        index_wires = [
+            *islice(remaining, (len(data) - 1).bit_length() if encoding == "indexed" else 0)
+        ]
 
         mapped = data.mapped or (map_rows(None, data.angles, n) if ansatz.reupload else None)
         angles = np.empty((len(data), 1 if mapped else n + classes))
@@ -157,9 +177,9 @@ class CostCircuit:
             np.multiply(data.angles, 2, out=angles[:, :n])
         columns = (*range(n),) * (kind.copies * classes) + (*range(n, n + classes),)
         self.preparation = ENCODINGS[encoding](
-            angles, data.sample_weight, columns, [*self.data_wires, *labels, *rest], mapped
+            angles, data.sample_weight, columns, [*self.data_wires, *labels, *index_wires], mapped
         )
-        self.rows, self.index = data.angles, Wires(rest)
+        self.rows, self.index = data.angles, Wires(index_wires)
         self.per_row = ansatz.reupload and encoding == "mixed"
         self.user_gates = isinstance(ansatz, CustomAnsatz) or bool(mapped)
         self.cost_gates = _votes(ansatz, outputs, wires)
@@ -170,31 +190,36 @@ class CostCircuit:
 
     def __call__(self, weights: Weights) -> ExpectationMP:
         weights = check_weights(self.ansatz, weights)
-        first = self.preparation
+        preparation = self.preparation
         if self.per_row:
             groups = partial(self._groups, weights)
-            PerRow(groups, (len(self.rows),), first.wires, first.probabilities)
+            PerRow(groups, (len(self.rows),), preparation.wires, preparation.probabilities)
             apply_all(self.cost_gates)
         elif self.ansatz.reupload:
             with qml.QueuingManager.stop_recording():
                 gates = [
-                    *multiplexed(self._uploads(weights, np.arange(len(self.rows))), self.index)
+                    *multiplexed(
+                        self._reuploading_groups(weights, np.arange(len(self.rows))), self.index
+                    )
                 ]
-            apply_all([first, *gates, *self.cost_gates])
+            apply_all([preparation, *gates, *self.cost_gates])
         else:
-            _apply_model(first, self.ansatz, weights, self.data_wires, self.cost_gates)
+            _apply_model(preparation, self.ansatz, weights, self.data_wires, self.cost_gates)
         return qml.expval(self.observable)
 
-    def _uploads(self, weights: Weights, chosen: Array) -> list[Group]:
-        own = self.data_wires[: self.ansatz.n_qubits]
-        groups = self.ansatz.groups(weights, _like(self.rows[chosen], weights), own)
-        return [Group(rows, copied(gates, own, self.data_wires)) for rows, gates in groups]
+    def _reuploading_groups(self, weights: Weights, chosen: Array) -> list[Group]:
+        """Return the re-uploading ansatz's gates for the chosen rows, on each model copy."""
+        first_copy = self.data_wires[: self.ansatz.n_qubits]
+        groups = self.ansatz.groups(weights, _match_torch(self.rows[chosen], weights), first_copy)
+        return [Group(rows, copied(gates, first_copy, self.data_wires)) for rows, gates in groups]
 
     def _groups(self, weights: Weights, chosen: Array) -> list[Group]:
-        return one_after_another(self.preparation.groups(chosen), self._uploads(weights, chosen))
+        return one_after_another(
+            self.preparation.groups(chosen), self._reuploading_groups(weights, chosen)
+        )
 
     def sample(self) -> QuantumScript:
-        """Return a circuit of the shape that a device gets."""
+        """Return an example tape with the structure that a device receives."""
         tape = qml.tape.make_qscript(self)(np.array(self.ansatz.initial_weights(0)))
         first, *gates = tape.operations
         if isinstance(first, MixedDataset | PerRow):
@@ -202,16 +227,22 @@ class CostCircuit:
         return tape
 
 
-def _like(value: Tensor, other: Tensor) -> Tensor:
-    """NumPy arrays and PyTorch tensors do not mix in arithmetic."""
+def _match_torch(value: Tensor, other: Tensor) -> Tensor:
+    """Convert `value` to PyTorch if `other` is a PyTorch tensor.
+
+    NumPy arrays and PyTorch tensors cannot be mixed in arithmetic.
+    """
     return (
         qml.math.convert_like(value, other) if qml.math.get_interface(other) == "torch" else value
     )
 
 
 class ModelCircuit:
+    """The quantum function of a model QNode, from weights and rows to predictions."""
+
     __name__ = "model"
-    # `qml.qnn.TorchLayer` wants the data to be called `inputs`. A call takes either name.
+    # `qml.qnn.TorchLayer` requires the data argument to be called `inputs`. A call accepts the rows
+    # as either `angles` or `inputs`.
     __signature__ = inspect.signature(lambda weights, inputs: None)
 
     @locked
@@ -238,25 +269,28 @@ class ModelCircuit:
     def __call__(
         self, weights: Weights, angles: Tensor | None = None, *, inputs: Tensor | None = None
     ) -> ExpectationMP | tuple[ExpectationMP, ...]:
-        weights, rows = check_weights(self.ansatz, weights), self._checked(angles, inputs)
-        # OpenQASM has no batches. The QNode gives a lone row its axis back.
+        weights, rows = check_weights(self.ansatz, weights), self._checked_rows(angles, inputs)
+        # A single row is not broadcast, because OpenQASM has no batches. The QNode restores the
+        # row's batch axis in the result.
         shape = () if len(rows.shape) == 1 or len(rows) == 1 else (len(rows),)
         rows = rows[None] if len(rows.shape) == 1 else rows
         with qml.QueuingManager.stop_recording():
             if self.per_row:
-                groups = partial(self._groups, _like(weights, rows), _like(rows, weights))
-                first = PerRow(groups, shape, self.wires)
+                groups = partial(
+                    self._groups, _match_torch(weights, rows), _match_torch(rows, weights)
+                )
+                preparation = PerRow(groups, shape, self.wires)
             else:
                 columns = (*range(self.ansatz.n_qubits),) * self.ansatz.classes
-                first = ProductState(2 * (rows if shape else rows[0]), self.wires, columns)
+                preparation = ProductState(2 * (rows if shape else rows[0]), self.wires, columns)
         if self.ansatz.reupload:
-            apply_all([first])
+            apply_all([preparation])
         else:
-            _apply_model(first, self.ansatz, weights, self.wires, self.votes)
+            _apply_model(preparation, self.ansatz, weights, self.wires, self.votes)
         measurements = tuple(map(qml.expval, self.observables))
         return measurements if self.ansatz.classes > 1 else measurements[0]
 
-    def _checked(self, angles: Tensor | None, inputs: Tensor | None) -> Tensor:
+    def _checked_rows(self, angles: Tensor | None, inputs: Tensor | None) -> Tensor:
         rows = angles if inputs is None else inputs
         if rows is None:
             raise TypeError(
@@ -276,14 +310,17 @@ class ModelCircuit:
         return rows
 
     def _groups(self, weights: Weights, rows: Tensor, chosen: Array) -> list[Group]:
-        rows, nothing = rows[chosen], [Group(np.arange(len(chosen)), [])]
+        rows, no_gates = rows[chosen], [Group(np.arange(len(chosen)), [])]
         return one_after_another(
-            self.feature_map.groups(rows, self.wires) if self.feature_map else nothing,
-            self.ansatz.groups(weights, rows, self.wires) if self.ansatz.reupload else nothing,
+            self.feature_map.groups(rows, self.wires) if self.feature_map else no_gates,
+            self.ansatz.groups(weights, rows, self.wires) if self.ansatz.reupload else no_gates,
         )
 
     def sample(self) -> QuantumScript:
-        """Return a circuit of the shape that a device gets. A feature map may widen it."""
+        """Return an example tape with the structure that a device receives.
+
+        The example uses a row of ones. With a feature map, real rows may need a wider circuit.
+        """
         n, weights = self.ansatz.n_qubits, np.array(self.ansatz.initial_weights(0))
         with whole_templates(self.one_voter):
             tape = qml.tape.make_qscript(self)(weights, np.ones(n))
@@ -293,5 +330,7 @@ class ModelCircuit:
             return tape.copy(
                 operations=[*tape[0].groups(np.arange(1))[0].gates, *tape.operations[1:]]
             )
-        except ValueError:  # Its rows have another shape. Assume that it entangles every qubit.
+        except ValueError:
+            # The user's function takes rows of another shape. `PerRow` stays on the tape, where it
+            # counts as a gate that entangles every qubit.
             return tape

@@ -1,4 +1,4 @@
-"""Circuits that differ from row to row in more than their preparation."""
+"""Builds circuits whose gates depend on the row, as those of a re-uploading ansatz do."""
 
 from collections.abc import Callable, Iterator
 
@@ -15,13 +15,15 @@ from pqc_embed.lowering.templates import PAULI_ROTATIONS
 from pqc_embed.lowering.tensors import may_train
 from pqc_embed.tracing.recording import Group
 
-Groups = Callable[[Array], list[Group]]  # From chosen rows to their gates.
+# A function of this type takes the indices of some rows and returns those rows' gates.
+Groups = Callable[[Array], list[Group]]
 
 
 class PerRow(qml.operation.Operation):
-    """Stands first on a tape for the rows' own gates, which the transform `broadcast_rows` puts in.
+    """A placeholder at the start of a tape for gates that depend on the row.
 
-    With `probabilities`, the results are averaged. Otherwise they keep the given `shape`.
+    The transform `broadcast_rows` replaces it with the gates that `groups` returns. With
+    `probabilities`, the rows' results are averaged. Otherwise the results have the given `shape`.
     """
 
     num_params = 0
@@ -38,18 +40,22 @@ class PerRow(qml.operation.Operation):
 
 
 def one_after_another(preparation: list[Group], ansatz: list[Group]) -> list[Group]:
+    """Return groups that apply each row's preparation, a `Prepared` marker and then its ansatz.
+
+    Two rows share a group only if they share one in both `preparation` and `ansatz`.
+    """
     if len(preparation) == len(ansatz) == 1:
         return [Group(ansatz[0].rows, [*preparation[0].gates, Prepared(), *ansatz[0].gates])]
     return [
-        Group(rows[own], [*first, Prepared(), *second])
+        Group(rows[shared], [*preparation_gates, Prepared(), *ansatz_gates])
         for rows, gates in preparation
-        for own, second in select(ansatz, rows)
-        for _, first in select([Group(rows, gates)], rows[own])
+        for shared, ansatz_gates in select(ansatz, rows)
+        for _, preparation_gates in select([Group(rows, gates)], rows[shared])
     ]
 
 
 def multiplexed(groups: list[Group], index: Wires) -> Iterator[Operator]:
-    """Yield gates that apply row i's own when the index register holds i."""
+    """Yield gates that apply the gates of row i when the index register holds i."""
     bits = list(np.ndindex(*[2] * len(index)))
     for rows, gates in groups:
         for gate in gates:
@@ -60,7 +66,8 @@ def multiplexed(groups: list[Group], index: Wires) -> Iterator[Operator]:
                 yield from plain_gates(rotations)
             else:
                 for row in rows:
-                    ((_, (own,)),) = select([Group(rows, [gate])], np.array([row]))
-                    # `qml.ctrl` rejects a matrix that autograd traces.
-                    traced = isinstance(own, qml.QubitUnitary) and may_train(own.data[0])
-                    yield (qml.ops.Controlled if traced else qml.ctrl)(own, index, bits[row])
+                    ((_, (row_gate,)),) = select([Group(rows, [gate])], np.array([row]))
+                    # `qml.ctrl` rejects a matrix that autograd is tracing, so such a gate is
+                    # wrapped in `Controlled` directly.
+                    traced = isinstance(row_gate, qml.QubitUnitary) and may_train(row_gate.data[0])
+                    yield (qml.ops.Controlled if traced else qml.ctrl)(row_gate, index, bits[row])

@@ -1,4 +1,4 @@
-"""The operations that prepare rows: one, a batch, or their mixture."""
+"""Defines the operations that prepare one row, a batch of rows, or the mixture of all rows."""
 
 from collections.abc import Hashable
 from typing import NoReturn
@@ -31,13 +31,15 @@ def product_states(angles: Array) -> Array:
 
 def split_preparation(ops: list[Operator]) -> tuple[list[Operator], list[Operator]]:
     """Return the operations that prepare the rows, and the others."""
+    # The preparation ends at the `Prepared` marker. Without a marker, the modulo makes `end` 0, and
+    # only the operations of type `Preparation` count.
     end = [*map(type, ops), Prepared].index(Prepared) % len(ops)
-    first = [*ops[:end], *(op for op in ops[end:] if isinstance(op, Preparation))]
-    return first, [op for op in ops[end:] if not isinstance(op, Preparation)]
+    preparation = [*ops[:end], *(op for op in ops[end:] if isinstance(op, Preparation))]
+    return preparation, [op for op in ops[end:] if not isinstance(op, Preparation)]
 
 
 class ProductState(Preparation, Template):
-    """RY(angles[columns[k]]) on the k-th wire. A matrix of angles is a batch of rows."""
+    """Applies RY(angles[columns[k]]) to the k-th wire. A matrix of angles is a batch of rows."""
 
     def __init__(self, angles: Tensor, wires: WiresLike, columns: tuple[int, ...]) -> None:
         self.hyperparameters["columns"] = columns
@@ -49,9 +51,11 @@ class ProductState(Preparation, Template):
 
 
 class WeightedRows(Preparation, Keyed):
-    """Prepares a whole dataset: row i of `angles` as in `ProductState`, with a probability.
+    """The base class of the operations that prepare a whole dataset.
 
-    If the rows are `mapped`, their own gates prepare them, and `angles` holds only the label's.
+    Row i has the probability `probabilities[i]`, and its state is the `ProductState` of
+    `angles[i]`. If `mapped` is given, its gates prepare the rows, and `angles` holds only the
+    label's angle.
     """
 
     num_params = 0
@@ -66,30 +70,36 @@ class WeightedRows(Preparation, Keyed):
     ) -> None:
         self.angles, self.probabilities, self.columns = angles, probabilities, columns
         self.mapped, self._latest = mapped, (b"", list[Group]())
-        self._sums: dict[Wires, SummedRows] = {}  # Shared with the copy that each call queues.
+        # This cache of density matrices is shared with the copy of the operation that each call of
+        # the QNode queues.
+        self._sums: dict[Wires, SummedRows] = {}
         super().__init__(wires=wires)
 
     def groups(self, chosen: Array) -> list[Group]:
-        """Return the gates of the chosen rows. Not every device handles a batch of one."""
+        """Return the gates that prepare the chosen rows.
+
+        A single row is not broadcast, because not every device handles a batch of one.
+        """
         if self.mapped is None:
             return [
                 Group(np.arange(len(chosen)), [self.rows(chosen if len(chosen) > 1 else chosen[0])])
             ]
-        if self._latest[0] != chosen.tobytes():  # The circuits of a gradient can share these gates.
+        # The latest result is cached, so that the circuits of a gradient can share these gates.
+        if self._latest[0] != chosen.tobytes():
             *wires, label = self.wires[: len(self.columns)]
-            found = []
+            row_groups = []
             for rows, gates in select(self.mapped.groups, chosen):
                 angles = self.angles[chosen[rows] if len(rows) > 1 else chosen[rows[0]], 0]
-                found.append(
+                row_groups.append(
                     Group(
                         rows, [*copied(gates, self.mapped.wires, Wires(wires)), RY(angles, label)]
                     )
                 )
-            self._latest = chosen.tobytes(), found
+            self._latest = chosen.tobytes(), row_groups
         return self._latest[1]
 
     def states(self, chosen: Array) -> Array:
-        """Return the chosen rows' state vectors: each copy of the row, and then its label."""
+        """Return the chosen rows' state vectors, with the label after all copies of the row."""
         if self.mapped is None:
             return product_states(self.angles[chosen][:, self.columns])
         what = f"Holding {len(chosen)} states of {len(self.columns)} qubits"
@@ -117,7 +127,7 @@ class WeightedRows(Preparation, Keyed):
 
 
 class MixedDataset(WeightedRows):
-    """The mixture of the rows. It is no unitary, so it has no decomposition into gates."""
+    """Prepares the mixed state of the rows. No unitary does that, so it has no decomposition."""
 
     has_decomposition = has_matrix = False
 
@@ -127,7 +137,8 @@ class MixedDataset(WeightedRows):
     def matrix(self, wire_order: WiresLike | None = None) -> NoReturn:
         raise exceptions.MatrixUndefinedError(f"A mixture has no matrix. {USE_INDEXED}")
 
-    # The last form that `qml.matrix` asks for, before an error of its own that names no remedy.
+    # A sparse matrix is the last form that `qml.matrix` asks for before it raises an error of its
+    # own, which names no remedy. Claiming to have one lets `sparse_matrix` raise our error.
     has_sparse_matrix = True
 
     def sparse_matrix(self, wire_order: WiresLike | None = None, format: str = "csr") -> NoReturn:
@@ -135,7 +146,10 @@ class MixedDataset(WeightedRows):
 
     @property
     def summed(self) -> SummedRows:
-        """The density matrix. A cost that is linear in it then takes no time for the rows."""
+        """The density matrix of the mixture, which is computed once and cached.
+
+        A cost that is linear in this matrix then takes a time independent of the number of rows.
+        """
         if self.wires in self._sums:
             return self._sums[self.wires]
         rho = np.zeros((2 ** len(self.wires),) * 2, complex)
@@ -145,5 +159,6 @@ class MixedDataset(WeightedRows):
         return self._sums.setdefault(self.wires, SummedRows(rho, self.wires))
 
     def __repr__(self) -> str:
-        # PennyLane's own errors quote this, and say no more than that it is not supported.
+        # The remedy is part of the repr because PennyLane's own errors quote the repr, and
+        # otherwise say only that the operation is not supported.
         return f"MixedDataset(wires={self.wires.tolist()}; encoding='indexed' gives a pure state)"

@@ -22,13 +22,16 @@ def simulate(gates: Sequence[Operator], wires: Wires, n_rows: int) -> Array:
     states.reshape(n_rows, -1)[:, 0] = 1
     for op in (gate.map_wires(position) for gate in gates):
         if isinstance(op, StatePrep):
+            # The wires of this `StatePrep` are still |0>. The new state is therefore the tensor
+            # product of the other wires' state with the given one.
             axes, k = [1 + wire for wire in op.wires], len(op.wires)
             moved = np.moveaxis(states, axes, range(-k, 0))
             rest = moved.reshape(*moved.shape[:-k], -1)[..., 0].reshape(*moved.shape[:-k], *[1] * k)
             given = np.reshape(op.data[0], (-1, *[1] * (len(wires) - k), *[2] * k))
             states = np.moveaxis(rest * given, range(-k, 0), axes)
         elif op.has_matrix:
-            # An autograd state would take PennyLane to a method that mixes up the rows.
+            # The state is kept as a NumPy array. Given an autograd state, PennyLane would choose a
+            # method that mixes up the rows.
             states = np.asarray(apply_operation(op, states, is_state_batched=True))
         else:
             matrix = qml.QubitUnitary(qml.matrix(op), op.wires)

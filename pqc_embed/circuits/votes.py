@@ -1,7 +1,8 @@
-"""A majority vote among copies of a model, inside the circuit.
+"""Takes a majority vote among copies of a model, inside the circuit.
 
-Given the row, the copies are independent. So the majority of three that are each wrong with
-probability e is wrong with probability 3e^2 - 2e^3, and votes of 9, 27, ... nest that.
+Given the row, the copies are independent. So if each of three copies is wrong with probability e,
+their majority is wrong with probability 3e^2 - 2e^3. A vote of 9, 27, ... copies takes the majority
+of three such majorities, and so on.
 """
 
 from collections.abc import Callable, Hashable
@@ -33,10 +34,10 @@ class Majority(qml.operation.Operation):
 
 
 class Vote(Keyed):
-    """Stands for 3^levels copies of all that comes before it, and their majority on its wire.
+    """A placeholder for 3^levels copies of the preceding circuit and a majority vote on its wire.
 
-    The copies take wires that are `available` and unused. With `lam` below 1, a depolarizing
-    channel follows each `Majority`.
+    The copies take those of the `available` wires that the circuit does not use. With `lam` below
+    1, a depolarizing channel follows each `Majority`.
     """
 
     num_params = 0
@@ -55,33 +56,37 @@ class Vote(Keyed):
 def with_all_copies(
     ops: list[Operator], share: Callable[[Operator, int], tuple[Operator, Operator]] | None = None
 ) -> list[Operator]:
-    """Replace the votes that follow a preparation and an ansatz by their copies and gates.
+    """Replace the `Vote` placeholders by the copies of the model and their `Majority` gates.
 
-    `share(op, n_copies)` gives what stands for `op` in the first copy, and in each of the others.
+    `ops` must hold a preparation, then the ansatz, then the votes. If `share` is given,
+    `share(op, n_copies)` returns two operations: the one that replaces `op` in the first copy, and
+    the one that replaces it in each of the other copies.
     """
     votes = [op for op in ops if isinstance(op, Vote)]
     if not votes:
         return ops
     start, n_copies = [*map(type, ops)].index(Vote), 3 ** votes[0].levels
-    first, *model = ops[:start]
-    own = Wires.all_wires([op.wires for op in model])
+    preparation, *model = ops[:start]
+    model_wires = Wires.all_wires([op.wires for op in model])
     used = {wire for op in ops for wire in op.wires}
     spare = chain((w for w in votes[0].available if w not in used), (f"copy {k}" for k in count()))
-    maps = [{wire: next(spare) for wire in own} for _ in range(n_copies - 1)]
+    wire_maps = [{wire: next(spare) for wire in model_wires} for _ in range(n_copies - 1)]
 
-    is_dataset = isinstance(first, WeightedRows)
-    columns = first.columns if is_dataset else first.hyperparameters["columns"]
-    column = dict(zip(first.wires, columns, strict=False))
-    columns = (*(column[wire] for each in maps for wire in each), *columns)
-    wires = [*(wire for each in maps for wire in each.values()), *first.wires]
+    is_dataset = isinstance(preparation, WeightedRows)
+    columns = preparation.columns if is_dataset else preparation.hyperparameters["columns"]
+    column_of = dict(zip(preparation.wires, columns, strict=False))
+    columns = (*(column_of[wire] for wire_map in wire_maps for wire in wire_map), *columns)
+    wires = [*(wire for wire_map in wire_maps for wire in wire_map.values()), *preparation.wires]
     if is_dataset:
-        gates = [type(first)(first.angles, first.probabilities, columns, wires)]
+        gates = [type(preparation)(preparation.angles, preparation.probabilities, columns, wires)]
     else:
-        gates = [ProductState(first.data[0], wires, columns)]
+        gates = [ProductState(preparation.data[0], wires, columns)]
     pairs = [share(op, n_copies) if share else (op, op) for op in model]
-    gates += [op for op, _ in pairs] + [op.map_wires(each) for each in maps for _, op in pairs]
+    gates += [op for op, _ in pairs] + [
+        op.map_wires(wire_map) for wire_map in wire_maps for _, op in pairs
+    ]
     for (wire,) in (vote.wires for vote in votes):
-        voters = [wire, *(each[wire] for each in maps)]
+        voters = [wire, *(wire_map[wire] for wire_map in wire_maps)]
         while len(voters) > 1:
             gates += [Majority(voters[k : k + 3]) for k in range(0, len(voters), 3)]
             voters = voters[::3]

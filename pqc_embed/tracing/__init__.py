@@ -1,1 +1,1 @@
-"""From a user's function to gates: recording it, and knowing when the recording still holds."""
+"""Records the gates of a user's function, and decides whether a recording is still valid."""

@@ -1,4 +1,8 @@
-"""Turns a user's function into gates: for all weights and rows at once, where that is safe."""
+"""Turns a user's quantum function into gates.
+
+Where it is safe, the function is run on symbols in place of numbers. That gives a recording, which
+can be replayed for any weights and rows. Otherwise the function is run with numbers each time.
+"""
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass
@@ -23,23 +27,27 @@ from pqc_embed.lowering.wrappers import core_of
 from pqc_embed.tracing.closure_key import closure_key
 from pqc_embed.tracing.symbols import Symbol, evaluate, symbols, unpacked
 
-Shapes = tuple[tuple[str, tuple[int, ...]], ...]  # Of "weights", a "row", or both, in that order.
+# These are the name and shape of each input: "weights", "row", or both in that order.
+Shapes = tuple[tuple[str, tuple[int, ...]], ...]
 
 
 class Group(NamedTuple):
-    """Rows that take the same gates. A parameter that differs between them is a batch."""
+    """The indices of rows that take the same sequence of gates, and those gates.
+
+    A parameter that differs between the rows is broadcast, with one entry per row.
+    """
 
     rows: Array
     gates: list[Operator]
 
 
-def _moved(op: Operator, wires: list[object]) -> Operator:
+def _on_wires(op: Operator, wires: list[object]) -> Operator:
     return op.map_wires(dict(zip(op.wires, wires, strict=True)))
 
 
 @dataclass(eq=False)
 class Recording:
-    """Plain gates whose parameters are symbols or constants."""
+    """The decomposed gates of a user's function, with symbols or constants as their parameters."""
 
     ops: list[Operator]
     wires: Wires
@@ -48,30 +56,36 @@ class Recording:
     n_qubits = property(lambda self: len(self.wires))
 
     def __deepcopy__(self, memo: dict[int, object]) -> "Recording":
-        # PennyLane copies a gate to bind new weights, and the simulator knows us by identity.
+        # PennyLane copies a gate to bind new weights to it. The recording must survive that copy as
+        # the same object, because the simulator recognises a recording by its identity.
         return self
 
     @cached_property
     def gates(self) -> tuple[Gate, ...]:
-        """The gates as `Hierarchical` lists its own, if each weight is a Pauli rotation's angle."""
-        position, found = {wire: k for k, wire in enumerate(self.wires)}, []
+        """The gates in the format of `Hierarchical.gates`, or an empty tuple if they do not fit it.
+
+        They fit if every symbolic parameter is a single weight, used unchanged as the angle of a
+        Pauli rotation, and no constant gate is a channel or a `qml.ops.Exp`.
+        """
+        position, listed = {wire: k for k, wire in enumerate(self.wires)}, []
         for op in self.ops:
             qubits, data = tuple(map(position.__getitem__, op.wires)), [*map(unpacked, op.data)]
             if not any(isinstance(value, Symbol) for value in data):
                 if isinstance(core_of(op), Channel | qml.ops.Exp):
                     return ()
-                found.append(Gate(partial(_moved, op), qubits))
+                listed.append(Gate(partial(_on_wires, op), qubits))
             elif (
                 op.name in PAULI_ROTATIONS
                 and isinstance(angle := data[0], Symbol)
                 and angle.function == "weights"
             ):
-                found.append(Gate(type(op), qubits, angle.arguments[0]))
+                listed.append(Gate(type(op), qubits, angle.arguments[0]))
             else:
                 return ()
-        return tuple(found)
+        return tuple(listed)
 
     def replay(self, **inputs: Tensor) -> list[Operator]:
+        """Return the gates with the numbers in `inputs` substituted for their symbols."""
         known: dict[int, Tensor] = {}
         return [
             rebind(op, [evaluate(unpacked(op.data[0]), inputs, known)]) if _is_symbolic(op) else op
@@ -84,34 +98,40 @@ def _is_symbolic(op: Operator) -> bool:
     return any(isinstance(v, Symbol) or getattr(v, "dtype", None) == object for v in values)  # noqa: E721
 
 
-def _signature(op: Operator, open_data: bool) -> Hashable:
-    """What two gates share if they differ at most in their parameters."""
-    if open_data:
+def _signature(op: Operator, ignore_parameters: bool) -> Hashable:
+    """Return a key that is equal for two gates that count as the same.
+
+    With `ignore_parameters`, the gates may differ in their parameters. Without it, their parameters
+    must be equal too, and a gate matches only itself if it is a mid-circuit measurement, is
+    conditional, or has parameters that are not NumPy values.
+    """
+    if ignore_parameters:
         return op.name, op.wires, str(op.hyperparameters.get("pauli_word"))
     plain = all(qml.math.get_interface(value) == "numpy" for value in parameters(op))
     dynamic = isinstance(op, qml.ops.MidMeasure | qml.ops.Conditional)
     return (op.hash, digest(*parameters(op))) if plain and not dynamic else id(op)
 
 
-def _takes_batch(op: Operator) -> bool:
+def _can_broadcast(op: Operator) -> bool:
     return isinstance(op, StatePrep) or (op.name in supports_broadcasting and len(op.data) == 1)
 
 
 class UserCircuit:
-    """A function of its inputs and then its wires. `name` is the argument that it came as.
+    """Wraps a user's function, which takes its inputs and then its wires, and records its gates.
 
-    It keeps its own recordings, so a new one always sees the function as it is now.
+    `name` is the name of the argument that the function was passed as, which errors quote. Each
+    instance has its own cache of recordings, so a new instance always records the function afresh.
     """
 
     def __init__(self, name: str, function: Callable[..., object]) -> None:
         self.name, self.function = name, function
-        self._kept: dict[tuple[Shapes, Wires], tuple[Hashable, Recording | None]] = {}
+        self._cache: dict[tuple[Shapes, Wires], tuple[Hashable, Recording | None]] = {}
 
     def __reduce__(self) -> tuple[object, ...]:
         return UserCircuit, (self.name, self.function)
 
     def call(self, inputs: Sequence[Tensor], wires: Wires) -> list[Operator]:
-        """Return the plain gates of one call."""
+        """Call the function once, check what it applied, and return its gates decomposed."""
         tape = qml.tape.make_qscript(self.function)(*inputs, wires)
         if tape.measurements or not wires.contains_wires(tape.wires):
             raise ValueError(
@@ -149,44 +169,58 @@ class UserCircuit:
             used.update(op.wires)
 
     def _record(self, shapes: Shapes, wires: Wires) -> Recording | None:
-        peeked: list[bool] = []
-        inputs = [symbols(name, shape, peeked) for name, shape in shapes]
+        """Run the function on symbols, and return its recording, or None if that would be unsafe.
+
+        A recording is unsafe if the function fails on symbols, asks for a symbol's value, applies
+        different gates in two runs, or passes a symbol to a gate that cannot be broadcast.
+        """
+        value_requests: list[bool] = []
+        inputs = [symbols(name, shape, value_requests) for name, shape in shapes]
         try:
             ops, again = self.call(inputs, wires), self.call(inputs, wires)
             first, second = ([_signature(op, _is_symbolic(op)) for op in o] for o in (ops, again))
         except Exception as error:
-            # Any library may fail on a symbol. If the fault is the function's own, a call with
-            # numbers will show it.
-            if not peeked and is_our_bug(error):
+            # Any library may fail on a symbol, so the error only means that there is no recording.
+            # If the function itself is at fault, the later call with numbers raises the error
+            # again. A bug in this package must not be hidden in that way.
+            if not value_requests and is_our_bug(error):
                 raise
             return None
         scalars = all(
-            _takes_batch(op) and isinstance(unpacked(op.data[0]), Symbol)
+            _can_broadcast(op) and isinstance(unpacked(op.data[0]), Symbol)
             for op in filter(_is_symbolic, ops)
         )
-        if peeked or first != second or not scalars:
+        if value_requests or first != second or not scalars:
             return None
         return Recording(ops, wires, dict(shapes).get("weights", (0,))[0])
 
-    def recording(self, shapes: Shapes, wires: Wires, *, or_anew: bool) -> Recording | None:
-        """Return the kept recording. If none can be kept, make one for this call, `or_anew`."""
-        if (state := closure_key(self.function)) is None:
-            return self._record(shapes, wires) if or_anew else None
-        if self._kept.get((shapes, wires), (None,))[0] != state:
-            self._kept[shapes, wires] = state, self._record(shapes, wires)
-        return self._kept[shapes, wires][1]
+    def recording(self, shapes: Shapes, wires: Wires, *, allow_uncached: bool) -> Recording | None:
+        """Return a valid recording of the function, or None if there is none.
+
+        A recording is cached for as long as the function's closure key is unchanged. A function
+        with no closure key cannot be cached. It is recorded for this call alone if `allow_uncached`
+        is set, and otherwise the result is None.
+        """
+        if (key := closure_key(self.function)) is None:
+            return self._record(shapes, wires) if allow_uncached else None
+        if self._cache.get((shapes, wires), (None,))[0] != key:
+            self._cache[shapes, wires] = key, self._record(shapes, wires)
+        return self._cache[shapes, wires][1]
 
     def groups(self, rows: Tensor, wires: Wires, weights: Weights | None = None) -> list[Group]:
-        """Return the gates of all rows. A lone row has no batch."""
+        """Return the gates of all rows, in groups of rows that take the same sequence of gates.
+
+        The gates of a group with a single row are not broadcast.
+        """
         given = {} if weights is None else {"weights": weights}
         shapes = *((k, tuple(v.shape)) for k, v in given.items()), ("row", tuple(rows.shape[1:]))
         real = "complex" not in qml.math.get_dtype_name(rows)
-        if real and (recording := self.recording(shapes, wires, or_anew=True)):
+        if real and (recording := self.recording(shapes, wires, allow_uncached=True)):
             gates = recording.replay(**given, row=rows if len(rows) > 1 else rows[0])
             for gate in gates:
                 _check_finite(self.name, gate)
             return [Group(np.arange(len(rows)), gates)]
-        alike: dict[Hashable, dict[int, list[Operator]]] = {}
+        by_structure: dict[Hashable, dict[int, list[Operator]]] = {}
         for k in range(len(rows)):
             try:
                 gates = self.call([*given.values(), rows[k]], wires)
@@ -196,15 +230,21 @@ class UserCircuit:
                     f"{tuple(rows.shape[1:])}, with {len(wires)} qubits: {error} Check the rows "
                     "and `n_qubits`."
                 ) from error
-            alike.setdefault(tuple(_signature(g, _takes_batch(g)) for g in gates), {})[k] = gates
+            by_structure.setdefault(tuple(_signature(g, _can_broadcast(g)) for g in gates), {})[
+                k
+            ] = gates
         return [
-            Group(np.array(list(own)), list(map(_stacked, zip(*own.values(), strict=True))))
-            for own in alike.values()
+            Group(
+                np.array(list(gates_by_row)),
+                list(map(_stacked, zip(*gates_by_row.values(), strict=True))),
+            )
+            for gates_by_row in by_structure.values()
         ]
 
 
 def _stacked(ops: Sequence[Operator]) -> Operator:
-    if len(ops) == 1 or not _takes_batch(ops[0]):
+    """Merge the rows' versions of one gate into one gate, broadcast over them if they differ."""
+    if len(ops) == 1 or not _can_broadcast(ops[0]):
         return ops[0]
     values = [op.data[0] for op in ops]
     if qml.math.get_interface(*values) == "numpy" and all(

@@ -1,7 +1,8 @@
-"""Stand-ins for numbers, which remember the arithmetic that is done with them.
+"""Defines symbols, which stand in for numbers and remember the arithmetic done with them.
 
-A user's function gets an array of them, and so runs once for all weights and rows. It cannot look
-at their values. If it tries, to branch for instance, the attempt is given up.
+A user's function is called with arrays of symbols, so that one recording serves all weights and
+rows. A symbol has no value. If the function asks for one, for instance to branch on it, the
+recording is abandoned.
 """
 
 import operator
@@ -16,27 +17,53 @@ import pennylane as qml
 from pqc_embed._types import Array, Tensor
 
 _BINARY = ("add", "sub", "mul", "truediv", "pow")
-# NumPy applies a function to an array of objects by calling their method of the same name.
+# NumPy applies a function such as `np.sin` to an array of objects by calling each object's method
+# of the same name, so `Symbol` gets a method for each of these.
 _UNARY = ("sin", "cos", "tan", "tanh", "exp", "log", "sqrt", "arcsin", "arccos", "arctan")
-_PEEKING = ("bool", "float", "int", "complex", "index", "eq", "ne", "lt", "le", "gt", "ge", "round")
+# These special methods ask for the value of a symbol, which it does not have.
+_NEEDS_VALUE = (
+    "bool",
+    "float",
+    "int",
+    "complex",
+    "index",
+    "eq",
+    "ne",
+    "lt",
+    "le",
+    "gt",
+    "ge",
+    "round",
+)
 
 
 class Symbol:
-    """An entry of an input, if `function` is its name, or else a function of `arguments`."""
+    """A node in an expression over the inputs of a user's function.
+
+    If `function` is a string, the symbol is the entry at index `arguments` of the input of that
+    name. Otherwise the symbol is `function(*arguments)`. All the symbols of one recording share the
+    list `value_requests`, which gets an entry whenever one of them is asked for its value.
+    """
 
     __hash__ = object.__hash__
 
-    def __init__(self, function: str | Callable[..., Tensor], arguments: tuple, peeked: list[bool]):
-        self.function, self.arguments, self.peeked = function, arguments, peeked
+    def __init__(
+        self, function: str | Callable[..., Tensor], arguments: tuple, value_requests: list[bool]
+    ):
+        self.function, self.arguments, self.value_requests = function, arguments, value_requests
 
-    def _apply(self, function: Callable[..., Tensor], flip: bool, *others: object) -> "Symbol":
+    def _apply(self, function: Callable[..., Tensor], reflected: bool, *others: object) -> "Symbol":
         if any(not isinstance(other, Symbol) and qml.math.ndim(other) for other in others):
-            return NotImplemented  # The array then comes back with its entries.
+            # The other operand is an array. Python then calls the array's reflected operator, which
+            # combines this symbol with each entry in turn.
+            return NotImplemented
         arguments = self, *map(_operand, others)
-        return Symbol(function, arguments[::-1] if flip else arguments, self.peeked)
+        return Symbol(function, arguments[::-1] if reflected else arguments, self.value_requests)
 
-    def _peek(self, *_: object) -> NoReturn:
-        self.peeked.append(True)  # The function might catch the error.
+    def _refuse_value(self, *_: object) -> NoReturn:
+        # The request is noted as well as refused, because the user's function might catch the
+        # error.
+        self.value_requests.append(True)
         raise TypeError("A symbol has no value.")
 
 
@@ -45,30 +72,38 @@ for _name in _BINARY:
     setattr(Symbol, f"__r{_name}__", partialmethod(Symbol._apply, getattr(operator, _name), True))
 for _name, _function in [("__neg__", operator.neg), *((n, getattr(qml.math, n)) for n in _UNARY)]:
     setattr(Symbol, _name, partialmethod(Symbol._apply, _function, False))
-for _name in _PEEKING:
-    setattr(Symbol, f"__{_name}__", Symbol._peek)
+for _name in _NEEDS_VALUE:
+    setattr(Symbol, f"__{_name}__", Symbol._refuse_value)
 autoray.register_backend(Symbol, "numpy")
 
 
-def symbols(name: str, shape: tuple[int, ...], peeked: list[bool]) -> Array:
+def symbols(name: str, shape: tuple[int, ...], value_requests: list[bool]) -> Array:
     array = np.empty(shape, object)
     for index in np.ndindex(shape):
-        array[index] = Symbol(name, index, peeked)
+        array[index] = Symbol(name, index, value_requests)
     return array
 
 
 def unpacked(value: object) -> object:
+    """Return the object inside a zero-dimensional object array, and any other value unchanged."""
     boxed = isinstance(value, np.ndarray) and value.dtype == object and not value.ndim
     return np.asarray(value).item() if boxed else value
 
 
 def _operand(value: object) -> object:
-    """NumPy would take over the arithmetic with a PyTorch tensor, where a Python number yields."""
+    """Convert a NumPy scalar to a Python number.
+
+    On replay, the other operand may be a PyTorch tensor. A NumPy scalar would take over that
+    arithmetic, whereas a Python number leaves it to the tensor.
+    """
     return np.asarray(value).item() if isinstance(value, np.ndarray | np.generic) else value
 
 
 def evaluate(value: object, inputs: dict[str, Tensor], known: dict[int, Tensor]) -> Tensor:
-    """Put numbers in. An input with an axis more than its symbols gives a batch."""
+    """Return the value of a symbol for the given `inputs`, caching subexpressions in `known`.
+
+    If an input has one more leading axis than its array of symbols had, the result is a batch.
+    """
     if not isinstance(value, Symbol):
         return value
     if id(value) not in known:

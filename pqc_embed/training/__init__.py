@@ -1,1 +1,1 @@
-"""The training loop, its optimizers and its result."""
+"""Holds the training loop with its optimizers, shot budget, checkpoints and result."""

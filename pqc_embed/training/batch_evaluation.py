@@ -1,4 +1,4 @@
-"""Measures a QNode at many weights in one batch."""
+"""Evaluates a QNode at many sets of weights in a single batch of circuits."""
 
 from math import inf
 
@@ -22,7 +22,7 @@ def measure(cost: qml.QNode, points: Array, shots: int) -> Array:
 
 
 def price(cost: qml.QNode, weights: Array) -> int:
-    """Return what one shot of `cost` spends: one for each basis that it is measured in."""
+    """Return the shots that `cost` spends when run with `shots=1`: one per measurement basis."""
     with counting(dry_run=True, limit=inf) as counter:
         measure(cost, weights[None], 1)
     return max(1, counter.shots)

@@ -1,4 +1,7 @@
-"""What a run will need, found by rehearsing one step on a device that simulates nothing."""
+"""Finds the wires, circuits, shots and jobs that training or prediction will need.
+
+The counts come from a dry run, in which circuits are counted but none is sent to the device.
+"""
 
 import copy
 import inspect
@@ -31,8 +34,8 @@ class Budget(Tabular):
 
     Attributes:
         wires: The wires that the device must have, after any reuse.
-        circuits: The distinct circuits. One over the whole dataset counts once.
-        shots: The shots in all.
+        circuits: The number of distinct circuits. A circuit over the whole dataset counts once.
+        shots: The total number of shots.
         jobs: The jobs that the device is sent.
     """
 
@@ -47,18 +50,18 @@ class Budget(Tabular):
 
 @contextmanager
 def _dry_run(qnode: QNode) -> Iterator[ResourceCounter]:
-    """Count what the QNode would send, and leave its draws as they were."""
-    bits = qnode.device.plan.rng.bit_generator
-    state = bits.state
+    """Count what the QNode would send, and then restore the state of its random generator."""
+    bit_generator = qnode.device.plan.rng.bit_generator
+    state = bit_generator.state
     try:
         with counting(dry_run=True) as counter:
             yield counter
     finally:
-        bits.state = state
+        bit_generator.state = state
 
 
-def _of_training(qnode: QNode, optimizer: Optimizer, steps: int) -> list[int]:
-    """Return the circuits, shots and jobs of a run."""
+def _training_counts(qnode: QNode, optimizer: Optimizer, steps: int) -> list[int]:
+    """Return the circuits, shots and jobs of a run, extrapolated from dry runs of 0 and 1 steps."""
     weights = qnode.func.ansatz.initial_weights(0)
 
     def spent(n_steps: int) -> Array:
@@ -70,12 +73,12 @@ def _of_training(qnode: QNode, optimizer: Optimizer, steps: int) -> list[int]:
     return (start + steps * (one_step - start)).tolist()
 
 
-def _wires(qnode: QNode) -> int:
+def _wires_needed(qnode: QNode) -> int:
     ancillas = qnode.execute_kwargs["max_diff"] * needs_ancilla(qnode.diff_method)
     return qnode.device.plan.reuse or qnode.func.width + ancillas
 
 
-def _of_predictions(qnode: QNode, rows: int | ArrayLike | None) -> Budget:
+def _prediction_budget(qnode: QNode, rows: int | ArrayLike | None) -> Budget:
     quantum_function: ModelCircuit = qnode.func
     if rows is None:
         raise TypeError(
@@ -94,7 +97,8 @@ def _of_predictions(qnode: QNode, rows: int | ArrayLike | None) -> Budget:
     return Budget(wires, counter.circuits, counter.shots, counter.jobs)
 
 
-def _check_alone(qnode: QNode, allowed: str, **others: object) -> None:
+def _check_qnode_arguments(qnode: QNode, allowed: str, **others: object) -> None:
+    """Raise unless this package built the QNode and the `others` are all at their defaults."""
     if not (
         isinstance(qnode.func, CostCircuit | ModelCircuit)
         and isinstance(qnode.device, WrapperDevice)
@@ -130,12 +134,12 @@ def budget(
 ) -> Budget:
     """Return the wires, circuits, shots and jobs that `train` would take, running no circuit.
 
-    The arguments are those of `cost_qnode` and `train`. Without a `device`, it is for an ideal
-    one of any size. On a simulator, a job is a batch of circuits. In place of the ansatz and its
-    settings, pass a QNode from any `cost_qnode`, with only `optimizer` and `steps`.
+    The arguments are those of `cost_qnode` and `train`. Without a `device`, the budget is for an
+    ideal device of any size. On a simulator, a job is a batch of circuits. In place of the ansatz
+    and its settings, you can pass a QNode from any `cost_qnode`, with only `optimizer` and `steps`.
 
-    For the bill of predictions, pass a QNode from any `model_qnode`, with only `rows`: their
-    number, or the rows themselves. Its `shots` counts each run of a model that votes.
+    For the budget of predictions, pass a QNode from any `model_qnode`, with only `rows`: their
+    number, or the rows themselves. If the model votes, the budget's `shots` counts each run of it.
 
     >>> import pqc_embed as pe
     >>> pe.budget(pe.Hierarchical(2), pe.Dataset([[0, 1]], [1]), shots=100, steps=50)
@@ -160,8 +164,8 @@ def budget(
     }
     if isinstance(ansatz, QNode) and isinstance(ansatz.func, ModelCircuit):
         unused = {"optimizer": optimizer, "steps": steps, "encoding": encoding, "device": device}
-        _check_alone(ansatz, "`rows`", data=data, **unused, **options)
-        return _of_predictions(ansatz, rows)
+        _check_qnode_arguments(ansatz, "`rows`", data=data, **unused, **options)
+        return _prediction_budget(ansatz, rows)
     if rows is not None:
         raise ValueError(
             f"`rows` must be left out for a cost, which has its dataset, got {rows!r}. For "
@@ -169,8 +173,10 @@ def budget(
         )
     if isinstance(ansatz, QNode):
         allowed = "`optimizer` and `steps`"
-        _check_alone(ansatz, allowed, data=data, encoding=encoding, device=device, **options)
-        return Budget(_wires(ansatz), *_of_training(ansatz, optimizer, steps))
+        _check_qnode_arguments(
+            ansatz, allowed, data=data, encoding=encoding, device=device, **options
+        )
+        return Budget(_wires_needed(ansatz), *_training_counts(ansatz, optimizer, steps))
     if not isinstance(ansatz, Ansatz):
         raise TypeError(
             f"`ansatz` must be an ansatz or a QNode, got {type(ansatz).__name__}. For a fitted "
@@ -180,8 +186,9 @@ def budget(
         raise TypeError("`data` must be given with an ansatz, got None. Pass a pe.Dataset.")
     options["device"] = device or "null.qubit"
     qnode = cost_qnode(ansatz, data, encoding=encoding, **options)
-    wires = _wires(qnode)
+    wires = _wires_needed(qnode)
     if not (qnode.device.plan.capabilities.jobs or ansatz.reupload):
-        # The rows then change no count, and would only take time.
+        # Without paid jobs or re-uploading, the counts do not depend on the rows, so a dry run on
+        # one row gives the same answer sooner.
         qnode = cost_qnode(ansatz, data.first_row(), **options)
-    return Budget(wires, *_of_training(qnode, optimizer, steps))
+    return Budget(wires, *_training_counts(qnode, optimizer, steps))

@@ -1,4 +1,4 @@
-"""Keeps a run in a file, so that it can resume as if it had never stopped."""
+"""Saves a training run to a file, so that the run can resume as if it had never stopped."""
 
 import time
 from collections.abc import Callable
@@ -15,14 +15,17 @@ from pqc_embed.training.optimizers import Stepper
 from pqc_embed.training.result import Entry
 
 _KIND = "checkpoint"
-_PAUSE = 10  # A save waits for this many times as long as the last one took.
-Snapshot = dict[str, Any]  # The optimizer and the random state, as JSON.
+# To limit the time spent on saving, the next save waits this many times as long as the last took.
+_SAVE_INTERVAL_FACTOR = 10
+# A snapshot holds the state of the optimizer and of the random generators, encoded for JSON.
+Snapshot = dict[str, Any]
 
 
 class Checkpoint:
-    """The state is from just before the last cost was measured. Resuming measures it again.
+    """The file that holds a run's history, with the state of its optimizer and random generators.
 
-    The state of "frugal" is from just after, and holds its next move.
+    The stored state is from just before the last cost was measured, and resuming measures that cost
+    again. For "frugal", the state is from just after the measurement and includes the next move.
     """
 
     def __init__(self, path: str | PathLike[str], stepper: Stepper, weights: Array) -> None:
@@ -58,25 +61,27 @@ class Checkpoint:
                 return list(
                     map(Entry._make, zip(*(stored[key] for key in Entry._fields), strict=True))
                 )
-        raise self._other_problem(differing)
+        raise self._mismatch_error(differing)
 
-    def _other_problem(self, differing: list[str]) -> ValueError:
+    def _mismatch_error(self, differing: list[str]) -> ValueError:
         return ValueError(
             f"`checkpoint` must come from the same problem, but {str(self.path)!r} differs in its "
             f"{', '.join(differing)}. It is left as it is. Pass what that run had, or another file."
         )
 
     def replay(self, last: Entry) -> Callable[[], Array]:
-        """Return the move that follows the last stored entry."""
+        """Measure the last stored cost again, and return the function that makes the next move."""
         value, move = self.stepper.begin(last.weights)
-        # A plain function shows no circuit. Unless it is random, its value tells it apart.
-        unseen = self.problem["circuit or dataset"] is None and not last.shots
+        # A cost that is a plain function has no circuit to fingerprint. It is taken for another
+        # problem if its value differs from the stored one, unless the function is random, which a
+        # second evaluation shows.
+        compare_by_value = self.problem["circuit or dataset"] is None and not last.shots
         if (
-            unseen
+            compare_by_value
             and not np.isclose(value, last.cost)
             and value == self.stepper.value(last.weights)
         ):
-            raise self._other_problem(["cost"])
+            raise self._mismatch_error(["cost"])
         return move
 
     def snapshot(self) -> Snapshot:
@@ -94,11 +99,13 @@ class Checkpoint:
         return {"optimizer": optimizer, "random": _storage.encode(random)}
 
     def record(self, history: list[Entry], state: Snapshot) -> None:
+        """Note the run's latest state, and save it unless the previous save was too recent."""
         self._unsaved = history, len(history), state
         if time.monotonic() >= self._next_save:
             self.flush()
 
     def flush(self) -> None:
+        """Write the latest recorded state to the file, if it has not been written yet."""
         if self._unsaved is None:
             return
         (history, length, state), began = self._unsaved, time.monotonic()
@@ -109,7 +116,9 @@ class Checkpoint:
                 self.path, _KIND, {"problem": _storage.encode(self.problem), **state, **content}
             )
         except Exception:
-            self._unsaved = None  # Trying again on the way out would hide this error.
+            # The training loop flushes again as it exits. A second failed write there would hide
+            # this error, so nothing is left to write.
+            self._unsaved = None
             raise
         self._unsaved, now = None, time.monotonic()
-        self._next_save = now + _PAUSE * (now - began)
+        self._next_save = now + _SAVE_INTERVAL_FACTOR * (now - began)

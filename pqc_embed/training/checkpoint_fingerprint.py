@@ -1,4 +1,7 @@
-"""What makes two runs the same problem. Stored checkpoints depend on it, so it must not change."""
+"""Computes the fingerprint that tells whether a checkpoint belongs to the same training problem.
+
+Checkpoint files store the fingerprint, so the way that it is computed must not change.
+"""
 
 from collections.abc import Mapping, Sequence
 
@@ -23,7 +26,11 @@ Description = list["str | Sequence[int | str | Description]"]
 
 
 def _describe(op: Operator, wires: dict[Wire, int]) -> Description:
-    """Number the wires as they appear, so that a run can resume on another device."""
+    """Return a description of an operation, for the checksum of the circuit.
+
+    Wires are numbered in order of appearance, and `wires` collects the numbers. The description
+    thus does not depend on wire labels, so that a run can resume on another device.
+    """
     positions = [wires.setdefault(wire, len(wires)) for wire in op.wires]
     if isinstance(op, WeightedRows):
         return [op.name, positions, op.digest]
@@ -32,7 +39,8 @@ def _describe(op: Operator, wires: dict[Wire, int]) -> Description:
     )
     options = [str(op.hyperparameters.get(key, "")) for key in ("pauli_word", "z", "operators")]
     if isinstance(op, qml.ops.Controlled) and all(op.control_values):
-        parts = []  # The name says it all.
+        # When every control value is 1, the gate's name already identifies its base.
+        parts = []
     elif isinstance(op, qml.ops.Controlled):
         options.append(str([int(value) for value in op.control_values]))
     data = digest(*(np.asarray(value, complex) for value in op.data))
@@ -47,8 +55,10 @@ def _circuit(cost: qml.QNode, weights: Array) -> Fingerprint:
     ops, noise, seed = tape.operations, plan.noise, plan.seed
     if isinstance(noise, qml.NoiseModel):
         ops, noise = add_noise(tape, plan)[0][0].operations, None
-    if isinstance(cost.func, CostCircuit) and cost.func.per_row:  # Its rows are spread over tapes.
-        ops = [cost.func.preparation, *ops, *(op for each in others for op in each.operations)]
+    # A cost with per-row gates is broadcast over its rows on one or more tapes, so the description
+    # takes in the dataset and the operations of all those tapes.
+    if isinstance(cost.func, CostCircuit) and cost.func.per_row:
+        ops = [cost.func.preparation, *ops, *(op for other in others for op in other.operations)]
         tape = tape.copy(shots=cost.shots)
     wires: dict[Wire, int] = {}
     gates = [g for op in ops for g in ([op] if isinstance(op, WeightedRows) else plain_gates([op]))]

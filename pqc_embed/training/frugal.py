@@ -1,7 +1,8 @@
-"""The "frugal" optimizer: simultaneous shifts, paced by the budget.
+"""Implements the "frugal" optimizer, which shifts many weights at once to save shots.
 
-A direction s shifts many weights at once, each by +-e. Then s_j (C(w + s) - C(w - s)) / (2 e sin e)
-estimates derivative j of a smoothed cost, so every shot serves every shifted weight.
+A direction s shifts many weights w, each by +e or -e at random. For the cost C, s_j (C(w + s) - C(w
+- s)) / (2 e sin e) then estimates derivative j of a smoothed cost, so every shot contributes to the
+derivative of every shifted weight. The shifts and the step size shrink as the shot budget is spent.
 """
 
 from collections.abc import Callable, Sequence
@@ -17,35 +18,61 @@ from pqc_embed.training.batch_evaluation import measure, price
 from pqc_embed.training.optimizers import Stepper
 from pqc_embed.training.shot_budget import ShotBudget
 
-_STEPS = 100  # The budget pays for this many steps at full effort.
-_LEAST_EFFORT = 0.25
-_DIRECTIONS = 16
-_FIRST_SHIFT, _LAST_SHIFT = 0.22, 0.15  # The root mean square over all weights.
-_LONE_SHIFT = 0.5  # One weight alone smooths no other, so it can go further.
-_SPREAD = 0.4  # The squared length of a direction that one weight can take alone.
-_RATE = 0.17  # The first step size, in radians.
+# A step at full effort spends the shot budget divided by this number.
+_FULL_EFFORT_STEPS = 100
+# A step's effort, which is its shots as a share of those at full effort, is at least this.
+_MIN_EFFORT = 0.25
+# A step measures at most this many directions.
+_MAX_DIRECTIONS = 16
+# This is the root mean square of a direction's shifts, over all weights, at the start of the run.
+_FIRST_SHIFT = 0.22
+# The root mean square falls linearly to this value as the shot budget is spent.
+_LAST_SHIFT = 0.15
+# A weight that is shifted alone does not smooth the cost along any other weight, so it can take
+# this larger shift.
+_SINGLE_WEIGHT_SHIFT = 0.5
+# A direction whose squared length is at most this shifts a single weight. A longer one shifts
+# (squared length / this)^2 weights, rounded up, or all of them if there are fewer.
+_SINGLE_WEIGHT_SQUARED_LENGTH = 0.4
+# This is the step size at the start, in radians. It falls linearly to 0 as the budget is spent.
+_FIRST_STEP_SIZE = 0.17
+# The running mean of the gradient keeps this share of its value at each step.
 _MOMENTUM = 0.7
-_MEMORY = 0.9
+# The running mean square of the gradient keeps at most this share of its value at each step.
+_MEAN_SQUARE_DECAY = 0.9
 
 
 @dataclass
 class Frugal:
-    """All that a run needs to go on. Checkpoints store it by these names."""
+    """The optimizer's whole state. Checkpoints store it under these attribute names.
+
+    Attributes:
+        rng: The generator that draws the directions.
+        momentum: The running mean of the gradient.
+        move: The change to the weights that the next step will make.
+        power: The running mean square of the gradient, averaged over the weights.
+        effort: The shots of a step, as a share of those of a step at full effort.
+        count: The number of gradients estimated so far.
+    """
 
     rng: np.random.Generator
     momentum: Array
     move: Array
-    power: float = 0.0  # The running mean square of the gradient.
-    effort: float = _LEAST_EFFORT  # The shots of a step, as a share of the most.
+    power: float = 0.0
+    effort: float = _MIN_EFFORT
     count: int = 0
 
     def directions(self, n_directions: int, spent: float) -> Array:
-        """Return rows of shifts: of all weights if there are many, and down to one if few."""
+        """Return one row of shifts per direction, given the share of the budget that is `spent`.
+
+        With many weights, a direction shifts all of them. With few, it shifts as few as one.
+        """
         n = self.move.size
-        length = n * (_FIRST_SHIFT + spent * (_LAST_SHIFT - _FIRST_SHIFT)) ** 2
-        moved = min(n, ceil((length / _SPREAD) ** 2))
-        size = sqrt(length / moved) if moved > 1 else _LONE_SHIFT
-        chosen = np.resize(self.rng.permutation(n), (n_directions, moved))  # All get their turn.
+        squared_length = n * (_FIRST_SHIFT + spent * (_LAST_SHIFT - _FIRST_SHIFT)) ** 2
+        n_shifted = min(n, ceil((squared_length / _SINGLE_WEIGHT_SQUARED_LENGTH) ** 2))
+        size = sqrt(squared_length / n_shifted) if n_shifted > 1 else _SINGLE_WEIGHT_SHIFT
+        # Cycling through one permutation shifts all weights about equally often.
+        chosen = np.resize(self.rng.permutation(n), (n_directions, n_shifted))
         shifts = np.zeros((n_directions, n))
         np.put_along_axis(shifts, chosen, self.rng.choice([-size, size], chosen.shape), axis=1)
         return shifts
@@ -56,13 +83,19 @@ class Frugal:
         gradient = (up - down) @ np.sign(shifts) / (2 * n_shifts * sin(np.abs(shifts).max()))
         self.count += 1
         self.momentum = _MOMENTUM * self.momentum + (1 - _MOMENTUM) * gradient
-        self.power += max(1 - _MEMORY, 1 / self.count) * (float(np.mean(gradient**2)) - self.power)
-        # One scale for all weights: a weight's own would be mostly noise, and inflate idle ones.
-        self.move = -_RATE * (1 - spent) * self.momentum / (sqrt(self.power) or 1)
-        # Sums and differences have the same shot noise, and only differences have the slope. While
-        # the slope stands out, shots are better spent on more steps.
-        clear = np.mean((up - down) ** 2) > 2 * np.var(up + down, ddof=1)
-        self.effort = float(np.clip(self.effort * (0.9 if clear else 1.05), _LEAST_EFFORT, 1))
+        self.power += max(1 - _MEAN_SQUARE_DECAY, 1 / self.count) * (
+            float(np.mean(gradient**2)) - self.power
+        )
+        # All weights share one scale. A scale per weight, as in Adam, would be mostly shot noise,
+        # and would inflate the steps of weights that barely affect the cost.
+        self.move = -_FIRST_STEP_SIZE * (1 - spent) * self.momentum / (sqrt(self.power) or 1)
+        # The sums and the differences of `up` and `down` have the same shot noise, but only the
+        # differences contain the slope. While the slope stands out from the noise, the effort
+        # falls, because the shots are better spent on more steps.
+        slope_stands_out = np.mean((up - down) ** 2) > 2 * np.var(up + down, ddof=1)
+        self.effort = float(
+            np.clip(self.effort * (0.9 if slope_stands_out else 1.05), _MIN_EFFORT, 1)
+        )
 
 
 def _checked(cost: CostFunction, shot_budget: ShotBudget) -> qml.QNode:
@@ -85,32 +118,37 @@ def _checked(cost: CostFunction, shot_budget: ShotBudget) -> qml.QNode:
 
 
 class FrugalStepper(Stepper):
-    """One batch gives both the cost and the next move."""
+    """Takes the steps of "frugal", where one batch of circuits gives the cost and the next move."""
 
     optimizer: Frugal
 
-    ahead = 0.0  # As on `Stepper`. Its `price` is that of a whole batch.
+    # `ahead` means what it does on `Stepper`. It is 0 because `price` is that of a whole batch, so
+    # no part of the next step has been paid for in advance.
+    ahead = 0.0
 
     def __init__(self, cost: CostFunction, weights: Array, shot_budget: ShotBudget) -> None:
         self.cost, self.shot_budget = _checked(cost, shot_budget), shot_budget
         self.price = price(self.cost, weights)
-        rng = np.random.default_rng(crc32(weights.tobytes()))  # The same start, the same run.
+        # The seed comes from the starting weights, so the same start gives the same directions.
+        rng = np.random.default_rng(crc32(weights.tobytes()))
         self.optimizer = Frugal(rng, np.zeros(weights.size), np.zeros(weights.size))
 
     def next_shots(self, history: Sequence[int]) -> int:
         return self.price
 
     def pending(self, weights: Array) -> Callable[[], Array]:
-        """Return the move that the last batch chose."""
+        """Return a function that applies to `weights` the move that the last batch chose."""
         return lambda: weights + self.optimizer.move.reshape(weights.shape)
 
     def begin(self, weights: Array, last: bool = False) -> tuple[float, Callable[[], Array]]:
         state, shot_budget = self.optimizer, self.shot_budget
         spent, left = shot_budget.spent / shot_budget.total, int(shot_budget.left // self.price)
-        most = shot_budget.total / self.price / _STEPS
-        n_directions = int(np.clip(state.effort * most / 2, 2, _DIRECTIONS))
-        shots = max(1, round(state.effort * most / (2 * n_directions)))
-        if left < 2 * n_directions * shots + most / 2:  # The rest measures the cost unshifted.
+        full_effort_shots = shot_budget.total / self.price / _FULL_EFFORT_STEPS
+        n_directions = int(np.clip(state.effort * full_effort_shots / 2, 2, _MAX_DIRECTIONS))
+        shots = max(1, round(state.effort * full_effort_shots / (2 * n_directions)))
+        # If this step would leave less than half of a full step's shots, all the remaining shots go
+        # to measuring the cost at the unshifted weights instead.
+        if left < 2 * n_directions * shots + full_effort_shots / 2:
             state.move = np.zeros(weights.size)
             return measure(self.cost, weights[None], max(1, left))[0], self.pending(weights)
         shifts = state.directions(n_directions, spent)

@@ -1,4 +1,4 @@
-"""The training loop."""
+"""Defines `train`, the loop that runs an optimizer until one of its stopping conditions is met."""
 
 import copy
 import warnings
@@ -25,32 +25,37 @@ from pqc_embed.training.optimizers import Stepper, make_optimizer
 from pqc_embed.training.result import Entry, TrainingResult
 from pqc_embed.training.shot_budget import ShotBudget
 
-# Rounding error in a zero gradient moves Adam by less than this.
-_STILL = 1e-10
-_STEPS = 300
+# A first step that moves no weight by this much counts as stalled. The rounding error in a gradient
+# that should be zero moves Adam by less than this.
+_STALL_TOLERANCE = 1e-10
+_DEFAULT_STEPS = 300
 
 
-def _counted(cost: CostFunction) -> CostFunction:
+def _with_counting(cost: CostFunction) -> CostFunction:
+    """Return a copy of a QNode whose circuits and shots are counted, or any other cost as it is."""
     if not isinstance(cost, qml.QNode):
         return cost
-    # A QNode keeps its last tape, and a traced one cannot be pickled.
+    # Training uses a copy because a QNode keeps its last tape, and a traced tape would make the
+    # user's QNode impossible to pickle.
     qnode: qml.QNode = copy.copy(cost)
     if type(qnode) is qml.QNode:
         qnode = as_subclass(qnode, LockedQNode)
     device = qnode.device
     if not isinstance(device, WrapperDevice):
         device = WrapperDevice(device, Plan(lookup(device)))
-    # QNSPSAOptimizer leaves the shots off its overlap circuits, which would then be free and exact.
+    # The plan carries the QNode's shots because `qml.QNSPSAOptimizer` leaves the shots off its
+    # overlap circuits, which would otherwise be exact and not counted against the shot budget.
     plan = replace(device.plan, shots=qnode.shots)
     qnode.device = WrapperDevice(device.target, plan, device.stream, device.ours)
     return qnode
 
 
 def _stalled(history: list[Entry]) -> bool:
+    """Return whether the first step of an exact run left the weights where they were."""
     return (
         len(history) == 2
         and not history[1].shots  # A sampled gradient can be zero by chance.
-        and np.abs(history[1].weights - history[0].weights).max() < _STILL
+        and np.abs(history[1].weights - history[0].weights).max() < _STALL_TOLERANCE
     )
 
 
@@ -76,10 +81,11 @@ def train(
         weights: Where to start: a list or an array, which is left as it is.
         optimizer: "adam", "gradient-descent", "rotosolve", "frugal" or a PennyLane optimizer
             object. "frugal" needs `max_shots` and a QNode with shots, whose number it chooses.
-        learning_rate: For "adam" and "gradient-descent". An object has its own.
+        learning_rate: The step size of "adam" and "gradient-descent". An optimizer object has
+            its own.
         steps: The most steps to take: by default 300, or for "frugal" as many as `max_shots`
             pays for. A Rotosolve step moves every weight once.
-        max_shots: The most shots to spend in all. A step that would pass it is not taken.
+        max_shots: The most shots to spend in all. A step that would exceed it is not taken.
         target_cost: Stop as soon as the cost is at or below this.
         callback: Called as `callback(step, weights, cost)` after each step, counted from 1.
             It stops the run by returning True.
@@ -94,7 +100,7 @@ def train(
     0.02
     """
     if steps is None and optimizer != "frugal":
-        steps = _STEPS
+        steps = _DEFAULT_STEPS
     options = max_shots, target_cost, callback, progress, checkpoint
     result = _run(cost, weights, optimizer, learning_rate, steps, *options)
     if result.stop_reason == "stalled":
@@ -121,11 +127,15 @@ def train_quietly(
     rate: float = 0.01,
     max_shots: int | None = None,
 ) -> TrainingResult:
-    """Train as one part of a larger job: with no bar or warning, and Ctrl-C ends the whole job."""
+    """Train as one part of a larger job, with no progress bar and no warnings.
+
+    Ctrl-C raises `KeyboardInterrupt`, so that it ends the whole job and not only this run.
+    """
     result = _run(cost, weights, optimizer, rate, steps, max_shots, None, None, False, None)
     if result.stop_reason == "interrupted":
         stop = KeyboardInterrupt()
-        vars(stop)["result"] = result  # As on any other error.
+        # The interrupt carries the run so far, as any other exception from training does.
+        vars(stop)["result"] = result
         raise stop
     return result
 
@@ -153,7 +163,7 @@ def _run(
     if steps and not shot_budget.limited:
         remedy = "Take fewer `steps` at a time."
         _checks.fits_in_memory(f"The history of {steps} steps", 2 * steps * weights.nbytes, remedy)
-    cost, optimizer = _counted(cost), make_optimizer(optimizer, learning_rate)
+    cost, optimizer = _with_counting(cost), make_optimizer(optimizer, learning_rate)
     frugal = FrugalStepper(cost, weights, shot_budget) if optimizer == "frugal" else None
     stepper = frugal or Stepper(cost, optimizer, weights)
     file = None if checkpoint is None else Checkpoint(checkpoint, stepper, weights)
@@ -162,13 +172,15 @@ def _run(
         return TrainingResult.from_history(history[: steps + 1], "steps")
 
     shot_budget.spent = int(sum(entry.shots for entry in history))
-    reason, reserve = None, 0  # The reserve is what the latest cost took to measure.
+    # `reserve` is the number of shots that the latest measurement of the cost took.
+    reason, reserve = None, 0
 
-    def affords(n_steps: int) -> bool:
+    def can_afford(n_steps: int) -> bool:
         if not (shot_budget.limited and history):
             return True
-        price = stepper.next_shots([entry.shots for entry in (history[0], *history[1:][-2:])])
-        return n_steps * price <= shot_budget.left + round(stepper.ahead * reserve)
+        step_shots = stepper.next_shots([entry.shots for entry in (history[0], *history[1:][-2:])])
+        # Shots that the latest measurement already spent on the next gradient count as credit.
+        return n_steps * step_shots <= shot_budget.left + round(stepper.ahead * reserve)
 
     def reason_to_stop(step: int) -> str | None:
         answer = callback(step, weights.copy(), history[-1].cost) if callback and step else None
@@ -180,12 +192,12 @@ def _run(
             return "stalled"
         if step == steps:
             return "steps"
-        return None if affords(1) else "max shots"
+        return None if can_afford(1) else "max shots"
 
     state = file.snapshot() if file else {}
     move: Callable[[], Array] = weights.copy
     if file and history:
-        if not affords(1):
+        if not can_afford(1):
             reason = "max shots"
         elif frugal:
             move = frugal.pending(history[-1].weights)
@@ -194,7 +206,7 @@ def _run(
                 move = file.replay(history[-1])
             history[-1], reserve = shot_budget.book(history[-1]), spent.shots
             file.record(history, state)
-            reason = None if affords(1) else "max shots"
+            reason = None if can_afford(1) else "max shots"
         else:
             move = file.replay(history[-1])
         reason = "target cost" if history[-1].cost <= target else reason
@@ -202,8 +214,10 @@ def _run(
         with locked(progress_bar)(steps, max(0, len(history) - 1), progress) as bar:
             while reason is None:
                 step = len(history)
-                last = step == steps or not affords(2)
-                with shot_budget.spending(reserve):  # A move is of no use without its cost.
+                last = step == steps or not can_afford(2)
+                # The move must leave enough shots to measure the cost at the new weights, since a
+                # move is of no use without that cost.
+                with shot_budget.spending(reserve):
                     weights = move()
                 if not np.isfinite(weights).all():
                     raise FloatingPointError(

@@ -1,4 +1,4 @@
-"""One step of any optimizer, in two halves: measure the cost, then move."""
+"""Runs one step of any optimizer in two halves: measuring the cost, then moving the weights."""
 
 import inspect
 from collections.abc import Callable, Sequence
@@ -25,7 +25,8 @@ def make_optimizer(optimizer: Optimizer, learning_rate: float) -> Any:
         return optimizer
     name = _checks.choice("optimizer", optimizer, OPTIMIZERS)
     if name == "adam":
-        return qml.AdamOptimizer(rate, beta2=0.999)  # Kingma and Ba's value; PennyLane's is 0.99.
+        # This beta2 is the value of Kingma and Ba. PennyLane's default is 0.99.
+        return qml.AdamOptimizer(rate, beta2=0.999)
     return qml.GradientDescentOptimizer(rate) if name == "gradient-descent" else name
 
 
@@ -48,7 +49,7 @@ def one_number(value: Tensor) -> float:
 
 
 def takes_plain_gradient(optimizer: Optimizer) -> bool:
-    """Whether the optimizer's step is no more than `apply_grad` of the gradient here."""
+    """Return whether the optimizer's step is just `apply_grad` of the gradient at the weights."""
     return all(
         getattr(type(optimizer), name, None) is getattr(qml.GradientDescentOptimizer, name)
         for name in ("step", "step_and_cost", "compute_grad")
@@ -56,19 +57,26 @@ def takes_plain_gradient(optimizer: Optimizer) -> bool:
 
 
 class Stepper:
+    """Takes an optimizer's steps, so that the loop can stop between a cost and the next move."""
+
     def __init__(self, cost: Any, optimizer: Optimizer, weights: Array) -> None:
         self.cost = cost
-        self.optimizer: Any = optimizer  # Which methods it has is found out at each step.
+        # The type is `Any` because each step finds out which methods the optimizer has.
+        self.optimizer: Any = optimizer
         self.harmonics: list[tuple[float, int]] = []
-        self.ahead = 0.0  # The share of the last `begin`'s shots that paid for the coming move.
+        # This is the share of the latest `begin`'s shots that paid in advance for the next move, by
+        # running the gradient's circuits in the same job as the cost.
+        self.ahead = 0.0
         if optimizer == "rotosolve" or isinstance(optimizer, qml.RotosolveOptimizer):
             self.harmonics = harmonics(cost, trainable(weights))
 
     def next_shots(self, history: Sequence[int]) -> int:
-        """Return the shots that the next step should take, given those of the first and latest."""
+        """Estimate the next step's shots from those of the first and the latest history entries."""
         if len(history) == 1 and self.optimizer == "rotosolve":
             return history[0] * (1 + sum(2 * degree + 1 for _, degree in self.harmonics))
-        # A later one may include a resumption, or lack the gradient that shares a cost's job.
+        # A later entry may be too high, if it includes the measurement repeated on resuming, so the
+        # smallest is taken. It may also be too low, if it lacks the gradient that shares a job with
+        # the cost, so the first entry serves as a lower bound.
         return max(history[0], min(history[1:] or history))
 
     def value(self, weights: Array) -> float:
@@ -77,7 +85,9 @@ class Stepper:
     def begin(self, weights: Array, last: bool = False) -> tuple[float, Callable[[], Array]]:
         """Return the cost at `weights`, and a function that returns the next weights."""
         if not takes_plain_gradient(self.optimizer):
-            # Some optimizers record tapes of a QNode. A function might wait for threads of its own.
+            # Some optimizers record tapes of a QNode, so their step holds the queuing lock. A plain
+            # function runs without the lock, because it might wait for threads of its own that need
+            # it.
             step = locked(self._own_step) if isinstance(self.cost, qml.QNode) else self._own_step
             return self.value(weights), lambda: step(weights)
         start = trainable(weights)
@@ -98,15 +108,20 @@ class Stepper:
         return one_number(value), move
 
     def _traced(self, weights: Weights) -> Tensor:
-        """Tie a constant cost to the weights. Autograd would warn, and `train` says it better."""
+        """Return the cost, made to depend formally on the weights if it is a constant.
+
+        Autograd would warn about a constant output, and `train` gives a clearer warning.
+        """
         value = self.cost(weights)
         return value if isinstance(value, Box) else one_number(value) + 0 * weights.sum()
 
     def _own_step(self, weights: Array) -> Array:
+        """Return the next weights for an optimizer whose step is more than applying a gradient."""
         if self.optimizer == "rotosolve":
             return sweep(self.value, weights, self.harmonics)
         if isinstance(self.optimizer, qml.QNSPSAOptimizer) and self.optimizer.blocking:
-            # Its `step` would do the same, with a warning each time.
+            # With blocking, the optimizer's `step` would call `step_and_cost` too, but would warn
+            # each time.
             return np.array(self.optimizer.step_and_cost(self.cost, trainable(weights))[0])
         options = {}
         if isinstance(self.optimizer, qml.RotosolveOptimizer):

@@ -1,4 +1,4 @@
-"""What a training run leaves."""
+"""Defines `TrainingResult`, the history of a training run, with its summary table and plot."""
 
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
@@ -15,6 +15,8 @@ if TYPE_CHECKING:
 
 
 class Entry(NamedTuple):
+    """One entry of a run's history: the cost at some weights, and what that step spent."""
+
     cost: float
     weights: Array
     circuits: int
@@ -23,12 +25,12 @@ class Entry(NamedTuple):
 
 @dataclass(frozen=True, repr=False, eq=False)
 class TrainingResult(Tabular):
-    """A run. Entry 0 of each array is the start, and entry k is after k steps.
+    """The history of a run. Entry 0 of each array is the start, and entry k is after k steps.
 
     Attributes:
         costs: The cost as it was measured.
         weight_history: The weights.
-        circuits: The distinct circuits spent on that step: the move, then the new cost.
+        circuits: The distinct circuits spent on that step, to move and to measure the new cost.
         shots: The shots spent on that step; 0 for exact simulation.
         stop_reason: "steps", "target cost", "callback", "max shots", "stalled", "interrupted" or
             "error".
@@ -52,7 +54,7 @@ class TrainingResult(Tabular):
 
     @property
     def steps(self) -> int:
-        """The steps that were taken."""
+        """The number of steps that were taken."""
         return len(self.costs) - 1
 
     def _table(self) -> tuple[str, list[list[str]]]:

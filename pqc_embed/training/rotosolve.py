@@ -1,4 +1,4 @@
-"""Rotosolve: move each weight in turn to the exact minimum of the cost along it."""
+"""Implements Rotosolve, which minimises the cost exactly along each weight in turn."""
 
 from collections.abc import Callable
 from fractions import Fraction
@@ -15,7 +15,7 @@ from pqc_embed.circuits.quantum_functions import CostCircuit
 
 @locked
 def harmonics(cost: CostFunction, weights: Array) -> list[tuple[float, int]]:
-    """Return per weight (f, R), such that the cost's frequencies are among f, 2f, ..., Rf."""
+    """Return a pair (f, R) per weight: the cost's frequencies in it are among f, 2f, ..., Rf."""
     if not isinstance(cost, qml.QNode):
         raise TypeError(
             f"Rotosolve needs `cost` to be a QNode, to find its frequencies, got "
@@ -30,7 +30,7 @@ def harmonics(cost: CostFunction, weights: Array) -> list[tuple[float, int]]:
             f"Rotosolve needs every gate's angle to be linear in `weights`, but: {error} "
             "Use optimizer='adam'."
         ) from None
-    found = []
+    per_weight = []
     for index in np.ndindex(weights.shape):
         positive = [f for f in spectra[index] if f > 0] or [0.0]
         ratios = [Fraction(f / max(max(positive), 1e-12)).limit_denominator(32) for f in positive]
@@ -42,21 +42,26 @@ def harmonics(cost: CostFunction, weights: Array) -> list[tuple[float, int]]:
         degree = lcm(*(r.denominator for r in ratios)) // max(
             1, gcd(*(r.numerator for r in ratios))
         )
-        found.append((max(positive) / degree, degree) if max(positive) else (1.0, 0))
-    return found
+        per_weight.append((max(positive) / degree, degree) if max(positive) else (1.0, 0))
+    return per_weight
 
 
 def _lowest_phase(values: Array) -> float:
-    """Minimise the trigonometric polynomial with these values at 2R + 1 even phases from 0."""
+    """Return the phase that minimises a trigonometric polynomial of degree R.
+
+    `values` holds the polynomial at 2R + 1 evenly spaced phases, starting from 0.
+    """
     spectrum = np.fft.fftshift(np.fft.fft(values)) / len(values)
     orders = np.arange(len(values)) - len(values) // 2
     spectrum[np.abs(spectrum) < 1e-14] = 0
-    # With z = exp(i phase), the derivative times z^R is a polynomial in z.
+    # With z = exp(i phase), the derivative times z^R is a polynomial in z, so the phases of that
+    # polynomial's roots are the candidates for the minimum.
     phases = np.append(0.0, np.angle(np.roots((orders * spectrum)[::-1])))
     return float(phases[np.argmin((np.exp(1j * np.outer(phases, orders)) @ spectrum).real)])
 
 
 def sweep(cost: Callable[[Array], float], weights: Array, found: list[tuple[float, int]]) -> Array:
+    """Return the weights after minimising along each once. `found` is the result of `harmonics`."""
     weights = np.array(weights)
     for index, (frequency, degree) in zip(np.ndindex(weights.shape), found, strict=True):
         values = []

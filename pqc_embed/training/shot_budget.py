@@ -1,4 +1,4 @@
-"""Keeps a run within `max_shots`."""
+"""Counts the shots that a training run spends, and keeps the run within `max_shots`."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -10,7 +10,7 @@ from pqc_embed.training.result import Entry
 
 
 class ShotBudget:
-    """The shots that a run may spend, and those that it has."""
+    """Tracks how many shots a run may spend in total, and how many it has spent."""
 
     def __init__(self, max_shots: int | None) -> None:
         self.total = inf if max_shots is None else _checks.integer("max_shots", max_shots)
@@ -24,7 +24,10 @@ class ShotBudget:
 
     @contextmanager
     def spending(self, reserve: int = 0) -> Iterator[ResourceCounter]:
-        """Refuse any batch of circuits that would leave less than `reserve`."""
+        """Count the shots spent in this context, and refuse a batch that would eat into `reserve`.
+
+        A batch that would leave fewer than `reserve` shots raises `OutOfShotsError`.
+        """
         with counting(limit=self.left - reserve if self.limited else None) as counter:
             try:
                 yield counter
@@ -34,7 +37,7 @@ class ShotBudget:
                 self._unbooked.shots += counter.shots
 
     def book(self, entry: Entry) -> Entry:
-        """Add to `entry` what has been spent since the last one."""
+        """Return `entry` with the circuits and shots spent since the previous call added to it."""
         new, self._unbooked = self._unbooked, ResourceCounter()
         return entry._replace(circuits=entry.circuits + new.circuits, shots=entry.shots + new.shots)
 
@@ -45,6 +48,7 @@ class ShotBudget:
         )
 
     def check_counted(self) -> None:
+        """Raise if the run has a limit but no shots were counted, so that it cannot be kept."""
         if self.limited and not self.spent:
             raise ValueError(
                 f"`max_shots` needs a cost whose shots can be counted, got {self.total} for one "

@@ -1,1 +1,1 @@
-"""Transforms of whole circuits: qubit reuse, and the light cones that it rests on."""
+"""Transforms whole circuits to reuse qubits, with the help of their light cones."""

@@ -1,4 +1,4 @@
-"""Which gates matter, and orders of them that keep few qubits in play at once."""
+"""Finds the gates that can affect a measurement, and orders gates to keep few qubits in use."""
 
 from collections.abc import Callable, Iterable, Sequence
 from typing import Protocol, Self, TypeVar
@@ -31,9 +31,13 @@ def light_cone(gates: Sequence[G], measured: Iterable[Wire]) -> list[G]:
 
 
 def depth_first(nodes: Sequence[N], rank: Callable[[N], float]) -> list[N]:
-    """Put each node off until it is needed. Of several that are, the lowest rank goes first."""
-    inner = {parent for node in nodes for parent in node.parents}
-    stack = sorted((node for node in nodes if node not in inner), key=rank, reverse=True)
+    """Return the nodes in an order that delays each one until a node that follows it needs it.
+
+    Every node comes after its parents. When several nodes are needed, the one with the lowest
+    `rank` goes first.
+    """
+    has_children = {parent for node in nodes for parent in node.parents}
+    stack = sorted((node for node in nodes if node not in has_children), key=rank, reverse=True)
     done: dict[N, None] = {}
     while stack:
         if missing := [parent for parent in stack[-1].parents if parent not in done]:

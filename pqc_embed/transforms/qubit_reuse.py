@@ -1,4 +1,4 @@
-"""Runs a circuit on fewer qubits, by resetting each one that it has finished with."""
+"""Runs a circuit on fewer qubits, by resetting and reusing a qubit after its wire's last gate."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -25,19 +25,40 @@ Reset = Literal["channel", "shots"]
 
 @dataclass(eq=False)
 class _Node:
+    """A gate in the circuit's dependency graph.
+
+    Attributes:
+        index: The gate's position in the circuit.
+        wires: The wires that the gate needs.
+        parents: The gates that come directly before it on those wires.
+        need: The number of qubits needed to run the gate and its ancestors, if they form a tree.
+    """
+
     index: int
     wires: tuple[Wire, ...]
     parents: list["_Node"] = field(default_factory=list)
-    need: int = 0  # The qubits that it takes, if all that leads to it is a tree.
+    need: int = 0
 
 
 class _Schedule(NamedTuple):
-    steps: list[tuple[int, list[int]]]  # Each gate's place, and the qubits to reset before it.
+    """An order in which to run the gates, and an assignment of the circuit's wires to qubits.
+
+    Attributes:
+        steps: For each gate to run, its position in the circuit and the qubits to reset before it.
+        qubits: The qubit that each wire of the circuit runs on.
+        width: The number of qubits used.
+    """
+
+    steps: list[tuple[int, list[int]]]
     qubits: dict[Wire, int]
     width: int
 
 
 def _allocate(order: list[_Node], measured: tuple[Wire, ...]) -> _Schedule:
+    """Assign qubits to wires for this order of gates.
+
+    A wire's qubit is free for reuse after the wire's last gate, unless the wire is measured.
+    """
     last: dict[Wire, _Node | None] = {wire: node for node in order for wire in node.wires}
     last |= dict.fromkeys(measured)
     qubits: dict[Wire, int] = {}
@@ -59,13 +80,18 @@ def _allocate(order: list[_Node], measured: tuple[Wire, ...]) -> _Schedule:
 def _schedule(
     gates: tuple[tuple[Wire, ...], ...], measured: tuple[Wire, ...], pinned: int
 ) -> _Schedule:
-    """Return the narrowest of a few orders. The first `pinned` gates stay where they are."""
+    """Try three orders of the gates, and return the schedule that uses the fewest qubits.
+
+    Each gate is given as its wires. The first `pinned` gates stay at the start. Of the others,
+    those that cannot affect the `measured` wires are dropped.
+    """
     nodes = [_Node(index, wires) for index, wires in enumerate(gates)]
     head, nodes = nodes[:pinned], light_cone(nodes[pinned:], measured)
     last: dict[Wire, _Node] = {}
     for node in nodes:
         node.parents = list(dict.fromkeys(last[wire] for wire in node.wires if wire in last))
-        # The neediest branch goes first, and each holds a qubit while the next one runs.
+        # The branch that needs the most qubits runs first, and each finished branch holds one qubit
+        # while the later ones run.
         needs = sorted((parent.need for parent in node.parents), reverse=True)
         node.need = max([len(node.wires), *(held + need for held, need in enumerate(needs))])
         last |= dict.fromkeys(node.wires, node)
@@ -79,8 +105,8 @@ def _schedule(
     )
 
 
-def _reach(op: Operator) -> tuple[Wire, ...]:
-    """A conditional gate also needs the qubits whose outcomes it reads."""
+def _wires_needed(op: Operator) -> tuple[Wire, ...]:
+    """Return the wires that a gate needs, including those whose outcomes it is conditioned on."""
     if isinstance(op, qml.ops.Conditional):
         return (op.wires + op.meas_val.wires).labels
     return op.wires.labels
@@ -89,69 +115,83 @@ def _reach(op: Operator) -> tuple[Wire, ...]:
 def _schedule_around_ancilla(
     ops: list[Operator], ancilla: Wire, measured: list[Wire], pinned: int
 ) -> _Schedule | None:
-    """Plan a Hadamard test as its model alone is planned, with one more qubit for the ancilla.
+    """Schedule a Hadamard test as its model alone is scheduled, plus one qubit for the ancilla.
 
-    The circuits of a gradient then all run the model's gates on the same qubits. It returns None
-    unless the ancilla is turned, then only controls gates, and is then turned again.
+    All the circuits of a gradient then run the model's gates on the same qubits. The result is None
+    unless the ancilla's gates are single-qubit gates, then Pauli gates that it controls, and then
+    single-qubit gates again. It is also None if a controlled gate does not follow a gate that the
+    model's schedule keeps.
     """
-    own = [k for k, op in enumerate(ops) if ancilla in _reach(op)]
-    controls = [k for k in own if len(_reach(ops[k])) > 1]
-    middle = [ops[k] for k in own if controls and controls[0] <= k <= controls[-1]]
+    on_ancilla = [k for k, op in enumerate(ops) if ancilla in _wires_needed(op)]
+    controls = [k for k in on_ancilla if len(_wires_needed(ops[k])) > 1]
+    middle = [ops[k] for k in on_ancilla if controls and controls[0] <= k <= controls[-1]]
     if not middle or not all(
         isinstance(op, _CONTROLLED) and op.wires[0] == ancilla for op in middle
     ):
         return None
-    model = sorted(set(range(len(ops))) - set(own))
-    # Each controlled gate follows the model's latest gate on its target, or is part of the readout.
+    model = sorted(set(range(len(ops))) - set(on_ancilla))
+    # Each controlled gate is scheduled right after the model's latest gate on its target. If it
+    # comes after all the model's gates, it is part of the readout and goes at the end.
     latest: dict[Wire, int] = {}
     after: dict[int, list[int]] = {}
-    closing = [
-        k for k in own if k > controls[-1] or (k >= controls[0] and k > max(model, default=-1))
+    readout = [
+        k
+        for k in on_ancilla
+        if k > controls[-1] or (k >= controls[0] and k > max(model, default=-1))
     ]
     for k, op in enumerate(ops):
-        if k in controls and k not in closing:
+        if k in controls and k not in readout:
             after.setdefault(latest.get(op.wires[1], -1), []).append(k)
-        elif k not in own:
-            latest |= dict.fromkeys(_reach(op), k)
-    read = [wire for k in closing for wire in ops[k].wires] + measured
+        elif k not in on_ancilla:
+            latest |= dict.fromkeys(_wires_needed(op), k)
+    read = [wire for k in readout for wire in ops[k].wires] + measured
     outputs = tuple(wire for wire in dict.fromkeys(read) if wire != ancilla)
-    schedule = _schedule(tuple(_reach(ops[k]) for k in model), outputs, pinned)
-    if not set(after) <= {model[place] for place, _ in schedule.steps}:
+    schedule = _schedule(tuple(_wires_needed(ops[k]) for k in model), outputs, pinned)
+    if not set(after) <= {model[position] for position, _ in schedule.steps}:
         return None
     steps = []
-    for place, resets in schedule.steps:
-        steps += [(model[place], resets), *((k, []) for k in after.get(model[place], ()))]
-    steps[pinned:pinned] = [(k, []) for k in own if k < controls[0]]
-    steps += [(k, []) for k in closing]
+    for position, resets in schedule.steps:
+        steps += [(model[position], resets), *((k, []) for k in after.get(model[position], ()))]
+    steps[pinned:pinned] = [(k, []) for k in on_ancilla if k < controls[0]]
+    steps += [(k, []) for k in readout]
     return _Schedule(steps, schedule.qubits | {ancilla: schedule.width}, schedule.width + 1)
 
 
 def _scheduled(tape: QuantumScript) -> tuple[list[Operator], _Schedule]:
+    """Return the tape's gates, in a form that can move to other wires, and their schedule."""
     ops = movable_gates(tape.operations)
     measured = [wire for m in tape.measurements for wire in m.wires]
-    # Postselection affects every qubit that is entangled with its own.
+    # Postselecting a qubit affects every qubit that is entangled with it, so a postselected wire
+    # counts as measured.
     for op in ops:
         if isinstance(op, qml.Projector) or getattr(op, "postselect", None) is not None:
             measured += op.wires
     states = StatePrepBase | qml.QubitDensityMatrix
-    pinned = int(bool(ops) and isinstance(ops[0], states))  # Devices take it only at the start.
+    # Devices accept a state preparation only as the first operation, so it must not move.
+    pinned = int(bool(ops) and isinstance(ops[0], states))
     if (ancilla := ancilla_of(ops)) is not None:
         schedule = _schedule_around_ancilla(ops, ancilla, measured, pinned)
         if schedule is not None:
             return ops, schedule
-    return ops, _schedule(tuple(map(_reach, ops)), tuple(dict.fromkeys(measured)), pinned)
+    return ops, _schedule(tuple(map(_wires_needed, ops)), tuple(dict.fromkeys(measured)), pinned)
 
 
 def reused_width(tape: QuantumScript) -> int:
+    """Return the number of qubits that the tape needs when qubits are reused."""
     return _scheduled(tape)[1].width
 
 
 def reused(
     tape: QuantumScript, wires: Sequence[Wire] | None = None, reset: Reset = "channel"
 ) -> QuantumScript:
-    """Return the circuit on the first few of `wires`, or of 0, 1, 2, ..."""
+    """Return the circuit with qubit reuse, on the first few of `wires` (by default 0, 1, ...).
+
+    A qubit is reset by a channel if `reset` is "channel", and otherwise by a mid-circuit
+    measurement.
+    """
     if any(not m.wires and not isinstance(m, ProbabilityMP) for m in tape.measurements):
-        return tape  # Every qubit is measured.
+        # A measurement without wires reads every qubit, so none can be reused.
+        return tape
     ops, schedule = _scheduled(tape := with_measured_wires(tape, wires and qml.wires.Wires(wires)))
     labels = list(range(schedule.width) if wires is None else wires)
     if schedule.width > len(labels):
@@ -169,7 +209,9 @@ def reused(
                 gates += qml.measure(labels[qubit], reset=True).measurements
         gates.append(on_other_wires(ops[index], wire_map))
     batches = [op.batch_size for op in ops if op.batch_size]
-    if batches and not any(op.batch_size for op in gates):  # The results must keep their axis.
+    # If every broadcast gate was dropped, a broadcast rotation by zero keeps the batch axis of the
+    # results.
+    if batches and not any(op.batch_size for op in gates):
         gates.append(qml.RZ(qml.math.zeros(batches[0]), labels[0]))
     measurements = [m.map_wires(wire_map) for m in tape.measurements]
     return copy_tape(tape, operations=gates, measurements=measurements)
