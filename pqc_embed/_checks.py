@@ -1,4 +1,7 @@
-"""Validators. Each error names the argument, the rule, the value and the remedy."""
+"""Checks arguments, and checks that work fits in memory.
+
+Each error names the argument, the rule that it breaks, the value received and the remedy.
+"""
 
 from collections.abc import Collection, Iterator
 from contextlib import suppress
@@ -12,10 +15,15 @@ from numpy.typing import ArrayLike
 
 from pqc_embed._types import Array, Seed
 
-# Scaling in single precision overshoots the end of a range by about 1e-7.
-_SLACK = 1e-6
-_OWN_GROUPS, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
-# For versions 2 and 1 of control groups: the limit, the use, and the file cache within that use.
+# A value may lie this far outside its range, because scaling in single precision overshoots the end
+# of a range by about 1e-7.
+_RANGE_TOLERANCE = 1e-6
+# This file lists the Linux control groups (cgroups) that the process belongs to.
+_OWN_GROUPS = Path("/proc/self/cgroup")
+_GROUPS = Path("/sys/fs/cgroup")
+# The key is the controller's name, which is "" in version 2 of cgroups and "memory" in version 1.
+# The value names the file with the memory limit, the file with the memory in use, and the entry of
+# memory.stat that says how much of that use is inactive file cache.
 _GROUP_FILES = {
     "": ("memory.max", "memory.current", "inactive_file"),
     "memory": ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
@@ -46,7 +54,7 @@ def integer(name: str, value: object, minimum: int = 1) -> int:
 def number(
     name: str, value: object, low: float = -np.inf, high: float = np.inf, *, closed: bool = True
 ) -> float:
-    """Return a finite float between `low` and `high`, which count only if `closed`."""
+    """Return `value` as a finite float between `low` and `high`, inclusive only if `closed`."""
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
     if isinstance(value, Real) and not isinstance(value, bool):
@@ -60,7 +68,7 @@ def number(
 
 
 class Unseeded(np.random.SeedSequence):
-    """The entropy of `seed=None`, from which nobody expects a run to repeat."""
+    """Marks a generator that was made from `seed=None`, so its run is not expected to repeat."""
 
 
 def generator(seed: Seed, name: str = "seed") -> np.random.Generator:
@@ -73,7 +81,7 @@ def generator(seed: Seed, name: str = "seed") -> np.random.Generator:
         ) from None
 
 
-def _first(name: str, array: Array, bad: Array) -> str:
+def _first_bad_entry(name: str, array: Array, bad: Array) -> str:
     index = tuple(int(i) for i in np.argwhere(bad)[0])
     return f"{name}[{', '.join(map(str, index))}] = {array[index]:.6g}"
 
@@ -91,15 +99,17 @@ def finite_array(name: str, value: object) -> Array:
         ) from None
     if not np.isfinite(array).all():
         raise ValueError(
-            f"`{name}` must be finite, got {_first(name, array, ~np.isfinite(array))}. "
+            f"`{name}` must be finite, got {_first_bad_entry(name, array, ~np.isfinite(array))}. "
             "Remove or replace NaN and infinite values."
         )
     return array
 
 
 def within(name: str, array: Array, high: float, interval: str, remedy: str) -> None:
-    if array.min() < -_SLACK or array.max() > high + _SLACK:
-        bad = _first(name, array, (array < -_SLACK) | (array > high + _SLACK))
+    if array.min() < -_RANGE_TOLERANCE or array.max() > high + _RANGE_TOLERANCE:
+        bad = _first_bad_entry(
+            name, array, (array < -_RANGE_TOLERANCE) | (array > high + _RANGE_TOLERANCE)
+        )
         raise ValueError(f"`{name}` must lie in {interval}, got {bad}. {remedy}")
 
 
@@ -116,15 +126,15 @@ def row_weights(sample_weight: ArrayLike | None, n_rows: int) -> Array:
     if weights.min() < 0:
         raise ValueError(
             "`sample_weight` must not be negative, got "
-            f"{_first('sample_weight', weights, weights < 0)}. Use 0 to leave a row out."
+            f"{_first_bad_entry('sample_weight', weights, weights < 0)}. Use 0 to leave a row out."
         )
     if not weights.any():
         raise ValueError("`sample_weight` must not be all zero. Give some row a positive weight.")
     return weights
 
 
-def _room_in_groups() -> Iterator[int]:
-    """Yield what is left in this process's control group, and in each one above it."""
+def _free_in_cgroups() -> Iterator[int]:
+    """Yield the bytes left under the memory limit of this process's cgroup and each parent."""
     try:
         groups = [line.split(":", 2)[1:] for line in _OWN_GROUPS.read_text().splitlines()]
     except OSError:
@@ -145,8 +155,8 @@ def _room_in_groups() -> Iterator[int]:
                 yield room
 
 
-def _room_in_process() -> Iterator[int]:
-    """Yield what is left under `ulimit -v` and `ulimit -d`, where the system enforces them."""
+def _free_under_ulimits() -> Iterator[int]:
+    """Yield the bytes left under `ulimit -v` and `ulimit -d`, where the system enforces them."""
     if hasattr(psutil, "RLIMIT_AS"):
         process = psutil.Process()
         used = process.memory_info()
@@ -156,12 +166,18 @@ def _room_in_process() -> Iterator[int]:
 
 
 def available_memory() -> int:
-    return max(0, min([psutil.virtual_memory().available, *_room_in_groups(), *_room_in_process()]))
+    return max(
+        0, min([psutil.virtual_memory().available, *_free_in_cgroups(), *_free_under_ulimits()])
+    )
 
 
 def fits_in_memory(what: str, n_bytes: int, remedy: str) -> None:
-    """Refuse work that needs more memory than is free. `n_bytes` may overflow a float."""
-    if n_bytes < 2**26:  # Not worth a system call.
+    """Raise MemoryError if the work described by `what` needs more memory than is free.
+
+    `n_bytes` may be an integer that is too large to convert to a float.
+    """
+    # Work that needs less than 64 MiB is not worth the system calls of a check.
+    if n_bytes < 2**26:
         return
     available = available_memory()
     if n_bytes > available:

@@ -1,4 +1,4 @@
-"""Tables and progress bars for terminals and notebooks."""
+"""Draws tables and progress bars in terminals and notebooks."""
 
 import sys
 import warnings
@@ -8,14 +8,15 @@ from html import escape
 
 from tqdm import TqdmWarning, tqdm
 
-_PATIENCE = 3  # Seconds
+# By default, a progress bar appears only after this many seconds.
+_PATIENCE = 3
 
 
 class Tabular:
-    """Prints as an aligned table and displays as an HTML one."""
+    """A base class for results that print as an aligned table, or as HTML in a notebook."""
 
     def _table(self) -> tuple[str, Sequence[Sequence[str]]]:
-        """Return the title and the rows, each led by its heading."""
+        """Return the title and the rows. The first cell of each row is its heading."""
         raise NotImplementedError
 
     def __repr__(self) -> str:
@@ -43,16 +44,19 @@ def plot_text(text: Hashable) -> str:
 
 
 def _is_watched() -> bool:
-    """Whether a person is likely to see standard error: in a terminal or a notebook."""
+    """Return whether a person is likely to see standard error, in a terminal or a notebook."""
     return "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
 
 
 def progress_bar(
     total: int | None, done: int, show: bool | None, unit: str = "step", purpose: str = "training"
 ) -> tqdm:
-    """With `show` None, the bar appears once a person has waited a few seconds."""
+    """Return a progress bar that starts at `done` out of `total`.
+
+    If `show` is None, the bar appears after a few seconds, and only in a terminal or a notebook.
+    """
     with warnings.catch_warnings():
-        # Without ipywidgets, a notebook gets the text bar, which serves as well.
+        # tqdm warns in a notebook without ipywidgets, but its text bar serves just as well there.
         warnings.simplefilter("ignore", TqdmWarning)
         from tqdm import auto
     shown, delay = (_is_watched(), _PATIENCE) if show is None else (show, 0)
@@ -69,7 +73,11 @@ def progress_bar(
 
 @contextmanager
 def status_line() -> Iterator[Callable[[str], None]]:
-    """Yield a function that shows a status with the time so far. A log gets only its changes."""
+    """Yield a function that shows a status message with the elapsed time.
+
+    Outside a terminal or a notebook, the line is written only when the message changes, so that it
+    does not fill a log.
+    """
     bars: list[tqdm] = []
 
     def show(status: str) -> None:

@@ -1,4 +1,4 @@
-"""Hashes of arrays."""
+"""Hashes arrays by their whole content."""
 
 import hashlib
 
@@ -7,7 +7,10 @@ from numpy.typing import ArrayLike
 
 
 def digest(*arrays: ArrayLike) -> str:
-    """Hash arrays in full. PennyLane hashes their printed form, which skips the middle."""
+    """Return a hash of the type, the shape and every element of each array.
+
+    PennyLane hashes an array's printed form, which leaves out the middle of a large array.
+    """
     state = hashlib.sha256()
     for array in map(np.ascontiguousarray, arrays):
         state.update(f"{array.dtype}{array.shape}".encode())

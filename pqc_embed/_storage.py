@@ -1,4 +1,4 @@
-"""Versioned JSON files, written atomically and read without running code."""
+"""Writes versioned JSON files atomically, and reads them without running any code."""
 
 import base64
 import hashlib
@@ -14,11 +14,16 @@ import numpy as np
 
 from pqc_embed import _checks
 
-VERSIONS = {"checkpoint": 1, "model": 2}  # The newest. Each earlier one is read as well.
+# This is the newest format version of each kind of file. Every earlier version can be read too.
+VERSIONS = {"checkpoint": 1, "model": 2}
 
 
 def encode(value: object) -> Any:
-    """Return a copy in JSON's types. Every JSON object in it has one key, which names a type."""
+    """Return a copy of `value` that is made of JSON's types.
+
+    A tuple, dictionary or array becomes a JSON object with a single key, which tells `decode` what
+    type to rebuild.
+    """
     if isinstance(value, np.generic) or (isinstance(value, np.ndarray) and value.ndim == 0):
         value = value.item()
     if value is None or isinstance(value, bool | int | float | str):
@@ -75,7 +80,10 @@ def _check_size(path: Path, kind: str, size: int, max_bytes: float, remedy: str)
 
 
 def _sync_folder(folder: Path) -> None:
-    """Make a rename last through a power cut. Windows and some file systems do not offer it."""
+    """Flush a folder to disk, so that a rename in it survives a power cut.
+
+    Errors are ignored, because Windows and some file systems do not support this.
+    """
     with suppress(OSError):
         descriptor = os.open(folder, os.O_RDONLY)
         try:
@@ -98,7 +106,8 @@ def write(path: Path, kind: str, content: dict[str, Any], max_bytes: float = np.
     }
     text = json.dumps(document | {"content": content}) + "\n"
     _check_size(path, kind, len(text), max_bytes, "Use joblib.dump for one this large.")
-    path = path.resolve()  # Keep a symbolic link.
+    # If `path` is a symbolic link, its target is replaced, so that the link itself survives.
+    path = path.resolve()
     temporary = path.with_name(f".{secrets.token_hex(8)}.tmp")
     try:
         with open(temporary, "x", encoding="utf-8") as file:
@@ -115,6 +124,7 @@ def write(path: Path, kind: str, content: dict[str, Any], max_bytes: float = np.
 
 @contextmanager
 def damage_reported(path: Path, kind: str) -> Iterator[None]:
+    """Report errors from interpreting a file's content as one ValueError that names the file."""
     try:
         yield
     except (ValueError, TypeError, LookupError, AttributeError, RecursionError) as error:

@@ -1,4 +1,4 @@
-"""Names for the few ideas that the package passes around."""
+"""The type aliases that are shared across the package."""
 
 from collections.abc import Callable, Hashable
 from typing import TYPE_CHECKING, Any, Literal, Protocol, TypeAlias
@@ -19,20 +19,21 @@ if TYPE_CHECKING:
 
     Tensor: TypeAlias = np.ndarray | ArrayBox | jax.Array | torch.Tensor
 else:
-    Tensor = qml.typing.TensorLike  # The same, without importing the optional frameworks.
+    # At run time, PennyLane's alias stands in, so that the optional frameworks are not imported.
+    Tensor = qml.typing.TensorLike
 Weights: TypeAlias = Tensor
 Wire: TypeAlias = Hashable
 DeviceLike: TypeAlias = str | Device | qml.devices.LegacyDevice
 GradientMethod: TypeAlias = str | Transform | None
 CostFunction: TypeAlias = Callable[[Weights], Tensor]
-# Tapes, and what joins their results.
 Reuse: TypeAlias = bool | Literal["auto"]
 FeatureMap: TypeAlias = Callable[[Tensor, qml.wires.Wires], object]
+# A batch is a list of tapes, and the function that postprocesses their results.
 Batch: TypeAlias = tuple[list[QuantumScript], PostprocessingFn]
 
 
 class OptimizerObject(Protocol):
-    """One of PennyLane's optimizers."""
+    """An optimizer object with the `step` method of PennyLane's optimizers."""
 
     def step(self, objective_fn: CostFunction, *args: Weights) -> Weights: ...
 

@@ -1,4 +1,4 @@
-"""The `pqc-embed` command."""
+"""Parses the arguments of the `pqc-embed` command, and runs the subcommand that they name."""
 
 import argparse
 import sys

@@ -1,1 +1,1 @@
-"""Studies of a cost: its gradients, its floor and its value by amplitude estimation."""
+"""Tools that study a cost: gradient comparisons, its lower bound, and amplitude estimation."""

@@ -1,7 +1,8 @@
-"""Maximum-likelihood amplitude estimation of the cost.
+"""Estimates the cost by maximum-likelihood amplitude estimation.
 
-The cost circuit A reads 1 with probability C = sin^2 t. After m Grover steps, which with A make
-k = 2m + 1 calls to A or its inverse, it reads 1 with probability sin^2 kt.
+The cost circuit A reads 1 with probability C = sin^2 t. If m Grover steps follow A, the circuit
+makes k = 2m + 1 calls to A or its inverse, and reads 1 with probability sin^2 kt. Circuits with
+several values of k are sampled, and t is fitted to all their readings.
 """
 
 from dataclasses import dataclass
@@ -27,7 +28,9 @@ from pqc_embed.execution.device_lookup import connect
 from pqc_embed.lowering.plain_gates import plain_gates
 from pqc_embed.lowering.walker import decompose
 
-# With fewer shots, or depths further apart, the likelihood picks a wrong branch too often.
+# Each circuit gets about `_SHOTS` shots, and is about `_DEPTH_RATIO` times as deep as the one
+# before. With fewer shots, or depths further apart, the fit too often picks the wrong peak of the
+# likelihood.
 _SHOTS = 15
 _DEPTH_RATIO = 1.3
 _REMEDY = "Use a noiseless simulator, or sample the cost with cost_qnode(..., shots=S)."
@@ -56,9 +59,11 @@ class CostEstimate(Tabular):
 
 
 def _schedule(queries: int) -> tuple[Array, Array]:
-    """Return the calls k in each circuit and its shots, which together spend all the queries."""
+    """Return each circuit's number of calls k and its shots, which together spend all `queries`."""
     deepest = queries / _SHOTS * (1 - 1 / _DEPTH_RATIO)
-    if deepest < 4:  # Depths 1 and 3 alone are ambiguous, and do worse than plain sampling.
+    # Circuits with k = 1 and k = 3 alone leave the angle ambiguous, and do worse than plain
+    # sampling.
+    if deepest < 4:
         deepest = 1
     calls = np.unique([1, *(deepest / _DEPTH_RATIO ** np.arange(64) // 2 * 2 + 1)]).astype(int)
     shots = np.full(len(calls), queries // calls.sum())
@@ -68,9 +73,16 @@ def _schedule(queries: int) -> tuple[Array, Array]:
 
 
 def _flip_zero(wires: Wires) -> list[Operator]:
-    """Negate |0...0>. For qml.FlipSign, default.qubit would build a matrix over all the wires."""
-    turn = [qml.X(wires[-1]), qml.H(wires[-1])]
-    return [*turn, qml.MultiControlledX(wires, [0] * (len(wires) - 1)), *reversed(turn)]
+    """Return gates that negate the state |0...0>.
+
+    `qml.FlipSign` is avoided, because default.qubit would build its matrix over all the wires.
+    """
+    basis_change = [qml.X(wires[-1]), qml.H(wires[-1])]
+    return [
+        *basis_change,
+        qml.MultiControlledX(wires, [0] * (len(wires) - 1)),
+        *reversed(basis_change),
+    ]
 
 
 @qml.QueuingManager.stop_recording()
@@ -80,12 +92,15 @@ def _circuits(
     tape = qml.tape.make_qscript(quantum_function)(weights)
     preparation, *gates = tape.operations
     start = decompose(preparation)
-    # A device loads a first StatePrep directly, with a phase that its inverse would not undo.
+    # The preparation is decomposed, because a device loads a leading StatePrep directly, with a
+    # phase that the inverse of the StatePrep would not undo.
     forward = [*(plain_gates(start) if preparation.mapped else start), *plain_gates(gates)]
-    if lossy := [
+    if non_unitary := [
         op for op in forward if isinstance(op, qml.operation.Channel | qml.ops.MidMeasure)
     ]:
-        raise ValueError(f"`ansatz` must be unitary to be inverted, got {lossy[0].name}. {_REMEDY}")
+        raise ValueError(
+            f"`ansatz` must be unitary to be inverted, got {non_unitary[0].name}. {_REMEDY}"
+        )
     _checks.fits_in_memory(
         f"Amplitude estimation with {shots @ calls} queries",
         int(calls.sum()) * (1000 * len(forward) + 10_000),
@@ -101,25 +116,29 @@ def _circuits(
 
 
 def _fit(calls: Array, shots: Array, ones: Array) -> CostEstimate:
-    # The angle's standard error is 1 / (2 sqrt(sum n k^2)). The grid is 20 times finer.
+    """Return the most likely cost and its interval, given how often each circuit read 1."""
+    # The angle's standard error is 1 / (2 sqrt(sum n k^2)), for n shots of a circuit with k calls.
+    # The grid of angles is 20 times finer than that.
     angles = np.linspace(0, np.pi / 2, 1001 + int(63 * np.sqrt(shots @ calls.astype(float) ** 2)))
     deviance = np.zeros_like(angles)
     for k, n, hits in zip(calls, shots, ones, strict=True):
         p = np.sin(k * angles) ** 2
-        for count, chance in (hits, p), (n - hits, 1 - p):
-            deviance += 2 * (xlogy(count, count / n) - xlogy(count, chance))
+        for count, probability in (hits, p), (n - hits, 1 - p):
+            deviance += 2 * (xlogy(count, count / n) - xlogy(count, probability))
     if chi2.sf(deviance.min(), len(calls)) < 1e-8:
         raise ValueError(f"`device` must be noiseless, but its readings fit no cost. {_REMEDY}")
-    # If all readings agree, chi-squared is too narrow. Keep each cost that gives them 1 time in 20.
-    reach = -2 * np.log(0.05) if ones.sum() in (0, shots.sum()) else chi2.ppf(0.95, 1)
-    likely = np.flatnonzero(deviance <= deviance.min() + reach)
-    points = [deviance.argmin(), likely[0] - 1, likely[-1] + 1]  # The interval rounds outwards.
+    # If all readings agree, the chi-squared interval is too narrow. The interval then holds every
+    # cost that would give those readings at least 1 time in 20.
+    threshold = -2 * np.log(0.05) if ones.sum() in (0, shots.sum()) else chi2.ppf(0.95, 1)
+    likely = np.flatnonzero(deviance <= deviance.min() + threshold)
+    # The interval is rounded outwards, to the next grid point on each side.
+    points = [deviance.argmin(), likely[0] - 1, likely[-1] + 1]
     value, low, high = (np.sin(angles.take(points, mode="clip")) ** 2).tolist()
     return CostEstimate(value, (low, high), int(shots @ calls))
 
 
 def _has_noise(device: qml.devices.Device, circuit: QuantumScript) -> bool:
-    """Whether the device adds channels or readout error, or has a Qiskit backend with errors."""
+    """Return whether the device adds channels or readout error, or has a noisy Qiskit backend."""
     backend = getattr(device, "backend", None)
     gates = getattr(backend, "target", None) or {}
     prepared, _ = device.preprocess()[0]([circuit])

@@ -1,4 +1,4 @@
-"""Gradient methods at equal total shots, against the exact gradient."""
+"""Compares gradient methods with the exact gradient, giving each the same total of shots."""
 
 import time
 from collections.abc import Sequence
@@ -33,7 +33,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _SHOTS = 1000
-_NUMBERS = (
+_NUMERIC_KEYS = (
     *("bias", "bias_error", "variance", "variance_error", "circuits", "shots"),
     *("qubits", "two_qubit_gates", "depth", "seconds"),
 )
@@ -101,6 +101,7 @@ class GradientReport(Report):
 
 @locked
 def _resources(tape: QuantumScript) -> tuple[int, int, int]:
+    """Return a circuit's qubits, two-qubit gates and depth, without the preparation of the rows."""
     gates = list(two_qubit_gates(split_preparation(tape.operations)[1]))
     depth = dict.fromkeys(tape.wires, 0)
     for gate in gates:
@@ -116,6 +117,7 @@ def _measure(
     rng: np.random.Generator,
     exact: Array,
 ) -> Record:
+    """Draw `repeats` gradients with about `total` shots each, and return the method's record."""
     circuits = problem.circuits(method)
     draw = problem.sampler(method, max(1, total // len(circuits)), rng)
     gradients, seconds = [], []
@@ -152,12 +154,13 @@ def _exact_gradient(ansatz: Ansatz, data: Dataset, cost: str, weights: Weights) 
         return on("lightning.qubit", "adjoint")
 
 
-def _streams(seed: Seed) -> dict[str, np.random.Generator]:
+def _method_rngs(seed: Seed) -> dict[str, np.random.Generator]:
+    """Return a generator for each method, so that no method's draws depend on the others."""
     return dict(zip(METHODS, _checks.generator(seed).spawn(len(METHODS)), strict=True))
 
 
-def _refusal(problem: QNodeProblem, method: str) -> str | None:
-    """Say why the method does not apply, before any shot is paid for."""
+def _why_not_applicable(problem: QNodeProblem, method: str) -> str | None:
+    """Return why the method does not apply, or None. It uses a dry run, which spends no shots."""
     try:
         with counting(dry_run=True):
             problem.sampler(method, 1, 0)()
@@ -174,14 +177,14 @@ def _compare_on_qnode(
     seed: Seed,
     n_jobs: int | None,
 ) -> GradientReport:
-    problem, rngs, exact = QNodeProblem(variants), _streams(seed), variants.exact_gradient()
+    problem, rngs, exact = QNodeProblem(variants), _method_rngs(seed), variants.exact_gradient()
     try:
         total = shots * len(problem.circuits("hadamard-test"))
     except REFUSALS:
         total = shots * variants.weights.size
-    refusals = {method: _refusal(problem, method) for method in methods}
+    refusals = {method: _why_not_applicable(problem, method) for method in methods}
     cases = [(problem, m, total, repeats, rngs[m], exact) for m in methods if not refusals[m]]
-    found, blank = iter(sweep(_measure, cases, n_jobs)), dict.fromkeys(_NUMBERS, np.nan)
+    found, blank = iter(sweep(_measure, cases, n_jobs)), dict.fromkeys(_NUMERIC_KEYS, np.nan)
     records = [
         {"method": method, **(blank if why else next(found)), "reason": why}
         for method, why in refusals.items()
@@ -190,17 +193,21 @@ def _compare_on_qnode(
 
 
 def _qnode_arguments(
-    second: Dataset | ArrayLike | None, third: ArrayLike | None, shots: int
+    second_argument: Dataset | ArrayLike | None, third_argument: ArrayLike | None, shots: int
 ) -> tuple[object, object]:
-    """Return the weights and the shots, which come one place earlier after a QNode."""
-    if second is None or third is None:
-        return third if second is None else second, shots
-    if isinstance(second, Dataset) or shots != _SHOTS:
+    """Return the weights and the shots of a call `compare_gradients(qnode, weights, shots)`.
+
+    Such a call has no dataset, so positional arguments arrive one place early: the weights as
+    `data`, and the shots as `weights`.
+    """
+    if second_argument is None or third_argument is None:
+        return third_argument if second_argument is None else second_argument, shots
+    if isinstance(second_argument, Dataset) or shots != _SHOTS:
         raise TypeError(
             "A QNode must be followed by `weights` and `shots` alone, got a further argument. "
             "Call compare_gradients(qnode, weights, shots=...)."
         )
-    return second, third
+    return second_argument, third_argument
 
 
 def compare_gradients(
@@ -225,17 +232,17 @@ def compare_gradients(
     it gets a record that says why.
 
     Args:
-        shots: Per circuit of the Hadamard test. Every method spreads the same total over its own
-            circuits, rounded down, with at least one shot each.
+        shots: The shots for each circuit of the Hadamard test. Every method spreads the same total
+            over its own circuits, rounded down, with at least one shot each.
         cost, device, noise: As for `cost_qnode`. A QNode has its own.
         methods: Some of "hadamard-test" (ours), "parameter-shift", "hadamard" (PennyLane's),
             "finite-diff", "spsa", "per-row" and "hadamard-joint" (ours, with the joint readout).
             "per-row" computes the loss classically from each row's output, and needs a dataset
             with labels of 0 or 1. By default, all that apply.
-        repeats: Gradients per method.
+        repeats: How many gradients to draw with each method.
         seed: Seeds every draw, the shots of a QNode's simulator included.
-        n_jobs: Methods to run at once, as in joblib. Any but 1 or None uses a Dask client if
-            there is one.
+        n_jobs: How many methods to run at once, as in joblib. Any value but 1 or None uses a Dask
+            client if there is one.
 
     >>> import pqc_embed as pe
     >>> data = pe.Dataset([[0.1], [1.4]], [1, 0])
@@ -269,9 +276,11 @@ def compare_gradients(
     if "per-row" in methods:
         check_binary(data, "The 'per-row' method")
     problem = Problem(ansatz, data, weights, cost, device, noise)
-    for method in methods:  # Too few wires for an ancilla must show before any shot is paid for.
+    # Each sampler is built once here, so that a device with no wire for an ancilla is refused
+    # before any shots are spent.
+    for method in methods:
         problem.sampler(method, shots, None)
-    rngs = _streams(seed)
+    rngs = _method_rngs(seed)
     total = shots * len(problem.circuits("hadamard-test"))
     exact = _exact_gradient(ansatz, data, cost, trainable(weights))
     cases = [(problem, method, total, repeats, rngs[method], exact) for method in methods]

@@ -1,4 +1,4 @@
-"""The gradient methods of the comparison, each as a way to spend a total of shots."""
+"""Builds, for each method in `compare_gradients`, a function that draws one sampled gradient."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -19,12 +19,14 @@ from pqc_embed.execution.resource_counter import ResourceCounter, counting
 from pqc_embed.qnodes import cost_qnode, model_qnode
 from pqc_embed.training.optimizers import trainable
 
-# A method's place here chooses its random stream, so a new one goes last.
+# A method's position in this tuple selects its random stream, so a new method must go last.
 METHODS = (*QNODE_METHODS[:5], "per-row", *QNODE_METHODS[5:])
 
-# Measures what a gradient needs first, and returns the function that completes it.
+# A `Start` runs the forward pass, and returns a function that runs the backward pass and gives the
+# gradient.
 Start = Callable[[], Callable[[], Array]]
-# Draws one gradient, and says what it needed. Given True, it keeps the tapes.
+# A `Draw` returns one gradient, and a resource counter with the circuits and shots that it took. If
+# it is called with True, the counter also keeps the tapes.
 Draw = Callable[..., tuple[Array, ResourceCounter]]
 
 
@@ -37,6 +39,8 @@ def _start(qnode: qml.QNode, weights: Array) -> Start:
 
 
 def _draw(start: Start, needs_value: bool = False, limit: float | None = None) -> Draw:
+    """Return a `Draw`, which counts the forward pass only if the gradient `needs_value`."""
+
     def draw(keep_tapes: bool = False) -> tuple[Array, ResourceCounter]:
         finish = None if needs_value else start()
         with counting(keep_tapes, limit=limit) as spent:
@@ -47,7 +51,7 @@ def _draw(start: Start, needs_value: bool = False, limit: float | None = None) -
 
 @dataclass(frozen=True)
 class QNodeProblem:
-    """The gradient of anyone's QNode."""
+    """Draws gradients of any QNode that returns one number."""
 
     variants: Variants
 
@@ -55,17 +59,18 @@ class QNodeProblem:
         return self._draw(self.variants.sampled(method, shots, np.random.default_rng(rng)))
 
     def _draw(self, qnode: qml.QNode) -> Draw:
-        # Under a limit, a sum counts once for each basis that it is measured in.
+        # The limit is never reached. It is set because a resource counter with a limit counts a sum
+        # of observables once for each basis that the sum is measured in.
         return _draw(_start(qnode, self.variants.weights), limit=np.inf)
 
     def circuits(self, method: str) -> list[QuantumScript]:
         """Return the circuits of one gradient, without running them."""
-        return self._draw(self.variants.outline(method))(True)[1].tapes or []
+        return self._draw(self.variants.on_null_device(method))(True)[1].tapes or []
 
 
 @dataclass(frozen=True)
 class Problem:
-    """The gradient of an embedded cost."""
+    """Draws gradients of an embedded cost, which is given by its ansatz and dataset."""
 
     ansatz: Ansatz
     data: Dataset
@@ -80,7 +85,10 @@ class Problem:
         return _start(qnode, self.weights)
 
     def _per_row(self, shots: int, rng: Seed) -> Start:
-        """The chain rule on each row's output, with parameter-shift. `shots` is for all rows."""
+        """Differentiate each row's output by parameter shift, and apply the chain rule.
+
+        `shots` is shared among all rows.
+        """
         data, n_rows = self.data, min(len(self.data), shots)
         build = partial(
             model_qnode, self.ansatz, diff_method="parameter-shift", feature_map=data.feature_map
@@ -88,10 +96,11 @@ class Problem:
         model = build(self.device, shots // n_rows, self.noise, rng)
 
         def start() -> Callable[[], Array]:
-            rows, share = np.arange(n_rows), data.sample_weight
-            if n_rows < len(data):  # Too few shots for every row: draw a minibatch.
-                rows = np.random.default_rng(rng).choice(len(data), n_rows, p=share)
-                share = np.ones(n_rows) / n_rows
+            rows, row_weights = np.arange(n_rows), data.sample_weight
+            # If there are fewer shots than rows, a random minibatch stands in for the dataset.
+            if n_rows < len(data):
+                rows = np.random.default_rng(rng).choice(len(data), n_rows, p=row_weights)
+                row_weights = np.ones(n_rows) / n_rows
             angles, labels = data.angles[rows], data.labels[rows]
             backward, output = autograd.make_vjp(model)(trainable(self.weights), angles)
             slope = {
@@ -100,7 +109,7 @@ class Problem:
                 "squared": 2 * (output - labels),
                 "least-squares": 2 * (output - np.sin(np.pi / 2 * labels) ** 2),
             }
-            return lambda: np.asarray(backward(share * slope[self.cost]))
+            return lambda: np.asarray(backward(row_weights * slope[self.cost]))
 
         return start
 
@@ -108,7 +117,8 @@ class Problem:
         start = (
             self._per_row(shots, rng) if method == "per-row" else self._embedded(method, shots, rng)
         )
-        # Only the chain rule for a square needs the value as well.
+        # The forward pass counts only for "per-row" with a squared cost, because only there does
+        # the chain rule need the outputs themselves.
         return _draw(start, needs_value=method == "per-row" and COSTS[self.cost].copies > 1)
 
     def circuits(self, method: str) -> list[QuantumScript]:

@@ -1,4 +1,4 @@
-"""The Helstrom bound on the cnot cost."""
+"""Computes the Helstrom bound, the lowest "cnot" cost that any circuit can reach on a dataset."""
 
 import numpy as np
 
@@ -15,6 +15,7 @@ def _states(data: Dataset, rows: Array) -> Array:
 
 
 def _in_state_space(data: Dataset, signed: Array) -> Array:
+    """Return p0 rho0 - p1 rho1. `signed` holds the sample weights, negated for the label 1."""
     difference = np.zeros((2**data.n_qubits,) * 2)
     for rows in np.array_split(np.arange(len(data)), len(data) // _ROWS_AT_ONCE + 1):
         states = _states(data, rows)
@@ -23,7 +24,11 @@ def _in_state_space(data: Dataset, signed: Array) -> Array:
 
 
 def _in_row_space(data: Dataset, signed: Array) -> Array:
-    """Any vectors with the rows' Gram matrix give an operator with the same spectrum."""
+    """Return a matrix of side `len(data)` with the non-zero eigenvalues of p0 rho0 - p1 rho1.
+
+    Those eigenvalues depend on the rows' states only through their Gram matrix. So the states can
+    be replaced by shorter vectors that have the same Gram matrix.
+    """
     gram, rows = np.ones((len(data),) * 2), np.arange(len(data))
     if data.mapped:
         factors = (data.mapped.states(rows, wires) for wires in data.mapped.clusters)
@@ -32,7 +37,7 @@ def _in_row_space(data: Dataset, signed: Array) -> Array:
     for states in factors:
         gram = gram * (states @ states.conj().T)
     values, vectors = np.linalg.eigh(gram)
-    # The square root would magnify rounding error in the null space.
+    # Tiny eigenvalues are set to zero, because the square root would magnify their rounding error.
     states = vectors * np.sqrt(np.where(values > 1e-15 * values[-1], values, 0))
     return states.T * signed @ states.conj()
 
@@ -41,8 +46,8 @@ def cost_floor(data: Dataset) -> float:
     """Return the lowest "cnot" cost that any circuit could reach on `data`.
 
     It is the Helstrom bound `(1 - ||p0 rho0 - p1 rho1||_1) / 2`, for the classes' weights p and
-    mean states rho. A trained cost far above it means a weak ansatz, and a high floor overlapping
-    data.
+    mean states rho. A trained cost far above it means that the ansatz is weak. A high floor means
+    that the classes overlap.
 
     >>> print(f"{cost_floor(Dataset([[0], [np.pi / 6]], [0, 1])):.4f}")  # (1 - sin 30°) / 2
     0.2500

@@ -1,4 +1,4 @@
-"""Runs many independent cases."""
+"""Runs a function on many independent cases in parallel, with joblib or Dask."""
 
 import sys
 from collections.abc import Callable, Iterable
@@ -20,13 +20,15 @@ def sweep(
     n_jobs: int | None = -1,
     done: Callable[[], object] = lambda: None,
 ) -> list[Result]:
-    """Return `function(*case)` for each case: on the Dask cluster if there is one, or on cores.
+    """Return `function(*case)` for each case.
 
-    `done` is called here as each result comes in.
+    The cases run on the Dask cluster if there is one and `n_jobs` is not 1 or None, and otherwise
+    on this machine. `done` is called in the calling process as each result arrives.
     """
     backend: AbstractContextManager[None] = nullcontext()
     if n_jobs not in (None, 1) and (distributed := sys.modules.get("distributed")):
-        with suppress(ValueError):  # Which says that there is no client.
+        # `get_client` raises ValueError if there is no Dask client.
+        with suppress(ValueError):
             distributed.get_client()
             backend = parallel_config("dask")
     with backend:

@@ -1,4 +1,4 @@
-"""Anyone's scalar QNode, remade with another gradient method, other shots and fresh shot noise."""
+"""Rebuilds any scalar QNode with another gradient method, other shots and fresh shot noise."""
 
 import copy
 import warnings
@@ -35,12 +35,13 @@ QNODE_METHODS = (
     "spsa",
     "hadamard-joint",
 )
-# PennyLane's default steps are 1e-7 and 1e-5, at which shot noise would swamp any difference.
+# These methods get large steps. At PennyLane's defaults of 1e-7 and 1e-5, shot noise would swamp
+# any finite difference.
 OPTIONS: dict[str, dict[str, float | str]] = {
     "finite-diff": {"h": 0.5, "approx_order": 2, "strategy": "center"},
     "spsa": {"h": 0.1},
 }
-# The ways in which a method, an optimizer or a device refuses a circuit.
+# A gradient method, an optimizer or a device raises one of these to refuse a circuit.
 REFUSALS = (
     ValueError,
     NotImplementedError,
@@ -54,7 +55,7 @@ REFUSALS = (
 
 
 def chosen(name: str, given: Sequence[str] | None, options: Sequence[str]) -> list[str]:
-    """Return the names given, each once, or all the options for None."""
+    """Check the names in `given` and return each once. None stands for all the `options`."""
     if given is None:
         return list(options)
     several = isinstance(given, Iterable) and not isinstance(given, str)
@@ -63,7 +64,7 @@ def chosen(name: str, given: Sequence[str] | None, options: Sequence[str]) -> li
 
 
 def reason(error: Exception) -> str:
-    """Return a refusal as one line."""
+    """Return the error's message on one line, or the name of its type if it has no message."""
     return " ".join(str(error).split()) or type(error).__name__
 
 
@@ -79,7 +80,10 @@ def _free_wire(device: Device, used: Wires) -> Wire:
 
 @dataclass(frozen=True, eq=False)
 class Variants:
-    """A QNode and the weights to start from. Neither it nor its device is changed."""
+    """Builds variants of a QNode, without changing the QNode or its device.
+
+    `weights` are the weights at which a comparison starts.
+    """
 
     qnode: qml.QNode
     weights: Array
@@ -113,34 +117,34 @@ class Variants:
         return device.target if isinstance(device, WrapperDevice) else device
 
     @property
-    def _ours(self) -> bool:
+    def _is_cost_qnode(self) -> bool:
         return isinstance(self.qnode.func, CostCircuit) and isinstance(
             self.qnode.device, WrapperDevice
         )
 
     @locked
     def tapes(self) -> list[QuantumScript]:
-        """Return the circuits of one value, after the QNode's own transforms."""
+        """Return the circuits of one call of the QNode, after its own transforms."""
         return list(qml.workflow.construct_batch(copy.copy(self.qnode), "user")(self.weights)[0])
 
     def sampled(self, method: str | None, shots: int, rng: np.random.Generator) -> qml.QNode:
         """Return the QNode on its own device, with every draw taken from `rng`."""
-        noise = self.qnode.device.plan.noise if self._ours else None
+        noise = self.qnode.device.plan.noise if self._is_cost_qnode else None
         device = reseeded(self.device, lookup(self.device).seeding, rng)
         qnode = self._rebuilt(device, method, shots, noise, rng)
         if qnode.device.plan.capabilities.seeding == "qiskit":
             qnode.device.stream = rng
         return qnode
 
-    def outline(self, method: str) -> qml.QNode:
-        """Return the QNode on a device that has room for any circuit, and simulates none."""
+    def on_null_device(self, method: str) -> qml.QNode:
+        """Return the QNode on "null.qubit", which accepts any width and simulates nothing."""
         return self._rebuilt(qml.device("null.qubit"), method, 1, None, np.random.default_rng(0))
 
     def exact(self) -> qml.QNode:
-        """Return the QNode on an exact simulator. Only channels in the circuit itself remain."""
+        """Return the QNode on an exact simulator, with no noise but the circuit's own channels."""
         tapes, rng = self.tapes(), np.random.default_rng(0)
         mixed = any(isinstance(op, qml.operation.Channel) for t in tapes for op in t.operations)
-        if self._ours or lookup(self.device).takes_dataset:
+        if self._is_cost_qnode or lookup(self.device).takes_dataset:
             try:
                 qnode = self._rebuilt(qml.device(TREE), "best", None, None, rng)
                 qnode(self.weights)
@@ -164,8 +168,8 @@ class Variants:
         rng: np.random.Generator,
     ) -> qml.QNode:
         options: dict[str, object] = dict(OPTIONS.get(method or "", {}))
-        if self._ours:
-            return self._cost(device, method, shots, noise, rng, options)
+        if self._is_cost_qnode:
+            return self._rebuilt_cost(device, method, shots, noise, rng, options)
         if method == "hadamard-joint":
             options["readout"] = "joint"
         if needs_ancilla(method):
@@ -185,7 +189,7 @@ class Variants:
         )
         return self._transformed(qnode)
 
-    def _cost(
+    def _rebuilt_cost(
         self,
         device: DeviceLike,
         method: GradientMethod,
@@ -194,6 +198,7 @@ class Variants:
         rng: np.random.Generator,
         options: dict[str, object],
     ) -> qml.QNode:
+        """Rebuild a QNode that came from `cost_qnode`, around the same quantum function."""
         quantum_function: CostCircuit = self.qnode.func
         with whole_templates():
             width = len(quantum_function.sample().wires | quantum_function.preparation.wires)
@@ -208,6 +213,10 @@ class Variants:
         return self._transformed(qnode)
 
     def _transformed(self, qnode: qml.QNode) -> qml.QNode:
-        """Add the user's transforms, which follow any that the builder has put on."""
+        """Append the user's transforms to the rebuilt `qnode`.
+
+        In the original's pipeline they come after any transforms that this package added, and the
+        rebuilt QNode already has those.
+        """
         qnode.compile_pipeline.extend(self.qnode.compile_pipeline[len(qnode.compile_pipeline) :])
         return qnode

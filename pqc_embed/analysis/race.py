@@ -1,4 +1,4 @@
-"""Gradient methods and optimizers in training, each on the same budget of shots."""
+"""Compares gradient methods and optimizers by training with each on the same shot budget."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -23,9 +23,12 @@ if TYPE_CHECKING:
 
 _WITH_GRADIENT = ("adam", "gradient-descent")
 _OPTIMIZERS = (*_WITH_GRADIENT, "rotosolve", "frugal")
-# The shares of the budget at which the cost is recorded, and the places of those in the table.
-_SHARES, _SHOWN = np.geomspace(0.01, 1, 21), (10, 15, 20)
-# A Rotosolve sweep averages nothing with the one before, so it gets the shots of this many steps.
+# The cost is recorded at these fractions of the shot budget.
+_BUDGET_FRACTIONS = np.geomspace(0.01, 1, 21)
+# The printed table shows the fractions at these indices: 10%, about 32% and 100% of the budget.
+_SHOWN = (10, 15, 20)
+# A Rotosolve sweep does not average its shot noise with that of the sweep before, so it gets the
+# shots of this many gradient steps.
 _STEPS_PER_SWEEP = 10
 
 
@@ -39,7 +42,8 @@ class Entrant(NamedTuple):
         return f"{self.optimizer}, {self.method}" if self.method else self.optimizer
 
 
-# A method's place here chooses its random stream, so leaving one out changes no other's result.
+# An entrant's position in this tuple selects its random stream, so leaving one out of a comparison
+# does not change the results of the others.
 _ENTRANTS = (
     Entrant("rotosolve"),
     Entrant("frugal"),
@@ -63,14 +67,15 @@ class TrainingReport(Report):
     """The exact cost against shots spent, ready for `pandas.DataFrame(report.records)`.
 
     Attributes:
-        repeats: The seeds behind each record.
+        repeats: The number of runs that each record summarises.
         records: For each optimizer and method, 21 dictionaries from 1% of the budget to all of it:
 
             - `optimizer`, and `method`, which is None for an optimizer that takes none;
             - `shots`, the most that have been spent;
             - `cost`, the median exact cost by then, and `cost_low` and `cost_high`, its quartiles;
-            - `circuits`, the median run by then;
-            - `reason`, None. What does not apply has one record, with the reason and NaN.
+            - `circuits`, the median number of circuits run by then;
+            - `reason`, which is None. An optimizer or method that does not apply has a single
+              record instead, with the reason here and NaN for the costs and circuits.
     """
 
     repeats: int
@@ -83,7 +88,7 @@ class TrainingReport(Report):
         return curves
 
     def _table(self) -> tuple[str, list[list[str]]]:
-        marks = _marks(self.records[-1]["shots"])
+        marks = _shot_counts(self.records[-1]["shots"])
         rows = [["shots spent", *(f"{marks[k]:,}" for k in _SHOWN), "last quartiles", "circuits"]]
         for entrant, curve in self._curves().items():
             last = curve[-1]
@@ -116,18 +121,22 @@ class TrainingReport(Report):
         return ax
 
 
-def _marks(budget: int) -> list[int]:
-    return np.rint(budget * _SHARES).astype(int).tolist()
+def _shot_counts(budget: int) -> list[int]:
+    """Return the numbers of shots at which the cost is recorded."""
+    return np.rint(budget * _BUDGET_FRACTIONS).astype(int).tolist()
 
 
 @dataclass(frozen=True)
 class _Race:
+    """The settings that all the training runs of one comparison share."""
+
     variants: Variants
     budget: int
     steps: int
     learning_rate: float
 
     def _dry_run(self, entrant: Entrant, shots: int, steps: int, budget: int | None) -> int:
+        """Return the shots that training would spend, without running any circuit."""
         qnode = self.variants.sampled(entrant.method, shots, np.random.default_rng(0))
         with counting(dry_run=True, limit=np.inf):
             result = train_quietly(
@@ -136,8 +145,12 @@ class _Race:
         return int(result.shots.sum())
 
     def shots_per_circuit(self, entrant: Entrant) -> int:
-        """Share the budget out over the steps, running no circuit. Raise if it does not apply."""
-        if entrant.optimizer == "frugal":  # It chooses its own.
+        """Return the shots per circuit that spread the budget over the steps.
+
+        It runs no circuit, and raises an error if the entrant does not apply to the QNode.
+        """
+        # The frugal optimizer chooses its own shots, so the dry run only checks that it applies.
+        if entrant.optimizer == "frugal":
             self._dry_run(entrant, 1, 1, self.budget)
             return 1
         start, one_step = (self._dry_run(entrant, 1, steps, None) for steps in (0, 1))
@@ -150,18 +163,20 @@ class _Race:
         return max(1, self.budget // (start + steps * (one_step - start)))
 
     def run(self, entrant: Entrant, shots: int, rng: np.random.Generator) -> Array:
-        """Return the exact cost and the circuits that each share of the budget had bought."""
+        """Train once, and return the exact cost and the circuits run at each recorded fraction."""
         qnode = self.variants.sampled(entrant.method, shots, rng)
         settings = self.variants.weights, entrant.optimizer, None, self.learning_rate
         result = train_quietly(qnode, *settings, max_shots=self.budget)
-        paid = np.searchsorted(result.shots.cumsum(), _marks(self.budget), side="right")
+        paid = np.searchsorted(result.shots.cumsum(), _shot_counts(self.budget), side="right")
         exact = self.variants.exact()
         cost_after = cache(lambda step: float(exact(result.weight_history[step])))
         circuits = np.append(0, result.circuits.cumsum())[paid]
         return np.array([[cost_after(max(0, n - 1)) for n in paid], circuits])
 
 
-def _points(entrant: Entrant, marks: list[int], runs: list[Array], why: str | None) -> list[Point]:
+def _records_of(
+    entrant: Entrant, marks: list[int], runs: list[Array], why: str | None
+) -> list[Point]:
     (low, _), (cost, circuits), (high, _) = np.percentile(runs, [25, 50, 75], axis=0).tolist()
     return [
         Point(
@@ -198,14 +213,15 @@ def compare_training(
         qnode: Any QNode from weights to one number. It trains on its own device, with its shots
             and gradient method replaced. The exact cost comes from a noiseless simulator.
         shots: The budget of one run, which is never exceeded.
-        methods: Those of `compare_gradients`, but for "per-row". By default, all.
+        methods: Those of `compare_gradients`, except "per-row". By default, all.
         optimizers: Some of "adam" and "gradient-descent", which run with each method, and
             "rotosolve" and "frugal", which take none. By default, all.
         learning_rate: For "adam" and "gradient-descent".
         steps: How many steps those two spread the budget over. Rotosolve takes a tenth as many.
-        repeats: Runs of each, with independent shot noise.
+        repeats: How many runs each optimizer and method gets, with independent shot noise.
         seed: Seeds every draw, the shots of a simulator included.
-        n_jobs: Runs at once, as in joblib. Any but 1 or None uses a Dask client if there is one.
+        n_jobs: How many runs to do at once, as in joblib. Any value but 1 or None uses a Dask
+            client if there is one.
         progress: Whether to show a progress bar.
 
     >>> import pqc_embed as pe
@@ -243,7 +259,9 @@ def compare_training(
     records = []
     for entrant in entrants:
         if why := refusals.get(entrant):
-            records += _points(entrant, [shots], [np.full((2, 1), np.nan)], why)
+            records += _records_of(entrant, [shots], [np.full((2, 1), np.nan)], why)
         else:
-            records += _points(entrant, _marks(shots), [next(found) for _ in range(repeats)], None)
+            records += _records_of(
+                entrant, _shot_counts(shots), [next(found) for _ in range(repeats)], None
+            )
     return TrainingReport(repeats, records)

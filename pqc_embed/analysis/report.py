@@ -1,4 +1,4 @@
-"""The table of a comparison, in which a row may give a reason in place of its numbers."""
+"""Displays a comparison as a table, in which a row may give a reason in place of its numbers."""
 
 from html import escape
 
@@ -8,7 +8,10 @@ Record = dict[str, str | float | None]
 
 
 class Report(Tabular):
-    """A row with two cells is a name and a reason, which spans the other columns."""
+    """A table that can say why a method does not apply.
+
+    Such a row has only two cells, the name and the reason. The reason spans the other columns.
+    """
 
     def __repr__(self) -> str:
         title, rows = self._table()

@@ -1,1 +1,1 @@
-"""The scikit-learn estimators and their files."""
+"""The scikit-learn classifier and regressor, and the code that saves and loads them."""

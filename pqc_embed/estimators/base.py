@@ -1,4 +1,10 @@
-"""The fitted state that the classifier and the regressor share."""
+"""The base class of the classifier and the regressor, which trains, evaluates and saves them.
+
+An estimator trains one or more circuits, which share an ansatz and have their own weights. In a
+signature that has `X` and `y`, `weights` means the sample weights, not a circuit's weights.
+`single_pass` is True in `partial_fit`, and `fresh` is True unless training continues from an
+earlier fit.
+"""
 
 import copy
 import warnings
@@ -19,13 +25,14 @@ from pqc_embed._types import Array
 from pqc_embed.circuits.ansatz import Ansatz, Hierarchical
 from pqc_embed.circuits.dataset import Dataset
 from pqc_embed.estimators import circuit_signature, features, heuristics, model_files
-from pqc_embed.estimators.diagnostics import warn_if_drowned
+from pqc_embed.estimators.diagnostics import warn_if_noise_hides_signal
 from pqc_embed.estimators.fitting import Fitter, Rows, State
 from pqc_embed.estimators.parameters import check_shots, choose_ansatz, is_tuned
 from pqc_embed.estimators.scaling import Scaling
 from pqc_embed.qnodes import call_all, cost_qnode, model_qnode
 
-# The keys of a file, and the attributes that they hold. An estimator has only some of them.
+# This maps each key of a model file to the fitted attribute that is stored under it. An estimator
+# has only some of these attributes.
 _FITTED = {
     "n_features": "n_features_in_",
     "feature_names": "feature_names_in_",
@@ -44,6 +51,8 @@ _FITTED = {
 
 
 class EmbeddedEstimator(Scaling):
+    """The training and the fitted state that both estimators share."""
+
     _signature_rows: Array | None = None
 
     def _cost_name(self) -> str:
@@ -52,7 +61,7 @@ class EmbeddedEstimator(Scaling):
     def _learn_targets(
         self, y: Array, weights: Array, fresh: bool, single_pass: bool, classes: ArrayLike | None
     ) -> int:
-        """Check `y`, keep what is needed to encode it, and return the number of circuits."""
+        """Check `y`, store what is needed to encode it, and return the number of circuits."""
         raise NotImplementedError
 
     def _rows(self, rows: Rows, circuit: int) -> Rows:
@@ -60,35 +69,46 @@ class EmbeddedEstimator(Scaling):
         raise NotImplementedError
 
     def _n_outputs(self) -> int:
-        """Return how many classes one circuit is to hold, or 1."""
+        """Return the number of classes in a joint multi-class circuit, or 1 for any other."""
         return 1
 
-    def _coded(self, y: Array) -> Array:
+    def _numeric_targets(self, y: Array) -> Array:
         """Return the targets as numbers."""
         raise NotImplementedError
 
-    def _distinct(self, X: Array, y: Array, weights: Array) -> Array:
-        """Return the distinct rows, each followed by its target. Repeats are only weights."""
+    def _distinct_rows(self, X: Array, y: Array, weights: Array) -> Array:
+        """Return the distinct rows as angles, each with its target as a last column.
+
+        A repeated row counts once, because repeating a row is the same as raising its weight.
+        """
         kept = weights > 0
-        return np.unique(np.column_stack([self._angles(X[kept]), self._coded(y[kept])]), axis=0)
+        return np.unique(
+            np.column_stack([self._angles(X[kept]), self._numeric_targets(y[kept])]), axis=0
+        )
 
     def _tune(
         self, X: Array, y: Array, weights: Array, stream: bool, rng: np.random.Generator
     ) -> int:
-        """Choose the windows, and return the votes that suit these rows."""
-        table = self._distinct(X, y, weights)
-        votes, smooth = heuristics.STREAM_VOTES, False
+        """Choose each qubit's window, and return the number of votes that suits these rows.
+
+        `heuristics` explains both terms. `stream` says that the rows are only a first batch.
+        """
+        table = self._distinct_rows(X, y, weights)
+        votes, fewest_votes = heuristics.STREAM_VOTES, False
         if not stream:
-            votes, smooth = heuristics.votes(table[:, :-1], table[:, -1], is_classifier(self))
+            votes, fewest_votes = heuristics.votes(table[:, :-1], table[:, -1], is_classifier(self))
         if self._scaled and self.image_shape is None and len(table) >= heuristics.SMALL_BATCH:
             unit = features.to_unit(X, self._bounds)
-            found = heuristics.windows(unit, weights, self._columns, rng)
-            self._windows = heuristics.smooth_windows(len(self._columns)) if smooth else found
+            fitted_windows = heuristics.windows(unit, weights, self._columns, rng)
+            self._windows = (
+                heuristics.smooth_windows(len(self._columns)) if fewest_votes else fitted_windows
+            )
         return votes
 
     def _start(
         self, ansatz: Ansatz, n_circuits: int, X: Array, y: Array, weights: Array, stream: bool
     ) -> None:
+        """Begin a fresh fit: choose the scaling and the votes, and draw the initial weights."""
         state = self.random_state
         source = state.randint(2**31) if isinstance(state, np.random.RandomState) else state
         rng = _checks.generator(source, "random_state")
@@ -102,12 +122,14 @@ class EmbeddedEstimator(Scaling):
         self._rows_seen, self._signature_rows = 0, self._choose_signature_rows(X[weights > 0])
 
     def _choose_signature_rows(self, X: Array) -> Array | None:
+        """Return the rows for the circuit signature, or None if no circuit is the user's code."""
         if not circuit_signature.Circuits(self.ansatz_, self._feature_map).own():
             return None
         if self._whole_rows and not self._scaled:
-            # Only the data shows which rows the user's code takes: unit vectors, say.
+            # The user's code gets the rows unscaled and may accept only some, such as unit vectors.
+            # Random rows could be invalid, so the signature uses training rows.
             return X[np.linspace(0, len(X) - 1, circuit_signature.N_ROWS).astype(int)]
-        return circuit_signature.made_up_rows(len(self._columns), self._top_angle)
+        return circuit_signature.random_rows(len(self._columns), self._top_angle)
 
     def _signature(self) -> circuit_signature.Signature | None:
         if self._signature_rows is None:
@@ -117,32 +139,36 @@ class EmbeddedEstimator(Scaling):
             circuits, self.device, self._states[0].weights, self._signature_rows
         )
 
-    def _continues(self, ansatz: Ansatz) -> bool:
+    def _can_continue(self, ansatz: Ansatz) -> bool:
+        """Return whether `ansatz` and the `feature_map` parameter match the fitted circuit."""
         fitted = circuit_signature.Circuits(self.ansatz_, self._feature_map)
         asked, old = circuit_signature.Circuits(ansatz, self.feature_map), self.ansatz_
         if asked.own() != fitted.own():
             return False
         if isinstance(ansatz, Hierarchical) and isinstance(old, Hierarchical):
-            free = self.qubits_per_feature == "auto" and self.ansatz is None and not asked.own()
-            width = free or ansatz.n_qubits == old.n_qubits
+            any_width = (
+                self.qubits_per_feature == "auto" and self.ansatz is None and not asked.own()
+            )
+            width = any_width or ansatz.n_qubits == old.n_qubits
             votes = (self.votes == "auto" and self.ansatz is None) or ansatz.votes == old.votes
             shape = attrgetter("layout", "block", "classes")
             if not (width and votes) or shape(ansatz) != shape(old):
                 return False
-        # A function that was pickled, or defined again, no longer equals the fitted one.
+        # A function that was pickled, or defined again, does not compare equal to the fitted one.
+        # In that case the circuit signature decides, by comparing what the two compute.
         return (
             asked == fitted
             or not (signature := self._signature())
             or not signature.difference(asked)
         )
 
-    def _check_continues(self, ansatz: Ansatz) -> None:
+    def _check_can_continue(self, ansatz: Ansatz) -> None:
         if self.scale != self._scaled:
             raise ValueError(
                 f"`scale` must stay {self._scaled} for training to go on, got {self.scale}. "
                 "Set it back, or fit with warm_start=False."
             )
-        if not self._continues(ansatz):
+        if not self._can_continue(ansatz):
             old, new = (
                 "" if each is None else f" with `feature_map` {each!r}"
                 for each in (self._feature_map, self.feature_map)
@@ -165,13 +191,14 @@ class EmbeddedEstimator(Scaling):
         )
         return table, targets, _checks.row_weights(sample_weight, len(table))
 
-    def _fitter(self, single_pass: bool, patience: float = 1) -> Fitter:
+    def _fitter(self, single_pass: bool, tol_divisor: float = 1) -> Fitter:
         options = {name: getattr(self, name) for name in heuristics.CIRCUIT_OPTIONS}
         options["shots"] = self._shots
         max_iter = _checks.integer("max_iter", self.max_iter)
         n_qubits = self.ansatz_.n_qubits if self._whole_rows else None
         return Fitter(
-            self.ansatz_.with_recordings(),  # The QNodes of all minibatches share them.
+            # The QNodes of all minibatches share one set of recordings of a user's circuit.
+            self.ansatz_.with_recordings(),
             partial(cost_qnode, cost=self._cost_name(), reuse=self.reuse, **options),
             partial(Dataset, feature_map=self._feature_map, n_qubits=n_qubits),
             self._spread,
@@ -179,7 +206,7 @@ class EmbeddedEstimator(Scaling):
             self.learning_rate,
             _checks.integer("batch_size", self.batch_size),
             None if single_pass else max_iter,
-            _checks.number("tol", self.tol, 0, 1) / patience,
+            _checks.number("tol", self.tol, 0, 1) / tol_divisor,
             self._shots_per_circuit(),
             self._tuned,
         )
@@ -198,7 +225,7 @@ class EmbeddedEstimator(Scaling):
         classes: ArrayLike | None = None,
     ) -> None:
         fresh = not (hasattr(self, "_states") and (single_pass or self.warm_start))
-        before, started = dict(vars(self)), None
+        before, initial_states = dict(vars(self)), None
         try:
             X, y, weights = self._validate(X, y, sample_weight, reset=fresh)
             _checks.instance("scale", self.scale, bool | np.bool_, "Pass True or False.")
@@ -208,20 +235,20 @@ class EmbeddedEstimator(Scaling):
             if fresh:
                 self._start(ansatz, n_circuits, X, y, weights, single_pass)
             else:
-                self._check_continues(ansatz)
+                self._check_can_continue(ansatz)
                 if heuristics.may_widen(len(X), self._rows_seen):
                     self._bounds = features.widest(self._bounds, self._ranges(X, y, weights))
             rows, start = self._weighted_rows(X, y, weights), self.weights_
             jobs = ((s, self._rows(rows, k), [self._seed, k]) for k, s in enumerate(self._states))
-            warn_if_drowned(self.ansatz_, self.noise)
-            n_rows = len(self._distinct(X, y, weights)) if self._tuned else heuristics.FEW_ROWS
+            warn_if_noise_hides_signal(self.ansatz_, self.noise)
+            n_rows = len(self._distinct_rows(X, y, weights)) if self._tuned else heuristics.FEW_ROWS
             fitter = self._fitter(single_pass, min(1, n_rows / heuristics.FEW_ROWS))
             n_jobs = getattr(self, "n_jobs", None)
-            started, self._states = self._states, list(self._states)
+            initial_states, self._states = self._states, list(self._states)
             converged = fitter.fit_all(jobs, self._states, n_jobs, self.verbose)
             self._rows_seen += len(rows.labels) if single_pass else heuristics.MANY_ROWS
         except BaseException as error:
-            self._recover(error, before, started)
+            self._recover(error, before, initial_states)
             raise
         if fresh and converged and not single_pass and np.abs(self.weights_ - start).max() < 1e-3:
             more = "" if self.max_shots is None else "more `max_shots`, "
@@ -240,26 +267,30 @@ class EmbeddedEstimator(Scaling):
             )
 
     def _recover(
-        self, error: BaseException, before: dict[str, object], started: list[State] | None
+        self, error: BaseException, before: dict[str, object], initial_states: list[State] | None
     ) -> None:
-        """Keep the work after Ctrl-C. After an error, hand it over, and be as `before`."""
-        pairs = zip(started, self._states, strict=True) if started else ()
-        worked = any(len(new.costs) > len(old.costs) for old, new in pairs)
-        if worked and isinstance(error, KeyboardInterrupt):
+        """Decide what the estimator keeps when a fit raises `error`.
+
+        After Ctrl-C it keeps the finished steps, if there are any. Otherwise its attributes go back
+        to `before`, and a copy with any finished steps is attached to the error.
+        """
+        pairs = zip(initial_states, self._states, strict=True) if initial_states else ()
+        took_steps = any(len(new.costs) > len(old.costs) for old, new in pairs)
+        if took_steps and isinstance(error, KeyboardInterrupt):
             warnings.warn(
                 "The fit was interrupted, and the estimator holds the work so far. To go on, use "
                 "set_params(warm_start=True) and fit again.",
                 stacklevel=4,
             )
             return
-        if worked:
+        if took_steps:
             vars(error)["estimator"] = copy.copy(self)
             error.add_note("The finished steps are in this error's `estimator`, for `warm_start`.")
         self.__dict__ = before
 
     def _evaluate(self, qnodes: list[QNode], angles: Array) -> Array:
-        """Return the value for each QNode and circuit, and each row."""
-        warn_if_drowned(self.ansatz_, self.noise)
+        """Return an array with an entry for each pair of QNode and circuit, and for each row."""
+        warn_if_noise_hides_signal(self.ansatz_, self.noise)
         size = max(1, heuristics.VALUES_PER_CALL // len(self._columns))
         parts = (self._spread(angles[k : k + size]) for k in range(0, len(angles), size))
         pairs = [(qnode, state.weights) for qnode in qnodes for state in self._states]
@@ -324,7 +355,11 @@ def restore(
     content: model_files.Content,
     signature: circuit_signature.Signature | None,
 ) -> None:
-    """Give a new model, which holds the user's own circuits, the fitted state in a file."""
+    """Copy the fitted state from a file's `content` into `model`.
+
+    `model` is a new estimator, whose parameters already hold the user's ansatz and feature map, if
+    it has any.
+    """
     model.ansatz_, model._states = model_files.checked_circuits(content, signature, model.ansatz)
     model._feature_map, model._signature_rows = (
         model.feature_map,

@@ -1,4 +1,9 @@
-"""Knows a user's circuits again by what they compute, since a model file holds no code."""
+"""Recognises a user's ansatz and feature map by what they compute.
+
+A model file holds no code, so it stores a circuit signature instead: the circuit's sizes, and its
+exact outputs for a few weights and rows. `load` checks the functions that it is given against the
+signature, and a warm start checks its parameters in the same way.
+"""
 
 from functools import partial
 from typing import NamedTuple
@@ -12,15 +17,18 @@ from pqc_embed.execution.capabilities import EXACT_SIMULATORS, TREE
 from pqc_embed.qnodes import observable_qnode
 
 N_ROWS = 8
-TOLERANCE = 1e-8  # Another machine rounds differently.
+# Outputs may differ by this much, because another machine rounds differently.
+TOLERANCE = 1e-8
 
 
 class Circuits(NamedTuple):
+    """The ansatz and the feature map, which together define what a model computes."""
+
     ansatz: Ansatz
     feature_map: FeatureMap | None
 
     def own(self) -> list[str]:
-        """Return the names of those that are code."""
+        """Return the names of the fields that hold the user's own code."""
         named = self._asdict().items()
         return [name for name, value in named if not isinstance(value, Hierarchical | None)]
 
@@ -36,7 +44,7 @@ class Circuits(NamedTuple):
 
 
 class Signature(NamedTuple):
-    """Plain data that describes `Circuits`."""
+    """A description of `Circuits` in plain data, which a model file can store."""
 
     own: list[str]
     sizes: dict[str, int]
@@ -46,7 +54,7 @@ class Signature(NamedTuple):
     outputs: Array
 
     def difference(self, circuits: Circuits) -> str | None:
-        """Say how `circuits` differ from those described, if they do."""
+        """Return a phrase that says how `circuits` differ from this signature, or None."""
         if circuits.sizes() != self.sizes:
             return f"the ansatz has {circuits.sizes()} instead of {self.sizes}"
         try:
@@ -57,6 +65,7 @@ class Signature(NamedTuple):
         return None if gap <= TOLERANCE else f"the circuit's output differs by up to {gap:.2g}"
 
     def is_sound(self) -> bool:
+        """Return whether the fields, which may come from a damaged file, are valid together."""
         arrays = self.weights, self.rows, self.outputs
         return (
             self.device in EXACT_SIMULATORS
@@ -67,15 +76,23 @@ class Signature(NamedTuple):
 
 
 def take(circuits: Circuits, device: DeviceLike, weights: Array, rows: Array) -> Signature:
-    """Describe `circuits`, on `device` if that names an exact simulator."""
+    """Return the signature of `circuits`.
+
+    It is computed on `device` if that is the name of an exact simulator, and otherwise on the tree
+    device.
+    """
     name = device if isinstance(device, str) and device in EXACT_SIMULATORS else TREE
-    # Trained weights may switch a gate off, and random ones lose the signal in a wide circuit.
-    both = np.array([weights, weights + np.random.default_rng(0).normal(0, 0.2, len(weights))])
-    outputs = circuits.outputs(name, both, rows)
-    return Signature(circuits.own(), circuits.sizes(), name, both, rows, outputs)
+    # The trained weights alone could hide a gate by switching it off, and wholly random weights
+    # lose the signal in a wide circuit. So the second vector is the trained one plus a small
+    # perturbation.
+    weight_vectors = np.array(
+        [weights, weights + np.random.default_rng(0).normal(0, 0.2, len(weights))]
+    )
+    outputs = circuits.outputs(name, weight_vectors, rows)
+    return Signature(circuits.own(), circuits.sizes(), name, weight_vectors, rows, outputs)
 
 
-def made_up_rows(n_features: int, top_angle: float) -> Array:
+def random_rows(n_features: int, top_angle: float) -> Array:
     return np.random.default_rng(0).uniform(0, top_angle, (N_ROWS, n_features))
 
 
@@ -94,9 +111,12 @@ def check_given(
             f"holds no code, so pass what it was fitted with: "
             f"pe.load(path, {', '.join(f'{name}=...' for name in needed)})."
         )
-    code = {"ansatz": isinstance(ansatz, CustomAnsatz), "feature_map": feature_map is not None}
+    is_user_code = {
+        "ansatz": isinstance(ansatz, CustomAnsatz),
+        "feature_map": feature_map is not None,
+    }
     for name, value in given.items():
-        if code[name] and name not in needed:
+        if is_user_code[name] and name not in needed:
             raise ValueError(
                 f"`{name}` must be None for a model that was fitted without one of your own, "
                 f"got {value!r}. Leave it out."

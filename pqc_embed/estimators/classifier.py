@@ -1,4 +1,4 @@
-"""The classifier: one circuit for each pair of classes, or one for all."""
+"""The scikit-learn classifier, which trains a circuit for each pair of classes, or one for all."""
 
 from collections.abc import Hashable
 from dataclasses import dataclass
@@ -21,42 +21,47 @@ from pqc_embed.estimators.fitting import Rows
 class EmbeddedClassifier(ClassifierMixin, EmbeddedEstimator):
     """A scikit-learn classifier that trains a hierarchical circuit on an embedded cost.
 
-    It scales each feature by its range in training, less far outliers, and clips what lies beyond.
+    It scales each feature by the range that the feature has in the training data, ignoring far
+    outliers. Values beyond that range are clipped.
 
     Args:
         ansatz: A `Hierarchical` or a `CustomAnsatz`, in place of `layout` and `block`. With no
             `feature_map` or re-uploading, its width must be a multiple of the number of features.
-        feature_map: As for `Dataset`. It gets each feature once, and the wires of `ansatz`, or
-            one per feature.
+        feature_map: As for `Dataset`. It is given each feature once. Its wires are those of
+            `ansatz`, or one per feature if there is no `ansatz`.
         scale: Whether to scale the features: to [0, pi] for a `feature_map` or re-uploading, and
-            otherwise to [0, pi/2]. If False, the latter must be such angles already.
+            otherwise to [0, pi/2]. If False, and there is no `feature_map` or re-uploading, the
+            features must already be angles in [0, pi/2].
         qubits_per_feature: How many qubits take each feature. "auto" is up to 24, for about 256
-            in all, each with a window of its own on the feature's range. It is 1 if you change
-            the layout, block, encoding, device, `diff_method`, shots, noise or optimizer.
+            qubits in all, and each qubit's angle varies over its own part of the feature's range.
+            "auto" is 1 if you change the layout, block, encoding, device, `diff_method`, shots,
+            noise or optimizer.
         votes: As for `Hierarchical`. "auto" is up to 81: more for more rows and cleaner labels.
             It is 1 if you change `cost`, `qubits_per_feature` or anything that sets the width.
         layout, block: As for `Hierarchical`.
         cost, encoding, device, diff_method, noise, reuse: As for `cost_qnode`.
         shots: As for `cost_qnode`. On a Qiskit backend or "pqc_embed.qiskit", None means 1,000
-            for a cost, and about 1,000 runs of a circuit for a predicted row, whatever the votes.
+            shots for a cost. For a prediction it means about 1,000 runs of a circuit for each row,
+            whatever the number of votes.
         image_shape: (height, width) or (height, width, channels), if each row is an image.
-            Neighbouring pixels then meet first, and all share one scale.
+            The circuit then combines neighbouring pixels first, and all pixels share one scale.
         optimizer, learning_rate: As for `train`.
-        batch_size: The most rows in a step. Optimizers that probe the cost take all rows.
+        batch_size: The most rows in a step. An optimizer that evaluates the cost for itself,
+            instead of taking one gradient per step, gets all rows.
         max_iter: The most optimizer steps for each circuit.
         max_shots: The most shots for one call of `fit` or `partial_fit`, shared equally by the
             circuits. It needs `shots`, and optimizer="frugal" needs it.
         tol: A round of steps that lowers the cost by less than tol (cost + 0.02) halves the
-            learning rate. The third such round ends the training. The default circuit is less
-            patient on under 2,000 rows, and also stops once its classes are separated.
+            learning rate. The third such round ends the training. The default circuit raises
+            `tol` on under 2,000 distinct rows, and also stops once its classes are separated.
         multi_class: "pairs" trains a circuit for each pair of classes. "joint" trains one circuit
             on one cost, in a time that is linear in the number of classes.
         class_weight: "balanced", or a dictionary from class to weight.
-        warm_start: Whether `fit` goes on from the last fit, and its circuit.
-        n_jobs: Circuits to train at once, as in joblib.
+        warm_start: Whether `fit` continues from the last fit, with the same circuit.
+        n_jobs: How many circuits to train at once, as in joblib.
         verbose: Whether to show a progress bar. By default it appears after three seconds, in a
             terminal or a notebook.
-        random_state: Seeds the start, the minibatches and the shots.
+        random_state: Seeds the initial weights, the minibatches and the shots.
 
     Attributes:
         classes_: The classes, sorted.
@@ -84,7 +89,7 @@ class EmbeddedClassifier(ClassifierMixin, EmbeddedEstimator):
         joint = _checks.choice("multi_class", self.multi_class, ("pairs", "joint")) == "joint"
         return len(self.classes_) if joint and len(self.classes_) > 2 else 1
 
-    def _coded(self, y: Array) -> Array:
+    def _numeric_targets(self, y: Array) -> Array:
         return np.searchsorted(self.classes_, y)
 
     def _pairs(self) -> list[tuple[int, int]]:
@@ -132,17 +137,22 @@ class EmbeddedClassifier(ClassifierMixin, EmbeddedEstimator):
         _checks.instance(
             "class_weight", self.class_weight, dict, "Pass 'balanced' or a dictionary."
         )
-        found = compute_class_weight(self.class_weight, classes=self.classes_, y=y)
-        if not (np.isfinite(found) & (found > 0)).all():
+        class_weights = compute_class_weight(self.class_weight, classes=self.classes_, y=y)
+        if not (np.isfinite(class_weights) & (class_weights > 0)).all():
             raise ValueError(
                 f"`class_weight` must be positive and finite, got {self.class_weight}. "
                 "To leave a class out, drop its rows."
             )
-        return found
+        return class_weights
 
     def _rows(self, rows: Rows, circuit: int) -> Rows:
+        """Return the rows of one circuit, with the class weights applied.
+
+        A joint circuit gets every row, with one-hot labels. The circuit of a pair of classes gets
+        the rows of those two, and the second class has the label 1.
+        """
         self._check_known(rows.labels)
-        index, pair = self._coded(rows.labels), self._pairs()[circuit]
+        index, pair = self._numeric_targets(rows.labels), self._pairs()[circuit]
         weights = rows.weights * self._class_weights[index]
         if self.ansatz_.classes > 1:
             return Rows(rows.angles, np.eye(len(self.classes_))[index], weights)
@@ -166,14 +176,16 @@ class EmbeddedClassifier(ClassifierMixin, EmbeddedEstimator):
         return self
 
     def predict_proba(self, X: ArrayLike) -> Array:
-        """Return each class's probability. With two, it is the circuit's own output."""
-        angles = self._features(X)
-        second = self._evaluate([self.model_qnode()], angles).clip(1e-12, 1 - 1e-12)
+        """Return each class's probability. With two classes, it is the circuit's own output."""
+        angles = self._checked_angles(X)
+        outputs = self._evaluate([self.model_qnode()], angles).clip(1e-12, 1 - 1e-12)
         if self.ansatz_.classes > 1:
-            return second[0] / second[0].sum(axis=1, keepdims=True)
-        # If each circuit gives p_j / (p_i + p_j), then 1 / p_i is 1 plus the odds against i.
+            return outputs[0] / outputs[0].sum(axis=1, keepdims=True)
+        # The circuit for the classes i and j estimates p_j / (p_i + p_j), so its odds are
+        # p_j / p_i. Because the probabilities sum to 1, the inverse 1 / p_i is 1 plus the sum of
+        # those odds over all j other than i.
         inverse = np.ones((len(self.classes_), len(angles)))
-        for (i, j), odds in zip(self._pairs(), second / (1 - second), strict=True):
+        for (i, j), odds in zip(self._pairs(), outputs / (1 - outputs), strict=True):
             inverse[i] += odds
             inverse[j] += 1 / odds
         return (1 / inverse / np.sum(1 / inverse, axis=0)).T

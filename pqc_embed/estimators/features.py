@@ -1,4 +1,4 @@
-"""From a user's table to angles."""
+"""Checks a user's table, scales its features, and assigns them to qubits as angles."""
 
 import warnings
 from numbers import Number
@@ -9,10 +9,11 @@ from numpy.typing import ArrayLike
 
 from pqc_embed import _checks
 from pqc_embed._types import Array
-from pqc_embed.estimators.heuristics import FENCE, TOP_ANGLE, WIDE
+from pqc_embed.estimators.heuristics import OUTLIER_FENCE, TOP_ANGLE, WIDE
 
 
-def _polars_faults(table: Any) -> tuple[list[str], list[str]]:
+def _bad_polars_columns(table: Any) -> tuple[list[str], list[str]]:
+    """Return the names of the non-numeric columns, and of the columns with missing values."""
     plain = ("Boolean", "Null")
     text = [c.name for c in table if not c.dtype.is_numeric() and str(c.dtype) not in plain]
     return text, [
@@ -20,7 +21,8 @@ def _polars_faults(table: Any) -> tuple[list[str], list[str]]:
     ]
 
 
-def _pandas_faults(table: Any) -> tuple[list[str], list[str]]:
+def _bad_pandas_columns(table: Any) -> tuple[list[str], list[str]]:
+    """Return the names of the non-numeric columns, and of the columns with missing values."""
     text = [
         name
         for name, column in table.items()
@@ -34,13 +36,16 @@ def _pandas_faults(table: Any) -> tuple[list[str], list[str]]:
 
 
 def check_frame(table: Any) -> None:
-    """Name the columns of a pandas or Polars frame that hold no numbers, or have gaps."""
+    """Refuse a pandas or Polars frame with non-numeric or missing values, naming the columns.
+
+    A NumPy array of dates or durations is refused too.
+    """
     if isinstance(table, np.ndarray) and table.dtype.kind in "mM":
         raise ValueError(f"`X` must hold numbers, got {table.dtype}. Convert it to days, say.")
     if hasattr(table, "iloc") and table.ndim == 2:
-        text, gaps = _pandas_faults(table)
+        text, gaps = _bad_pandas_columns(table)
     elif type(table).__module__.startswith("polars") and hasattr(table, "iter_columns"):
-        text, gaps = _polars_faults(list(table.iter_columns()))
+        text, gaps = _bad_polars_columns(list(table.iter_columns()))
     else:
         return
     if text:
@@ -56,7 +61,10 @@ def check_frame(table: Any) -> None:
 
 
 def plain_labels(y: Any) -> ArrayLike:
-    """Keep the type of labels in a pandas column, which scikit-learn would turn into floats."""
+    """Return pandas labels as an array that keeps their type.
+
+    scikit-learn's own conversion would turn them into floats.
+    """
     if not hasattr(y, "iloc"):
         return y
     if np.any(y.isna()):
@@ -68,42 +76,49 @@ def plain_labels(y: Any) -> ArrayLike:
 
 
 def usual_range(values: Array, weights: Array) -> Array:
-    """Return each column's lowest and highest value, but for far outliers."""
+    """Return each column's lowest and highest value, limited so as to exclude far outliers."""
     values, weights = values[weights > 0], weights[weights > 0]
     low, high = np.quantile(values, [0.25, 0.75], axis=0, weights=weights, method="inverted_cdf")
-    reach = np.where(high > low, FENCE * (high - low), np.inf)
+    margin = np.where(high > low, OUTLIER_FENCE * (high - low), np.inf)
     return np.array(
-        [np.maximum(values.min(0), low - reach), np.minimum(values.max(0), high + reach)]
+        [np.maximum(values.min(0), low - margin), np.minimum(values.max(0), high + margin)]
     )
 
 
 def widest(*ranges: Array) -> Array:
+    """Return, for each column, the smallest range that contains all of `ranges`."""
     return np.array([np.min(ranges, axis=(0, 1)), np.max(ranges, axis=(0, 1))])
 
 
 def table_range(X: Array, weights: Array, classes: Array | None) -> Array:
     if classes is None:
         return widest(usual_range(X, weights))
-    # Class by class, or a rare class that lies apart would be taken for outliers.
+    # Outliers are judged within each class. Otherwise a rare class that lies apart from the others
+    # would be taken for outliers.
     groups = (classes == k for k in np.unique(classes[weights > 0]))
     return widest(*(usual_range(X[group], weights[group]) for group in groups))
 
 
 def pixel_range(X: Array) -> Array:
-    """One range for all pixels keeps a faint one faint."""
+    """Return the same range for every pixel, so that a faint pixel stays faint after scaling."""
     return np.tile([[X.min()], [X.max()]], X.shape[1])
 
 
 def to_unit(values: Array, bounds: Array) -> Array:
     """Scale to [0, 1], clipping what lies outside. A constant column gives 0."""
-    low, high = bounds / 2  # The whole range may overflow.
+    # Everything is halved, because the difference between the bounds could overflow.
+    low, high = bounds / 2
     return (np.clip(values / 2, low, high) - low) / np.where(high > low, high - low, 1)
 
 
 def warn_if_squeezed(name: str, unit: Array) -> None:
-    """Warn of columns, scaled to [0, 1], in which a few far values leave no room for the rest."""
-    gaps = np.abs(unit - np.quantile(unit, 0.5, axis=0, method="lower"))
-    near, far = np.mean((gaps > 0) & (gaps < 0.01), axis=0), np.mean(gaps >= 0.01, axis=0)
+    """Warn if a few far values in a column squeeze the others into a sliver of the range.
+
+    `unit` holds the columns scaled to [0, 1].
+    """
+    distances = np.abs(unit - np.quantile(unit, 0.5, axis=0, method="lower"))
+    near = np.mean((distances > 0) & (distances < 0.01), axis=0)
+    far = np.mean(distances >= 0.01, axis=0)
     if columns := np.flatnonzero((far < 0.05) & (near > 0.05)).tolist():
         where = f" in the columns {columns}" if unit.shape[1] > 1 else ""
         warnings.warn(
@@ -143,13 +158,18 @@ def columns(
 
 
 class Spread(NamedTuple):
-    """From one angle per feature to one per qubit."""
+    """Maps rows with one angle per feature to rows with one angle per qubit.
+
+    `columns` holds the feature that each qubit takes. `windows` holds the start and the width of
+    each qubit's window, as fractions of the feature's range. The window is stretched over the whole
+    range of angles, and values outside it are clipped.
+    """
 
     columns: Array
-    windows: Array | None  # For each qubit, the start and the width, as shares of the range.
+    windows: Array | None
 
     def __call__(self, angles: Array) -> Array:
-        found = angles[:, self.columns]
+        per_qubit = angles[:, self.columns]
         if self.windows is None:
-            return found
-        return ((found - TOP_ANGLE * self.windows[0]) / self.windows[1]).clip(0, TOP_ANGLE)
+            return per_qubit
+        return ((per_qubit - TOP_ANGLE * self.windows[0]) / self.windows[1]).clip(0, TOP_ANGLE)

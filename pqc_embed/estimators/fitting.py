@@ -1,4 +1,8 @@
-"""Trains one circuit with `train`: in rounds of minibatches, until its cost levels off."""
+"""Trains an estimator's circuits on minibatches, until each circuit's cost levels off.
+
+Training runs in rounds. A round is one call of the training loop, and its mean cost decides whether
+to lower the learning rate or to stop.
+"""
 
 import copy
 from collections.abc import Callable, Iterator
@@ -20,13 +24,13 @@ from pqc_embed.circuits.ansatz import Ansatz, Hierarchical
 from pqc_embed.circuits.dataset import Dataset
 from pqc_embed.estimators.features import Spread
 from pqc_embed.estimators.heuristics import (
-    DECAY,
     FIRST_VOTES,
     GRADIENT_FREE_ROUND_STEPS,
+    LEARNING_RATE_DECAY,
     PLATEAUS,
     ROUND_STEPS,
     SMALL_COST,
-    SOLVED,
+    SOLVED_COST,
     VALUES_PER_CALL,
 )
 from pqc_embed.training.loop import train_quietly
@@ -34,33 +38,38 @@ from pqc_embed.training.optimizers import make_optimizer, takes_plain_gradient
 
 
 class State(NamedTuple):
-    """All that one circuit needs to go on training."""
+    """Everything that is needed to continue training one circuit."""
 
     weights: Array
-    memory: dict[str, Any]  # What the optimizer has accumulated, under its class's name.
+    # This holds the optimizer's `accumulation`, keyed by the name of the optimizer's class.
+    memory: dict[str, Any]
     costs: Array
 
 
 class Rows(NamedTuple):
-    angles: Array  # One column per feature.
+    """Training rows: their angles (one column per feature), labels and sample weights."""
+
+    angles: Array
     labels: Array
     weights: Array
 
 
-Job = tuple[State, Rows, list[int]]  # One circuit's state, rows and seed.
+# A job is the state, the rows and the seed of one circuit.
+Job = tuple[State, Rows, list[int]]
 
 
-def _scaled(share: float, qnode: QNode, weights: Weights) -> Tensor:
+def _scaled_cost(share: float, qnode: QNode, weights: Weights) -> Tensor:
     return share * qnode(weights)
 
 
-def _in_turn(batches: Iterator[CostFunction], steps: int) -> CostFunction:
-    """Return a cost that takes the next batch at each call."""
+def _minibatch_cost(batches: Iterator[CostFunction], steps: int) -> CostFunction:
+    """Return a cost function that evaluates the next minibatch at each of `steps` calls."""
 
     def costs() -> Iterator[CostFunction]:
         for _ in range(steps):
             yield (last := next(batches))
-        yield last  # `train` ends by measuring the last weights.
+        # The training loop ends with one more call, which measures the cost of the final weights.
+        yield last
 
     queue = costs()
     return lambda weights: next(queue)(weights)
@@ -68,16 +77,19 @@ def _in_turn(batches: Iterator[CostFunction], steps: int) -> CostFunction:
 
 @dataclass(frozen=True)
 class Fitter:
+    """The settings of a fit. Calling it trains one circuit, and `fit_all` trains them all."""
+
     ansatz: Ansatz
-    make_cost: Callable[..., QNode]  # From an ansatz, a dataset and a seed to their QNode.
+    # This builds the cost QNode from an ansatz, a dataset and a seed.
+    make_cost: Callable[..., QNode]
     make_data: Callable[[Array, Array, Array], Dataset]
     spread: Spread
     optimizer: Optimizer
     learning_rate: float
     batch_size: int
-    max_steps: int | None  # None is a single pass over the rows.
+    max_steps: int | None  # None means a single pass over the rows.
     tol: float
-    max_shots: int | None  # For each circuit.
+    max_shots: int | None  # This is the shot budget of each circuit.
     tuned: bool
 
     def _batches(
@@ -88,9 +100,13 @@ class Fitter:
         by_gradient: bool,
         rng: np.random.Generator,
     ) -> Iterator[CostFunction]:
-        """Yield cost functions without end. The mean of one pass is the cost of all rows."""
+        """Yield the cost function of one minibatch after another, without end.
 
-        # The weights of one pass also count against those of the other passes.
+        Their mean over one pass through the rows is the cost of all rows.
+        """
+
+        # A full fit divides the sample weights by their mean. `partial_fit` does not, because the
+        # sample weights of one call must also count against those of the other calls.
         unit = rows.weights.mean() if self.max_steps else 1.0
 
         def cost_of(chosen: Array) -> CostFunction:
@@ -98,7 +114,7 @@ class Fitter:
             data = self.make_data(self.spread(angles), labels, weights)
             qnode = self.make_cost(ansatz, data, seed=rng)
             share = n_batches * weights.sum() / len(rows.labels) / unit
-            return partial(_scaled, share, qnode) if by_gradient else qnode
+            return partial(_scaled_cost, share, qnode) if by_gradient else qnode
 
         def one_pass() -> Iterator[CostFunction]:
             order = rng.permutation(len(rows.labels))
@@ -106,24 +122,29 @@ class Fitter:
                 cost_of, np.array_split(order, n_batches) if n_batches > 1 else [np.sort(order)]
             )
 
-        # Making a batch takes a quarter as long as a step, so keep them if they are small.
+        # Building a minibatch takes a quarter as long as a step, so a tuned model reuses the
+        # minibatches of its first pass if they take little memory.
         small = self.tuned and len(rows.labels) * ansatz.n_qubits <= VALUES_PER_CALL
         if small or n_batches == 1:
             yield from cycle(one_pass())
         while True:
             yield from one_pass()
 
-    def _yardstick(self, rows: Rows) -> tuple[float, float]:
-        """Return the cost of a perfect model, and the unit in which to judge the rest."""
+    def _cost_floor_and_unit(self, rows: Rows) -> tuple[float, float]:
+        """Return the cost of a perfect model, and the unit in which the excess is measured.
+
+        For a tuned model, with q the probability that a row's label qubit reads 1, they are the
+        mean of q (1 - q) and four times the variance of q. Other costs are taken as they are.
+        """
         if not self.tuned:
             return 0, 1
-        chances = np.sin(np.pi / 2 * rows.labels.reshape(len(rows.labels), -1)) ** 2
+        probabilities = np.sin(np.pi / 2 * rows.labels.reshape(len(rows.labels), -1)) ** 2
         mean = partial(np.average, axis=0, weights=rows.weights)
-        variance = mean((chances - mean(chances)) ** 2).mean()
-        return mean(chances * (1 - chances)).mean(), 4 * variance or 1
+        variance = mean((probabilities - mean(probabilities)) ** 2).mean()
+        return mean(probabilities * (1 - probabilities)).mean(), 4 * variance or 1
 
-    def _opening(self) -> Ansatz:
-        """Return the ansatz of a circuit's first round."""
+    def _first_round_ansatz(self) -> Ansatz:
+        """Return the ansatz for a circuit's first round, with at most `FIRST_VOTES` votes."""
         if isinstance(self.ansatz, Hierarchical) and self.ansatz.votes > FIRST_VOTES:
             return replace(self.ansatz, votes=FIRST_VOTES)
         return self.ansatz
@@ -133,47 +154,56 @@ class Fitter:
     ) -> tuple[State, bool]:
         """Return the new state, and whether the cost has levelled off or the shots are spent.
 
-        `keep` is given the state after each round, and the state that an error leaves.
+        `keep` is called with the state after each round. If a round raises an error, `keep` is
+        called with the state after the steps that were finished.
         """
         if not len(rows.labels):
             return state, True
         optimizer = make_optimizer(copy.deepcopy(self.optimizer), self.learning_rate)
-        # These take one gradient per step. Others probe the cost, which must stay the same.
+        # An optimizer that takes one gradient per step can have a new minibatch each time. Any
+        # other evaluates the cost for itself, so the cost must stay the same between calls.
         by_gradient = takes_plain_gradient(optimizer)
         name = type(optimizer).__name__
         if name in state.memory:
             optimizer.accumulation = copy.deepcopy(state.memory[name])
         n_batches = ceil(len(rows.labels) / self.batch_size) if by_gradient else 1
         rng = np.random.default_rng([*seed, len(state.costs)])
-        first = self._opening() if by_gradient else self.ansatz
-        opening, batches = (
-            self._batches(a, rows, n_batches, by_gradient, rng) for a in (first, self.ansatz)
+        first_ansatz = self._first_round_ansatz() if by_gradient else self.ansatz
+        first_batches, batches = (
+            self._batches(a, rows, n_batches, by_gradient, rng) for a in (first_ansatz, self.ansatz)
         )
-        floor, unit = self._yardstick(rows)
+        floor, unit = self._cost_floor_and_unit(rows)
         weights, curve = state.weights, [state.costs]
-        left, best, plateaus = self.max_steps or n_batches, np.inf, 0
+        steps_left, best, plateaus = self.max_steps or n_batches, np.inf, 0
         shots, done = self.max_shots, False
 
-        def so_far(weights: Array, *costs: Array) -> State:
+        def current_state(weights: Array, *costs: Array) -> State:
             memory = {name: optimizer.accumulation} if hasattr(optimizer, "accumulation") else {}
             return State(weights.copy(), memory, np.concatenate([*curve, *costs]))
 
-        while left and not done:
+        while steps_left and not done:
             steps = min(
-                left,
+                steps_left,
                 n_batches * ceil(ROUND_STEPS / n_batches)
                 if by_gradient
                 else GRADIENT_FREE_ROUND_STEPS,
             )
-            if optimizer == "frugal":  # It paces itself over the whole budget, in one round.
-                steps = left = self.max_steps or shots or 1
-            early = first is not self.ansatz and sum(map(len, curve)) < ROUND_STEPS
-            cost = _in_turn(opening if early else batches, steps) if by_gradient else next(batches)
+            # The frugal optimizer paces itself over the whole shot budget, so it gets one round.
+            if optimizer == "frugal":
+                steps = steps_left = self.max_steps or shots or 1
+            in_first_round = first_ansatz is not self.ansatz and sum(map(len, curve)) < ROUND_STEPS
+            cost = (
+                _minibatch_cost(first_batches if in_first_round else batches, steps)
+                if by_gradient
+                else next(batches)
+            )
             try:
                 result = train_quietly(cost, weights, optimizer, steps, max_shots=shots)
             except BaseException as error:
-                if keep and (part := vars(error).get("result")):
-                    keep(so_far(part.weight_history[-1], part.costs[:-1]))
+                if keep and (partial_result := vars(error).get("result")):
+                    keep(
+                        current_state(partial_result.weight_history[-1], partial_result.costs[:-1])
+                    )
                 raise
             if shots is not None:
                 shots -= int(result.shots.sum())
@@ -187,24 +217,27 @@ class Fitter:
                     "one pair. Raise it, or lower `shots`."
                 )
             weights = result.weight_history[-1].copy()
-            mean = np.inf if early else (result.costs[:-1].mean() - floor) / unit
+            mean = np.inf if in_first_round else (result.costs[:-1].mean() - floor) / unit
             curve.append(result.costs[:-1])
-            left -= result.steps
-            if not early and best - mean <= self.tol * (mean + SMALL_COST):
+            steps_left -= result.steps
+            if not in_first_round and best - mean <= self.tol * (mean + SMALL_COST):
                 plateaus += 1
                 if by_gradient:
-                    optimizer.stepsize *= DECAY
+                    optimizer.stepsize *= LEARNING_RATE_DECAY
             best = min(best, mean)
-            solved = self.tuned and floor < 1e-12 and mean < SOLVED
+            solved = self.tuned and floor < 1e-12 and mean < SOLVED_COST
             done = done or solved or plateaus == PLATEAUS
             if keep:
-                keep(so_far(weights))
-        return so_far(weights), done
+                keep(current_state(weights))
+        return current_state(weights), done
 
     def fit_all(
         self, jobs: Iterator[Job], states: list[State], n_jobs: int | None, verbose: bool | None
     ) -> bool:
-        """Replace each of `states` as it improves, and return whether all have levelled off."""
+        """Train every circuit, and return whether all have levelled off or spent their shots.
+
+        `states` is updated in place, so that the caller keeps the progress if an error follows.
+        """
         several, converged = len(states) > 1, True
         total, unit = (len(states), "circuit") if several else (None, "step")
         with locked(progress_bar)(total, 0, verbose, unit, "fitting") as bar:

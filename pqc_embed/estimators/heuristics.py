@@ -1,4 +1,13 @@
-"""What the estimators choose for the user: width, range, votes, rounds and streaming."""
+"""The constants and rules by which the estimators choose settings for the user.
+
+They set the circuit's width, the range of the angles, the windows, the votes, the rounds of
+training and the handling of `partial_fit`.
+
+A feature is usually repeated on several qubits, which are called its copies. A qubit's window is
+the part of the feature's range over which the qubit's angle varies. Votes are copies of the whole
+circuit, whose majority is the prediction. A round is a run of optimizer steps, after which progress
+is checked. A model is tuned if the user leaves its circuit to `fit` (see `parameters.is_tuned`).
+"""
 
 from math import log
 
@@ -8,94 +17,167 @@ from sklearn.neighbors import NearestNeighbors
 from pqc_embed._types import Array
 
 # Width
-AUTO_QUBITS = 384  # "auto" repeats the features to fill about this many: width adds accuracy.
-TUNED_QUBITS = 256  # With votes, fewer are enough.
-MOST_REPEATS = 24  # A table with few features would only get slower from more.
-# Unless these are at their defaults, width would be slow or would lose the gradient.
+# qubits_per_feature="auto" repeats the features to fill about this many qubits, because a wider
+# circuit is more accurate.
+AUTO_QUBITS = 384
+# A tuned model also has votes, so this smaller number of qubits is enough.
+TUNED_QUBITS = 256
+# "auto" repeats a feature at most this often. More copies would only slow down a table with few
+# features.
+MOST_REPEATS = 24
+# The estimators pass these parameters on to `cost_qnode`.
 CIRCUIT_OPTIONS = ("encoding", "device", "diff_method", "shots", "noise")
+# "auto" repeats features only if all these parameters have their defaults. Otherwise a wide circuit
+# would be slow, or its gradient would vanish.
 NEEDED_FOR_WIDTH = ("layout", "block", "optimizer", *CIRCUIT_OPTIONS)
-# A subtree passes on one qubit. Past this many qubits the features are shuffled, so that each
-# subtree has its share of the telling ones.
+# In a circuit with more qubits than this, the features are shuffled. A subtree passes on only one
+# qubit, so each subtree should get its share of the informative features.
 WIDE = 32
 
-# Range
-TOP_ANGLE = np.pi / 2  # A feature's two ends are then orthogonal states.
-MAP_TOP_ANGLE = np.pi  # The same, for a map whose gates take a feature as their angle.
-# Smaller angles give a classifier a smoother boundary, and a wide tree makes up the contrast.
+# Range of the angles
+# Features are scaled to [0, TOP_ANGLE], so the two ends of a feature's range are orthogonal states.
+TOP_ANGLE = np.pi / 2
+# A feature map whose gates take a feature as their angle needs this range for orthogonal ends.
+MAP_TOP_ANGLE = np.pi
+# A wide classifier that is not tuned uses smaller angles. They give a smoother decision boundary,
+# and a wide tree makes up for the lost contrast.
 WIDE_TOP_ANGLE = TOP_ANGLE * 0.75
-FENCE = 3  # Tukey's "far out": this many interquartile ranges beyond a quartile.
+# A value is an outlier if it lies more than this many interquartile ranges beyond a quartile. This
+# is Tukey's rule for "far out" values.
+OUTLIER_FENCE = 3
 
-# Windows. Each copy of a feature turns its qubit over a part of the feature's range.
-REACH = 5  # The middle copy's window, in standard deviations, if there are ten features.
-REACH_POWER = 0.25  # Rows lie further apart among more features, so their windows are wider.
-REACH_RATIO = 1.6  # The first copy's is this many times wider, and the last one's narrower.
-NARROWEST = 0.3  # Of the range. A narrower window would hide the tail of a skewed feature.
-FEW_COPIES = 4  # Nor is one narrower than this over the copies, or a few would miss the tails.
-SCATTER = 0.5  # Of the windows' centres about the mean, in standard deviations.
-SMOOTH = 1.5  # All windows are this much wider than the range if the rows are few and noisy.
+# Windows
+# With ten features, the window of a feature's middle copy is this many standard deviations wide.
+WINDOW_WIDTH = 5
+# The width grows as this power of the number of features, because rows lie further apart when there
+# are more features.
+WINDOW_WIDTH_POWER = 0.25
+# The first copy's window is about this many times wider than the middle copy's, and the last copy's
+# is about this many times narrower.
+WINDOW_WIDTH_RATIO = 1.6
+# A window covers at least this fraction of the range. A narrower one would hide the tail of a
+# skewed feature.
+MIN_WINDOW_WIDTH = 0.3
+# A window also covers at least this number divided by the number of copies, up to the whole range.
+# Otherwise a feature with few copies would miss its tails.
+MIN_TOTAL_WINDOW_WIDTH = 4
+# The windows' centres are drawn around the feature's mean, with a spread of this many of the
+# feature's standard deviations.
+WINDOW_SCATTER = 0.5
+# If the rows are few and noisy, every window is this many times as wide as the range.
+SMOOTH_WINDOW_WIDTH = 1.5
 
-# Votes. More of them fit a finer boundary, and with it more of the noise in the labels.
-CLASS_VOTES = 100, 3, 81  # A vote for this many rows over the neighbours' error; least; most.
-TARGET_VOTES = 500, 1, 27  # The same for a regressor, which has no margin to protect it.
-LEAST_ERROR = 0.02  # Added to the neighbours' error, which may be zero.
-NEIGHBOUR_ROWS = 2000  # Enough to measure that error.
-# Many votes give no gradient on a row that is clearly wrong, so the first round has few.
+# Votes
+# More votes fit a finer boundary, but also more of the noise in the labels. So the number of votes
+# is about rows / (rows per vote * error), where the error is that of predicting each row's target
+# from its nearest neighbour. It is rounded to a power of 3, and kept between a minimum and maximum.
+CLASSIFIER_ROWS_PER_VOTE = 100
+CLASSIFIER_MIN_VOTES = 3
+CLASSIFIER_MAX_VOTES = 81
+# A regressor gets fewer votes, because it has no margin to protect it from noise in the targets.
+REGRESSOR_ROWS_PER_VOTE = 500
+REGRESSOR_MIN_VOTES = 1
+REGRESSOR_MAX_VOTES = 27
+# This is added to the nearest-neighbour error, which is a divisor and may be zero.
+LEAST_ERROR = 0.02
+# The nearest-neighbour error is measured on at most this many rows, which is enough.
+NEIGHBOUR_ROWS = 2000
+# The first round has at most this many votes, because with many votes a row that is clearly wrong
+# gives no gradient.
 FIRST_VOTES = 9
-STREAM_VOTES = 27  # The first batch of a stream does not show how long the stream is.
+# `partial_fit` uses this fixed number of votes, because its first batch does not show how many rows
+# will follow.
+STREAM_VOTES = 27
 
 # Rounds
-ROUND_STEPS = 20  # The cost is averaged over at least this many steps, as minibatches scatter it.
-GRADIENT_FREE_ROUND_STEPS = 2  # An optimizer that probes the cost sees all rows, so it needs few.
-PLATEAUS = 3  # Training ends at this many rounds without progress. One may be chance.
-DECAY = 0.5  # Such a round shrinks the learning rate, in case the steps overshoot.
-SMALL_COST = 0.02  # On separable classes, the cost would fall by the same fraction for ever.
-SOLVED = 0.0005  # A tuned classifier stops here, as a share of four times the labels' variance.
-FEW_ROWS = 2000  # With fewer, fitting the noise alone lowers the cost faster, so `tol` grows.
+# A round averages the cost over at least this many steps, because minibatches make it noisy.
+ROUND_STEPS = 20
+# An optimizer that evaluates the cost for itself sees all rows in every step, so its rounds can be
+# this short.
+GRADIENT_FREE_ROUND_STEPS = 2
+# Training ends after this many rounds without progress, because a single one may be chance.
+PLATEAUS = 3
+# A round without progress multiplies the learning rate by this, in case the steps overshoot.
+LEARNING_RATE_DECAY = 0.5
+# Progress is measured relative to the cost plus this constant. Without it, the cost of separable
+# classes would fall by the same fraction for ever, and training would not end.
+SMALL_COST = 0.02
+# A tuned classifier stops once its cost is below this fraction of four times the labels' variance.
+SOLVED_COST = 0.0005
+# With fewer distinct rows than this, a tuned model raises `tol` by the factor FEW_ROWS / rows,
+# because merely fitting the noise lowers the cost faster when there are few rows.
+FEW_ROWS = 2000
 
 # Shots
-DEFAULT_SHOTS = 1000  # Where a device cannot be exact. A probability then errs by about 0.016.
+# A device that cannot give exact results gets this many shots by default. The standard error of a
+# probability is then about 0.016.
+DEFAULT_SHOTS = 1000
 
 # Streaming
-SMALL_BATCH = 20  # Fewer rows cannot show which of them are outliers.
-MANY_ROWS = 1000  # A range that rests on this many rows is settled. So is that of a whole fit.
-VALUES_PER_CALL = 2**22  # Prediction takes the rows in parts, to hold 32 MiB of angles at most.
+# A batch with fewer rows than this is too small to show which of them are outliers.
+SMALL_BATCH = 20
+# Once the range of the data rests on this many rows, a small batch cannot widen it. A call of `fit`
+# counts as this many rows.
+MANY_ROWS = 1000
+# Prediction takes the rows in chunks of at most this many angles, which is 32 MiB.
+VALUES_PER_CALL = 2**22
 
 
 def may_widen(n_rows: int, rows_seen: int) -> bool:
-    """Whether a later batch may widen the range that scales the data."""
+    """Return whether a later batch of `n_rows` rows may widen the range that scales the data."""
     return n_rows >= SMALL_BATCH or rows_seen < MANY_ROWS
 
 
 def windows(unit: Array, weights: Array, columns: Array, rng: np.random.Generator) -> Array:
-    """Return where each qubit's window starts, and its width. `unit` holds rows in [0, 1]."""
+    """Return the start and the width of each qubit's window, as fractions of the range.
+
+    `unit` holds the rows scaled to [0, 1], `weights` their sample weights, and `columns` the
+    feature that each qubit takes.
+    """
     n_features, n_qubits = unit.shape[1], len(columns)
     mean = np.average(unit, 0, weights)
     deviation = np.sqrt(np.average((unit - mean) ** 2, 0, weights))[columns]
-    # Copies of one scale share a subtree, so the tree joins coarse and fine models.
-    place = (np.arange(n_qubits) // n_features + 0.5) * n_features / n_qubits
-    reach = REACH * (n_features / 10) ** REACH_POWER * REACH_RATIO ** (1 - 2 * place)
-    narrowest = np.clip(FEW_COPIES * n_features / n_qubits, NARROWEST, 1)
-    widths = np.where(deviation > 0, np.clip(reach * deviation, narrowest, 1), 1)
-    centres = mean[columns] + deviation * rng.normal(0, SCATTER, n_qubits)
+    # The windows get narrower from the first copy to the last. Copies of the same scale then share
+    # a subtree, so the tree combines coarse and fine models.
+    position = (np.arange(n_qubits) // n_features + 0.5) * n_features / n_qubits
+    deviations_per_window = (
+        WINDOW_WIDTH
+        * (n_features / 10) ** WINDOW_WIDTH_POWER
+        * WINDOW_WIDTH_RATIO ** (1 - 2 * position)
+    )
+    narrowest = np.clip(MIN_TOTAL_WINDOW_WIDTH * n_features / n_qubits, MIN_WINDOW_WIDTH, 1)
+    widths = np.where(deviation > 0, np.clip(deviations_per_window * deviation, narrowest, 1), 1)
+    centres = mean[columns] + deviation * rng.normal(0, WINDOW_SCATTER, n_qubits)
     return np.array([np.clip(centres - widths / 2, 0, 1 - widths), widths])
 
 
 def smooth_windows(n_qubits: int) -> Array:
-    return np.tile([[(1 - SMOOTH) / 2], [SMOOTH]], n_qubits)
+    """Return equal windows that overhang the range at both ends, for the smoothest model."""
+    return np.tile([[(1 - SMOOTH_WINDOW_WIDTH) / 2], [SMOOTH_WINDOW_WIDTH]], n_qubits)
 
 
 def votes(rows: Array, targets: Array, classes: bool) -> tuple[int, bool]:
-    """Return more votes for more distinct `rows`, and for targets that their neighbours share.
+    """Return the number of votes for these distinct `rows`, and whether it is the minimum.
 
-    The second value says whether they are the fewest, which calls for the smoothest model.
+    There are more votes for more rows, and for targets that agree with those of their nearest
+    neighbours. The minimum means that the rows are few or noisy, which calls for the smoothest
+    model. `classes` says whether the targets are class labels.
     """
-    rows_per_vote, least, most = CLASS_VOTES if classes else TARGET_VOTES
+    rows_per_vote, least, most = (
+        (CLASSIFIER_ROWS_PER_VOTE, CLASSIFIER_MIN_VOTES, CLASSIFIER_MAX_VOTES)
+        if classes
+        else (REGRESSOR_ROWS_PER_VOTE, REGRESSOR_MIN_VOTES, REGRESSOR_MAX_VOTES)
+    )
     if len(rows) < 2:
         return least, True
-    step = -(-len(rows) // NEIGHBOUR_ROWS)
-    finder = NearestNeighbors(n_neighbors=1, algorithm="brute").fit(rows[::step])
-    own = targets[::step]
-    gaps = own - own[finder.kneighbors(return_distance=False)[:, 0]]
-    error = np.mean(gaps != 0) if classes else np.mean(gaps**2) / (2 * own.var() or 1)
+    stride = -(-len(rows) // NEIGHBOUR_ROWS)
+    finder = NearestNeighbors(n_neighbors=1, algorithm="brute").fit(rows[::stride])
+    sampled_targets = targets[::stride]
+    differences = sampled_targets - sampled_targets[finder.kneighbors(return_distance=False)[:, 0]]
+    error = (
+        np.mean(differences != 0)
+        if classes
+        else np.mean(differences**2) / (2 * sampled_targets.var() or 1)
+    )
     levels = round(log(len(rows) / rows_per_vote / (error + LEAST_ERROR), 3))
     return int(np.clip(3.0**levels, least, most)), 3.0**levels <= least

@@ -1,4 +1,4 @@
-"""Opens a model file."""
+"""Loads a fitted estimator from a model file."""
 
 from os import PathLike
 from pathlib import Path
@@ -31,8 +31,8 @@ def load(
 ) -> EmbeddedClassifier | EmbeddedRegressor:
     """Return the fitted estimator that `save` wrote to `path`. Loading runs no code from the file.
 
-    A model that was fitted with a `CustomAnsatz` or a feature map needs them back, as `ansatz` and
-    `feature_map`. Circuits that compute something else are refused.
+    A model that was fitted with a `CustomAnsatz` or a feature map must be given them again, as
+    `ansatz` and `feature_map`. They are refused if they compute something other than the originals.
 
     To predict on another device, use `load(path).set_params(device=...)`.
     """

@@ -1,4 +1,4 @@
-"""Model files."""
+"""Writes a fitted estimator to a model file, and checks the content that is read from one."""
 
 import warnings
 from os import PathLike
@@ -16,10 +16,10 @@ from pqc_embed.gradients.hadamard import hadamard_test
 
 KIND = "model"
 MAX_BYTES = 2**28
-Content = dict[str, Any]  # Decoded JSON.
+Content = dict[str, Any]  # This is the content of a model file, after decoding.
 
 
-def _plain(ansatz: Ansatz) -> list[int | str] | None:
+def _ansatz_as_list(ansatz: Ansatz) -> list[int | str] | None:
     if isinstance(ansatz, Hierarchical):
         return [ansatz.n_qubits, ansatz.layout, ansatz.block, ansatz.votes, ansatz.classes]
     return None
@@ -28,18 +28,22 @@ def _plain(ansatz: Ansatz) -> list[int | str] | None:
 def hierarchical(
     n_qubits: int, layout: str, block: str, votes: int = 1, classes: int = 1
 ) -> Hierarchical:
-    """Undo `_plain`. Version 1 has neither votes nor classes."""
+    """Rebuild the ansatz from `_ansatz_as_list`. A version 1 file has no votes or classes."""
     return Hierarchical(n_qubits, layout, block, votes=votes, classes=classes)
 
 
-def _parameters(model: Parameters, defaults: Content, described: list[str]) -> Content:
-    """Return the parameters that are plain data."""
+def _parameters(model: Parameters, defaults: Content, user_code: list[str]) -> Content:
+    """Return the model's parameters as plain data.
+
+    Those named in `user_code` become None, because the circuit signature describes them. Any other
+    that cannot be stored is replaced by its default, with a warning.
+    """
     kept = {}
     for name, value in model.get_params(deep=False).items():
-        if name in described:
+        if name in user_code:
             value = None
         elif isinstance(value, Hierarchical):
-            value = _plain(value)
+            value = _ansatz_as_list(value)
         elif isinstance(value, Depolarizing):
             value = (value.lam, value.scope)
         try:
@@ -69,7 +73,7 @@ def save(
     content = {
         "estimator": kind.__name__,
         "parameters": _parameters(model, kind().get_params(), signature.own if signature else []),
-        "ansatz": _plain(ansatz),
+        "ansatz": _ansatz_as_list(ansatz),
         "probe": signature._asdict() if signature else None,
         "circuits": [list(state) for state in states],
         **fitted,
@@ -82,6 +86,7 @@ def save(
 
 
 def checked_signature(content: Content) -> Signature | None:
+    """Return the circuit signature, which a file stores under the key "probe", if it has one."""
     if content.get("probe") is None:
         return None
     if not (signature := Signature(**content["probe"])).is_sound():
@@ -92,12 +97,16 @@ def checked_signature(content: Content) -> Signature | None:
 def checked_circuits(
     content: Content, signature: Signature | None, given: Ansatz | None
 ) -> tuple[Ansatz, list[State]]:
-    """A file that was edited, checksum and all, must still not give a wrong number."""
-    whole = signature is not None and (
+    """Return the ansatz and each circuit's state, after checking that the parts fit together.
+
+    The checksum is not enough, because someone who edits a file can update it too. Such a file must
+    raise an error instead of giving wrong predictions.
+    """
+    whole_rows = signature is not None and (
         "feature_map" in signature.own or signature.sizes["reupload"]
     )
     width = signature.sizes["n_qubits"] if signature else content["ansatz"][0]
-    if len(content["columns"]) != (content["n_features"] if whole else width):
+    if len(content["columns"]) != (content["n_features"] if whole_rows else width):
         raise ValueError("its width is wrong")
     ansatz = given if signature and "ansatz" in signature.own else hierarchical(*content["ansatz"])
     if ansatz is None or ansatz.n_qubits != width:
@@ -114,7 +123,7 @@ def checked_circuits(
         or ansatz.classes not in (1, n_classes if "classes" in content else 1)
         or (windows is not None and not (windows[-1] > 0).all())
         or not np.array_equal(np.unique(content["columns"]), np.arange(n))
-        or not 0 < content["top_angle"] <= (np.pi if whole else np.pi / 2)
+        or not 0 < content["top_angle"] <= (np.pi if whole_rows else np.pi / 2)
         or len(content.get("feature_names", range(n))) != n
         or any(array.shape != shape or not np.isfinite(array).all() for array, shape in expected)
     ):

@@ -1,4 +1,4 @@
-"""The estimators' parameters: how they are copied, and the ansatz that they ask for."""
+"""Declares the estimators' parameters, copies and checks them, and builds their ansatz."""
 
 import copy
 import warnings
@@ -59,27 +59,31 @@ class Parameters(BaseEstimator):
         return DEFAULT_SHOTS if self.shots is None and needs_shots(self.device) else self.shots
 
     def _prediction_shots(self, votes: int) -> int | None:
-        """A shot of a vote takes a run for each voter, so the default is shared among them."""
+        """Return the shots for a prediction.
+
+        One shot of a majority vote runs the circuit once for each vote, so the default number of
+        shots is divided by `votes`.
+        """
         if self.shots is None and needs_shots(self.device):
             return max(1, round(DEFAULT_SHOTS / votes))
         return self.shots
 
-    def _objects(self) -> dict[str, object]:
-        """Return the parameters that plain pickling and copying may fail on."""
+    def _pennylane_objects(self) -> dict[str, object]:
+        """Return the parameters whose values ordinary pickling or copying may fail on."""
         found = {name: getattr(self, name) for name in _PENNYLANE_OBJECTS}
         return {name: value for name, value in found.items() if not isinstance(value, _PLAIN)}
 
     def __getstate__(self) -> dict[str, object]:
         state = super().__getstate__()
-        objects = self._objects() | {k: state[k] for k in _MAY_HOLD_LAMBDAS if k in state}
+        objects = self._pennylane_objects() | {k: state[k] for k in _MAY_HOLD_LAMBDAS if k in state}
         return state | {k: Packed(v) for k, v in objects.items()}
 
     def __setstate__(self, state: dict[str, object]) -> None:
-        # `copy.copy` hands the state over without pickling it.
+        # `copy.copy` passes the state on without pickling it, so values may still be `Packed`.
         super().__setstate__({k: v.value if isinstance(v, Packed) else v for k, v in state.items()})
 
     def __sklearn_clone__(self) -> Self:
-        objects, plain = self._objects(), copy.copy(self)
+        objects, plain = self._pennylane_objects(), copy.copy(self)
         plain.set_params(**dict.fromkeys(objects))
         copies = {name: duplicate(value) for name, value in objects.items()}
         return BaseEstimator.__sklearn_clone__(plain).set_params(**copies)
@@ -103,24 +107,25 @@ def check_shots(model: Parameters, n_circuits: int, fresh: bool) -> None:
 
 
 def _is_default(model: Parameters, name: str) -> bool:
-    value = getattr(model, name)  # A NoiseModel raises when it is compared with None.
+    value = getattr(model, name)
+    # The type is checked first, because a NoiseModel raises when it is compared with None.
     return isinstance(value, _PLAIN) and value == getattr(Parameters, name)
 
 
 def takes_whole_rows(ansatz: Ansatz | None, feature_map: FeatureMap | None) -> bool:
-    """Whether the user's code brings the rows in, instead of one rotation per qubit."""
+    """Return whether the user's code encodes each row, instead of one rotation per qubit."""
     return feature_map is not None or (ansatz is not None and ansatz.reupload)
 
 
 def _check_width(model: Parameters, n_qubits: int, n_features: int) -> None:
-    """Check the parameters against a width that `ansatz` or `feature_map` has settled."""
-    whole = takes_whole_rows(model.ansatz, model.feature_map)
-    if whole and model.image_shape is not None:
+    """Check the other parameters against the width that `ansatz` or `feature_map` has fixed."""
+    whole_rows = takes_whole_rows(model.ansatz, model.feature_map)
+    if whole_rows and model.image_shape is not None:
         raise ValueError(
             "`image_shape` must be None with a `feature_map` or a re-uploading `ansatz`, which "
             f"gets the features in their own order, got {model.image_shape!r}. Leave it out."
         )
-    if not whole and n_qubits % n_features:
+    if not whole_rows and n_qubits % n_features:
         raise ValueError(
             f"`ansatz` must have a multiple of n_features = {n_features} qubits, got {n_qubits}. "
             "Change its width, or pass a `feature_map`."
@@ -128,8 +133,10 @@ def _check_width(model: Parameters, n_qubits: int, n_features: int) -> None:
     if model.qubits_per_feature == "auto":
         return
     repeats = _checks.integer("qubits_per_feature", model.qubits_per_feature)
-    if repeats * n_features != n_qubits or (whole and repeats > 1):
-        reason = "`feature_map` or `ansatz` takes each once" if whole else "`ansatz` sets the width"
+    if repeats * n_features != n_qubits or (whole_rows and repeats > 1):
+        reason = (
+            "`feature_map` or `ansatz` takes each once" if whole_rows else "`ansatz` sets the width"
+        )
         raise ValueError(
             f"`qubits_per_feature` must agree with {n_features} features on {n_qubits} qubits, "
             f"where {reason}, got {repeats}. Leave it at 'auto'."
@@ -137,13 +144,18 @@ def _check_width(model: Parameters, n_qubits: int, n_features: int) -> None:
 
 
 def is_tuned(model: Parameters) -> bool:
-    """Whether the circuit is left to `fit`, which then chooses windows and votes from the rows."""
+    """Return whether the user leaves the circuit to `fit`.
+
+    `fit` then chooses the windows and the votes from the rows, as `heuristics` describes.
+    """
     names = "ansatz", "feature_map", "qubits_per_feature", *NEEDED_FOR_WIDTH
-    squared = getattr(model, "cost", "squared") == "squared"  # Votes would flatten the others.
+    # Only the squared cost is tuned, because votes would flatten the other costs.
+    squared = getattr(model, "cost", "squared") == "squared"
     return squared and all(_is_default(model, name) for name in names)
 
 
-def _plain_ansatz(model: Parameters, n_features: int) -> Ansatz:
+def _base_ansatz(model: Parameters, n_features: int) -> Ansatz:
+    """Return the ansatz before the `votes` and `multi_class` parameters are applied to it."""
     if model.ansatz is not None or model.feature_map is not None:
         ansatz = model.ansatz
         if ansatz is None:
@@ -162,14 +174,18 @@ def _plain_ansatz(model: Parameters, n_features: int) -> Ansatz:
 
 
 def choose_ansatz(model: Parameters, n_features: int, classes: int) -> Ansatz:
-    """Return the ansatz that the parameters ask for, with one vote where they leave that open."""
+    """Return the ansatz that the parameters ask for.
+
+    With votes="auto" it has one vote, unless the `ansatz` parameter has more. A tuned fit chooses
+    the real number later.
+    """
     check_feature_map(model.feature_map)
     for name in "qubits_per_feature", "votes":
         if isinstance(value := getattr(model, name), str) and value != "auto":
             raise ValueError(
                 f"`{name}` must be 'auto' or an integer, got {value!r}. Pass one of those."
             )
-    ansatz = _plain_ansatz(model, n_features)
+    ansatz = _base_ansatz(model, n_features)
     votes = ansatz.votes if model.votes == "auto" else _checks.integer("votes", model.votes)
     if ansatz.votes not in (1, votes) or ansatz.classes not in (1, classes):
         raise ValueError(

@@ -1,4 +1,4 @@
-"""The regressor: an embedded cost with continuous labels."""
+"""The scikit-learn regressor, which trains one circuit on a cost with continuous labels."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -18,13 +18,13 @@ from pqc_embed.qnodes import observable_qnode
 
 @dataclass(eq=False, repr=False, kw_only=True)
 class EmbeddedRegressor(RegressorMixin, EmbeddedEstimator):
-    """A scikit-learn regressor that turns a circuit's output qubit towards the label qubit.
+    """A scikit-learn regressor that rotates a circuit's output qubit towards the label qubit.
 
     The default circuit, and any with votes, trains on the "least-squares" cost and predicts from
-    the output's chance of 1. Others train on "fredkin" and predict from the angle of its Bloch
-    vector. Both stay within the range of the training targets. The parameters and attributes are
-    those of `EmbeddedClassifier`, less `cost`, `multi_class`, `class_weight`, `n_jobs` and
-    `classes_`.
+    the probability that the output qubit reads 1. Other circuits train on "fredkin" and predict
+    from the angle of that qubit's Bloch vector. Either way, predictions stay within the range of
+    the training targets. The parameters and attributes are those of `EmbeddedClassifier`, except
+    for `cost`, `multi_class`, `class_weight`, `n_jobs` and `classes_`.
 
     >>> X = np.linspace(0, 1, 20).reshape(-1, 1)
     >>> print(f"{EmbeddedRegressor(random_state=0).fit(X, 10 * X[:, 0]).predict([[0.3]])[0]:.0f}")
@@ -32,13 +32,14 @@ class EmbeddedRegressor(RegressorMixin, EmbeddedEstimator):
     """
 
     @property
-    def _by_chance(self) -> bool:
-        return self._tuned or self.ansatz_.votes > 1  # A majority has no angle.
+    def _predicts_from_probability(self) -> bool:
+        # A majority of votes is a classical bit, so it has no Bloch angle to predict from.
+        return self._tuned or self.ansatz_.votes > 1
 
     def _cost_name(self) -> str:
-        return "least-squares" if self._by_chance else "fredkin"
+        return "least-squares" if self._predicts_from_probability else "fredkin"
 
-    def _coded(self, y: Array) -> Array:
+    def _numeric_targets(self, y: Array) -> Array:
         return to_unit(y.astype(float), self._target_bounds)
 
     def _learn_targets(
@@ -53,8 +54,12 @@ class EmbeddedRegressor(RegressorMixin, EmbeddedEstimator):
         return 1
 
     def _rows(self, rows: Rows, circuit: int) -> Rows:
-        unit = self._coded(rows.labels)
-        return rows._replace(labels=np.arcsin(unit**0.5) * 2 / np.pi if self._by_chance else unit)
+        unit = self._numeric_targets(rows.labels)
+        # The label qubit for y reads 1 with probability sin^2(pi y / 2). The arcsine makes that
+        # probability equal to the scaled target.
+        return rows._replace(
+            labels=np.arcsin(unit**0.5) * 2 / np.pi if self._predicts_from_probability else unit
+        )
 
     def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
         """Train until the cost levels off."""
@@ -69,12 +74,13 @@ class EmbeddedRegressor(RegressorMixin, EmbeddedEstimator):
         return self
 
     def predict(self, X: ArrayLike) -> Array:
-        """Return the target that each row's output qubit points to."""
-        angles, rng = self._features(X), np.random.default_rng(self._seed)
-        if self._by_chance:
-            chance = self._evaluate([self.model_qnode()], angles)[0]
-            return np.interp(chance, [0, 1], self._target_bounds)
+        """Return the predicted target of each row, as read from the output qubit."""
+        angles, rng = self._checked_angles(X), np.random.default_rng(self._seed)
+        if self._predicts_from_probability:
+            probability = self._evaluate([self.model_qnode()], angles)[0]
+            return np.interp(probability, [0, 1], self._target_bounds)
         options = self.device, self._shots, self.noise, rng, self.reuse, self._feature_map
         x, z = self._evaluate([observable_qnode(self.ansatz_, p, *options) for p in "XZ"], angles)
-        # The label y has the Bloch vector (sin pi y, 0, cos pi y), so 1/2 lies along x.
+        # The label y has the Bloch vector (sin pi y, 0, cos pi y). So y = 1/2 lies along the x
+        # axis, and the angle from that axis is pi (y - 1/2).
         return np.interp(0.5 + np.arctan2(-z, x) / np.pi, [0, 1], self._target_bounds)

@@ -1,4 +1,4 @@
-"""The fitted state that takes a user's rows to the circuit's angles."""
+"""The part of an estimator that scales a user's rows to the angles that its circuit takes."""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,7 +15,7 @@ from pqc_embed.estimators.parameters import Parameters, takes_whole_rows
 
 class Scaling(Parameters):
     ansatz_: Ansatz
-    # What a file without their keys means.
+    # These defaults apply to a loaded model whose file does not hold the attribute.
     _feature_map: FeatureMap | None = None
     _scaled = True
     _tuned = False
@@ -40,8 +40,8 @@ class Scaling(Parameters):
             )
             return
         self._columns = features.columns(self.n_features_in_, n_qubits, self.image_shape, rng)
-        smooth = is_classifier(self) and n_qubits > heuristics.WIDE and not self._tuned
-        self._top_angle = heuristics.WIDE_TOP_ANGLE if smooth else heuristics.TOP_ANGLE
+        smaller_angles = is_classifier(self) and n_qubits > heuristics.WIDE and not self._tuned
+        self._top_angle = heuristics.WIDE_TOP_ANGLE if smaller_angles else heuristics.TOP_ANGLE
 
     def _ranges(self, X: Array, y: Array, weights: Array) -> Array:
         if self.image_shape is not None:
@@ -63,7 +63,8 @@ class Scaling(Parameters):
             _checks.within("X", X, np.pi / 2, "[0, pi/2]", "Pass angles, or use scale=True.")
         return X
 
-    def _features(self, X: ArrayLike) -> Array:
+    def _checked_angles(self, X: ArrayLike) -> Array:
+        """Validate the rows given to a fitted model, and return one angle per feature."""
         check_is_fitted(self)
         features.check_frame(X)
         table = validate_data(self, X, reset=False, dtype=np.float64)
@@ -72,6 +73,10 @@ class Scaling(Parameters):
         return self._angles(table)
 
     def angles(self, X: ArrayLike) -> Array:
-        """Return the rows as the QNodes take them: an angle per qubit, or a map's features."""
-        rows = self._features(X)
+        """Return the rows as the QNodes take them.
+
+        That is one angle per qubit, or one value per feature for a feature map or a re-uploading
+        ansatz.
+        """
+        rows = self._checked_angles(X)
         return self._spread(rows)

@@ -1,1 +1,1 @@
-"""The paper's experiments, as the command line runs them."""
+"""The paper's experiments and the comparisons on Iris, which the `pqc-embed` command runs."""

@@ -1,4 +1,4 @@
-"""The paper's study of Iris under depolarizing noise, taken on until training fails."""
+"""Repeats the paper's study of Iris under depolarizing noise, adding noise until training fails."""
 
 from itertools import product
 from pathlib import Path

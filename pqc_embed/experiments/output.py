@@ -1,4 +1,4 @@
-"""Figures, each saved with the numbers behind it."""
+"""Prints the experiments' tables, and saves each figure with a CSV file of its numbers."""
 
 import csv
 from collections.abc import Iterable, Mapping, Sequence

@@ -1,4 +1,4 @@
-"""The paper's XOR and Iris experiments, trained with the Hadamard test."""
+"""Runs the paper's XOR and Iris experiments, which train with the Hadamard test."""
 
 from itertools import product
 from pathlib import Path

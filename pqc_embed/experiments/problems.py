@@ -1,4 +1,4 @@
-"""The paper's two datasets."""
+"""Builds the paper's two datasets, XOR and Iris, and measures a model's accuracy on them."""
 
 from collections.abc import Sequence
 
@@ -32,13 +32,13 @@ def _scaler() -> MinMaxScaler:
 
 
 def iris(classes: Sequence[int] = (1, 2)) -> Dataset:
-    """All 100 rows of two species. The second is label 1."""
+    """Return all 100 rows of two Iris species. The second species has the label 1."""
     features, labels = _iris_rows(classes)
     return Dataset(_scaler().fit_transform(features), labels)
 
 
 def iris_split(classes: Sequence[int], seed: int) -> tuple[Dataset, Dataset]:
-    """70 training rows and 30 held-out rows, scaled by the training rows alone."""
+    """Return 70 training rows and 30 held-out rows, both scaled by the training rows' range."""
     features, labels = _iris_rows(classes)
     x_train, x_test, y_train, y_test = train_test_split(
         features, labels, test_size=0.3, stratify=labels, random_state=seed

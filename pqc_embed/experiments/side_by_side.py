@@ -1,4 +1,4 @@
-"""Gradient methods side by side on Iris: in training, and at one point."""
+"""Runs the `train` and `compare` commands, which compare gradient methods on Iris."""
 
 import time
 from collections.abc import Sequence
@@ -48,7 +48,7 @@ def training_runs(
     ansatz = Hierarchical(4)
     start = ansatz.initial_weights(seed)
     model = model_qnode(ansatz, device, shots, noise, seed)
-    # Build them all first, so that a bad option fails before any training.
+    # All the QNodes are built first, so that a bad option fails before any training.
     qnodes = [
         cost_qnode(ansatz, training, cost, encoding, device, m, shots, noise, seed) for m in methods
     ]
@@ -76,7 +76,9 @@ def training_runs(
         if result.stop_reason == "interrupted":
             break
     for line in by_steps.lines[1:]:
-        line.set_linestyle((0, (4, 4)))  # Exact methods give one and the same curve.
+        # Exact methods all give the same curve, so later lines are dashed to leave the first
+        # visible.
+        line.set_linestyle((0, (4, 4)))
     title = f"Iris classes {classes[0]} and {classes[1]}, {cost} cost, {encoding} encoding"
     figure.suptitle(title)
     print(f"{title}, on {device}")
