@@ -1,4 +1,8 @@
-"""Exponentials of Hamiltonians. PennyLane's own cannot be rebound, batched or traced reliably."""
+"""Replaces `qml.exp` and `qml.evolve` by Pauli rotations, or by our own `Evolve` gate.
+
+PennyLane's exponentials of Hamiltonians cannot reliably be given new parameters, broadcast or
+traced.
+"""
 
 from itertools import combinations
 
@@ -12,11 +16,12 @@ from pqc_embed.lowering.observables import as_sentence
 from pqc_embed.lowering.tensors import real_part
 from pqc_embed.lowering.wrappers import has_whole_power
 
+# A matrix is stored as a tuple of its rows, so that it is hashable as a hyperparameter.
 Rows = tuple[tuple[complex, ...], ...]
 
 
 class Evolve(qml.operation.Operation):
-    """exp(-i t H), for a fixed H that is given as the rows of its matrix."""
+    """The gate exp(-i t H), for a fixed Hamiltonian H that is given as the `rows` of its matrix."""
 
     num_params = 1
     ndim_params = (0,)
@@ -42,7 +47,15 @@ class Evolve(qml.operation.Operation):
 
 
 def evolution(op: Operator, power: int = 1) -> list[Operator] | None:
-    """Return gates for a `power` of a unitary `qml.exp` or `qml.evolve`, or None."""
+    """Return gates that equal `op` to the given `power`, if `op` is a unitary exponential.
+
+    `op` is a `qml.exp` or a `qml.evolve`, possibly controlled, adjoint or raised to an integer
+    power. If the Hamiltonian's Pauli words commute, each becomes a rotation (or a global phase).
+    Otherwise the result is one `Evolve`.
+
+    Return None for any other operator, and for a Hamiltonian with non-commuting words that has
+    trainable coefficients or acts on more than 8 wires.
+    """
     if isinstance(op, qml.ops.Controlled) and (parts := evolution(op.base, power)):
         return [qml.ctrl(part, op.control_wires, op.control_values) for part in parts]
     if isinstance(op, qml.ops.Adjoint):
@@ -54,6 +67,8 @@ def evolution(op: Operator, power: int = 1) -> list[Operator] | None:
     if isinstance(op, qml.ops.Evolution):
         t = power * op.data[0]
     else:
+        # exp(c H) is unitary if c = -i t for a real t. An abstract c, as under `jax.jit`, cannot be
+        # checked and is taken to be imaginary.
         real = qml.math.real(qml.math.detach(op.coeff))
         if not qml.math.is_abstract(real) and not qml.math.allclose(real, 0):
             return None

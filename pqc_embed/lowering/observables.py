@@ -1,4 +1,4 @@
-"""Observables as sums of Pauli words, with coefficients that can be differentiated."""
+"""Expands observables as sums of Pauli words, in a way that keeps the coefficients trainable."""
 
 from collections.abc import Iterator
 from functools import reduce
@@ -18,18 +18,23 @@ _PAULIS = {letter: getattr(qml, letter).compute_matrix() for letter in "IXYZ"}
 
 
 def pauli_terms(matrix: TensorLike, wires: Wires) -> Iterator[tuple[str, TensorLike]]:
-    """Yield every word with its coefficient. One that is zero here may still have a slope."""
+    """Yield every Pauli word on `wires`, with its coefficient in `matrix`.
+
+    Words with a zero coefficient are included, because the derivative of that coefficient may be
+    nonzero.
+    """
     _checks.fits_in_memory(
         f"The gradient by a matrix on {len(wires)} wires", 64 * 16 ** len(wires), "Use fewer wires."
     )
     words = ["".join(word) for word in product("IXYZ", repeat=len(wires))]
     basis = np.array([reduce(np.kron, [_PAULIS[p] for p in word]).conj().ravel() for word in words])
     flat = qml.math.reshape(qml.math.cast(matrix, "complex128"), (-1,))
-    found = qml.math.dot(qml.math.convert_like(basis + 0j, flat), flat) / 2 ** len(wires)
-    return ((word, found[k]) for k, word in enumerate(words))
+    coefficients = qml.math.dot(qml.math.convert_like(basis + 0j, flat), flat) / 2 ** len(wires)
+    return ((word, coefficients[k]) for k, word in enumerate(words))
 
 
 def as_sentence(observable: Operator) -> PauliSentence:
+    """Return `observable` as a Pauli sentence whose coefficients can still be differentiated."""
     if isinstance(observable, qml.ops.Sum):
         return reduce(lambda a, b: a + b, map(as_sentence, observable.operands))
     if isinstance(observable, qml.ops.Prod):
@@ -40,7 +45,8 @@ def as_sentence(observable: Operator) -> PauliSentence:
     if not observable.data and observable.pauli_rep is not None:
         return observable.pauli_rep
     wires = observable.wires
-    # A Hermitian's `matrix()` would lose the mark of a trainable array.
+    # Read a Hermitian's data directly, because its `matrix()` drops the `requires_grad` mark of a
+    # trainable array.
     matrix = observable.data[0] if isinstance(observable, qml.Hermitian) else qml.matrix(observable)
     return PauliSentence(
         {
@@ -51,7 +57,7 @@ def as_sentence(observable: Operator) -> PauliSentence:
 
 
 def symmetric_product(a: Operator, b: Operator) -> Operator:
-    """Return (ab + ba) / 2, where `a` acts on no other wires than `b`."""
+    """Return (ab + ba) / 2. The wires of `a` must be among those of `b`."""
     if a.pauli_rep is None or b.pauli_rep is None:
         matrix = qml.matrix(a, wire_order=b.wires) @ qml.matrix(b)
         return qml.Hermitian((matrix + qml.math.conj(qml.math.T(matrix))) / 2, b.wires)
@@ -61,13 +67,13 @@ def symmetric_product(a: Operator, b: Operator) -> Operator:
 
 
 def by_coefficient(observable: Operator, index: int) -> Operator:
-    """Return the derivative of a sum of Pauli words by the coefficient `observable.data[index]`."""
+    """Return the derivative of a sum of Pauli words with respect to `observable.data[index]`."""
     if isinstance(observable, qml.ops.SProd):
         if index == 0:
             return observable.base
         return qml.s_prod(observable.scalar, by_coefficient(observable.base, index - 1))
-    parts, place = list(observable.operands), 0
-    while index >= len(parts[place].data):
-        index, place = index - len(parts[place].data), place + 1
-    parts[place] = by_coefficient(parts[place], index)
-    return qml.prod(*parts) if isinstance(observable, qml.ops.Prod) else parts[place]
+    parts, position = list(observable.operands), 0
+    while index >= len(parts[position].data):
+        index, position = index - len(parts[position].data), position + 1
+    parts[position] = by_coefficient(parts[position], index)
+    return qml.prod(*parts) if isinstance(observable, qml.ops.Prod) else parts[position]

@@ -1,1 +1,17 @@
-"""The `pqc_embed.tree` device: tapes become gates, gates a plan, and kernels run the plan."""
+"""The `pqc_embed.tree` device, an exact simulator that contracts a circuit as a tensor network.
+
+A state is stored as the expectation values of its Pauli words, so gates and channels are both real
+matrices (`pauli_transfer`). Wires that have interacted form a cluster, which is stored as one
+tensor. A wire is traced out after its last gate, so the clusters of a tree-like circuit stay small
+however many qubits it has. A "row" is one entry of a parameter batch, or one sample of a dataset.
+
+A tape passes through the modules in this order:
+
+    device            is the PennyLane interface, and preprocesses the tape.
+    execution         groups the tapes that can share work, and assembles their results.
+    gates             separates the structure of the operations from their angles.
+    measurements      says which Pauli expectation values each measurement needs.
+    schedule          fuses the gates into blocks, and orders the blocks.
+    contraction_plan  compiles the blocks to the tables of a `ContractionPlan`.
+    engine            runs the contraction over the rows, by calling the Numba `kernels`.
+"""

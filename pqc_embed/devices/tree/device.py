@@ -1,4 +1,4 @@
-"""The PennyLane device."""
+"""Defines `TreeDevice`, the simulator's PennyLane interface, and how it preprocesses tapes."""
 
 from copy import copy
 from dataclasses import replace
@@ -30,8 +30,8 @@ from pqc_embed.lowering.parameters import parameters, without_tensors
 from pqc_embed.lowering.tapes import single_tape
 from pqc_embed.lowering.visible_parameters import with_visible_parameters
 
-_OWN_METHODS = ("best", "device", "adjoint")
-_TRANSFORMS = (
+_DEVICE_GRADIENT_METHODS = ("best", "device", "adjoint")
+_GRADIENT_TRANSFORMS = (
     qml.gradients.param_shift,
     qml.gradients.hadamard_grad,
     qml.gradients.finite_diff,
@@ -45,6 +45,7 @@ def _trainable(op: Operator) -> bool:
 
 @qml.transform
 def _for_device_gradient(tape: QuantumScript) -> Batch:
+    """Rewrite a tape so that its measurements are linear and only native gates are trainable."""
     return linear_in_rotations(tape, is_native, NAME, first_order=True, batches=True)
 
 
@@ -55,26 +56,31 @@ def _with_visible_parameters(tape: QuantumScript) -> Batch:
 
 @qml.transform
 def _by_basis(tape: QuantumScript) -> Batch:
-    """Split a tape with shots until the measurements of each part share a basis."""
-    found = [copy(m) for m in tape.measurements]
-    for each in found:  # The parts are summed with the observables' coefficients.
-        each.obs = None if each.obs is None else without_tensors(each.obs)
-    if all(isinstance(m, ExpectationMP) or not isinstance(m.obs, qml.ops.Sum) for m in found):
-        return qml.transforms.split_non_commuting(tape.copy(measurements=found))
-    if len(found) == 1:
+    """Split a tape with shots into tapes whose measurements each share one basis."""
+    copied = [copy(m) for m in tape.measurements]
+    # The postprocessing sums the results with the observables' coefficients, so those must be plain
+    # numbers and not tensors.
+    for measurement in copied:
+        measurement.obs = None if measurement.obs is None else without_tensors(measurement.obs)
+    if all(isinstance(m, ExpectationMP) or not isinstance(m.obs, qml.ops.Sum) for m in copied):
+        return qml.transforms.split_non_commuting(tape.copy(measurements=copied))
+    if len(copied) == 1:
         return single_tape(tape)
-    tapes, postprocess = _by_basis([tape.copy(measurements=[m]) for m in found])
-    copies = tape.shots.has_partitioned_shots
+    tapes, postprocess = _by_basis([tape.copy(measurements=[m]) for m in copied])
+    has_shot_vector = tape.shots.has_partitioned_shots
     return (
         tapes,
         lambda results: (
-            tuple(zip(*postprocess(results), strict=True)) if copies else postprocess(results)
+            tuple(zip(*postprocess(results), strict=True))
+            if has_shot_vector
+            else postprocess(results)
         ),
     )
 
 
 @qml.transform
 def _through_jax(tape: QuantumScript, device: Device, config: ExecutionConfig) -> Batch:
+    """Leave PennyLane no tape to execute, and run the tape in the postprocessing instead."""
     from pqc_embed.devices.tree import jax_boundary
 
     return [], lambda _: jax_boundary.execute(tape, device, config)
@@ -83,9 +89,14 @@ def _through_jax(tape: QuantumScript, device: Device, config: ExecutionConfig) -
 @qml.transform
 @locked
 def _prepare(tape: QuantumScript, device: Device, config: ExecutionConfig) -> Batch:
-    """Apply only the steps that a tape needs: each costs as much as a small simulation."""
+    """Preprocess a tape, with only the transforms that this tape needs.
+
+    The others are skipped because each transform costs as much as a small simulation.
+    """
     steps = []
-    if tape.shots:  # Before a split sends the other measurements on to a gradient.
+    if tape.shots:
+        # Refuse an unsupported measurement first. Otherwise the tape would be split, and its other
+        # measurements would go on to a gradient.
         check_sampled(tape)
     tape = deferred(with_measured_wires(tape, device.wires))
     if device.wires is not None:
@@ -98,13 +109,13 @@ def _prepare(tape: QuantumScript, device: Device, config: ExecutionConfig) -> Ba
         )
     ):
         steps.append(_by_basis)
-    plain = all(is_native(op) or not parameters(op) for op in tape.operations)
+    all_native = all(is_native(op) or not parameters(op) for op in tape.operations)
     if config.use_device_gradient:
-        if not plain or not all(map(_is_fixed_and_linear, tape.measurements)):
+        if not all_native or not all(map(_is_fixed_and_linear, tape.measurements)):
             steps.append(_for_device_gradient)
         if config.interface in (Interface.JAX, Interface.JAX_JIT) and not tape.shots:
             steps.append(_through_jax(device=device, config=config))
-    elif not plain:
+    elif not all_native:
         steps.insert(0, _with_visible_parameters)
     if not steps:
         return single_tape(tape)
@@ -123,9 +134,9 @@ class TreeDevice(Device):
     """An exact simulator for circuits whose qubits stay in small clusters, however many they are.
 
     Args:
-        wires: A number or labels. By default, whatever a circuit uses.
-        shots: Deprecated by PennyLane. Set them on the QNode.
-        seed: Seeds the shots.
+        wires: The number of wires, or their labels. By default, a circuit may use any wires.
+        shots: PennyLane has deprecated shots on a device. Set them on the QNode instead.
+        seed: The seed of the random generator that samples the shots.
 
     >>> @qml.qnode(qml.device("pqc_embed.tree"))
     ... def chain(t):
@@ -149,10 +160,13 @@ class TreeDevice(Device):
         self, execution_config: ExecutionConfig | None = None, circuit: QuantumScript | None = None
     ) -> bool:
         config = execution_config
-        if config and (config.gradient_method not in _OWN_METHODS or config.derivative_order > 1):
+        if config and (
+            config.gradient_method not in _DEVICE_GRADIENT_METHODS or config.derivative_order > 1
+        ):
             return False
         if circuit is None or any(isinstance(m, OF_STATE) for m in circuit.measurements):
-            # Parameter-shift would get a purity silently wrong. Our own gradient refuses it.
+            # Claim support for a measurement such as a purity, so that the device gradient can
+            # refuse it. PennyLane would fall back on parameter-shift, which is silently wrong.
             return True
         channels = [op for op in circuit.operations if isinstance(op, Channel)]
         return not circuit.shots and not any(map(_trainable, channels))
@@ -168,20 +182,22 @@ class TreeDevice(Device):
                 f"mcm_method={config.mcm_config.mcm_method!r} is not supported on {NAME}. "
                 "Use 'deferred'."
             )
-        if config.gradient_method in _OWN_METHODS:
+        if config.gradient_method in _DEVICE_GRADIENT_METHODS:
             return replace(
                 config,
                 gradient_method="device",
                 use_device_gradient=True,
                 use_device_jacobian_product=True,
                 grad_on_execution=False,
-                convert_to_numpy=False,  # Or JAX would ask for the whole Jacobian.
+                # With the conversion to NumPy, JAX would ask for the whole Jacobian.
+                convert_to_numpy=False,
             )
-        if config.gradient_method in _TRANSFORMS:
+        if config.gradient_method in _GRADIENT_TRANSFORMS:
             device = OurDevice(NAME, self.wires, simulates=True)
             method = guarded(Guard(config.gradient_method, config.derivative_order == 1, device))
             config = replace(config, gradient_method=method)
-        # PennyLane's conversion copies each gate of each circuit, which hides what they share.
+        # Avoid PennyLane's conversion to NumPy where possible. It copies every gate of every
+        # circuit, and this device recognises shared gates by their identity.
         return replace(config, convert_to_numpy=config.interface == Interface.JAX_JIT)
 
     def preprocess_transforms(
@@ -202,7 +218,9 @@ class TreeDevice(Device):
 
     @locked
     def _read_hadamard_batch(self, tape: QuantumScript) -> Result:
-        if self.tracker.active:  # It counts the tape as one circuit.
+        """Return the results of all the Hadamard-test circuits that one tape stands for."""
+        # PennyLane's tracking counts the tape as one circuit, so add the remaining ones.
+        if self.tracker.active:
             others, shots = n_circuits(tape) - 1, tape.shots.total_shots
             self.tracker.update(executions=others, shots=shots and others * shots)
         reading = sampled(tape, self._rng) if tape.shots else exact(tape.measurements[0], tape)

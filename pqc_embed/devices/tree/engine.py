@@ -1,4 +1,8 @@
-"""Runs a plan over rows, in tiles and threads."""
+"""Runs a `ContractionPlan` on given angles, for its values or for its gradients.
+
+The rows are processed in tiles. A tile is the rows that one kernel call computes together, one per
+SIMD lane. The tiles are grouped into chunks, which can run in separate threads.
+"""
 
 import threading
 from collections.abc import Callable, Iterator
@@ -16,22 +20,29 @@ from pqc_embed.devices.tree import kernels
 from pqc_embed.devices.tree.contraction_plan import ContractionPlan, Layout
 from pqc_embed.devices.tree.kernels import STAGE, TILE, Tables
 
-_TILE_BYTES = 2**28  # Past this workspace, rows go one at a time.
-_CHUNK_WORK = 2**23  # Multiplications that are worth a thread.
+# If the workspace for a full tile would exceed this many bytes, the rows run one at a time.
+_TILE_BYTES = 2**28
+# A chunk needs about this many multiplications to be worth the overhead of a thread.
+_CHUNK_WORK = 2**23
 _MAX_CHUNKS = 16
 
 T = TypeVar("T")
 
 
 def _aligned(n_vectors: int, width: int) -> Array:
-    """Return zeros that start on a cache line."""
+    """Return zeros of shape `(n_vectors, width)` that start on a 64-byte cache line."""
     raw = np.zeros(n_vectors * width + 8)
     start = -raw.ctypes.data % 64 // 8
     return raw[start : start + n_vectors * width].reshape(n_vectors, width)
 
 
 class Run:
-    """A plan with its numbers. With a `mixture`, the rows' results are averaged by its weights."""
+    """A contraction together with the angles to evaluate it at.
+
+    `shared` holds the angles that are the same for all rows, and `per_row` holds matrices of angles
+    with one row per row of the batch. With a `mixture`, the results of the rows are averaged,
+    weighted by its probabilities.
+    """
 
     def __init__(
         self,
@@ -41,10 +52,13 @@ class Run:
         mixture: MixedDataset | None,
     ) -> None:
         self.contraction, self.mixture = contraction, mixture
-        self.angles = np.concatenate([*shared, [0.0]], dtype=float)  # Fixed gates take the last.
+        # A gate without an angle has the slot -1, so it reads the zero that is appended here.
+        self.angles = np.concatenate([*shared, [0.0]], dtype=float)
         rows = per_row[0] if len(per_row) == 1 else np.hstack(per_row or [np.zeros((1, 0))])
         self.rows = np.ascontiguousarray(rows, float).view()
-        self.rows.flags.writeable = False  # Numba would compile once more for the other case.
+        # Numba compiles a kernel separately for writable and for read-only arrays. Making the rows
+        # always read-only saves one compilation.
+        self.rows.flags.writeable = False
 
     @cached_property
     def _trig(self) -> Array:
@@ -54,6 +68,7 @@ class Run:
         return trig
 
     def _block_matrices(self, matrices: Array, d_angles: Array) -> Array:
+        """Fill `matrices`, or if `d_angles` is not empty, backpropagate from them into it."""
         contraction, work = self.contraction, np.empty(4 * self.contraction.strip_size)
         tables = (
             contraction.strips,
@@ -65,13 +80,21 @@ class Run:
         return matrices
 
     def _map(self, job: Callable[..., T], *layouts: Layout) -> list[T]:
-        """Call `job` on chunks of tiles. The chunks, and so the sums, ignore the thread count."""
+        """Call `job` on each chunk of tiles, and return its results in order.
+
+        `job` receives an iterator over the chunk's tiles, the tables for the kernels, and one
+        workspace per layout. The iterator runs the forward pass for a tile before it yields that
+        tile's slice of the rows.
+
+        The chunks do not depend on the number of threads, so neither does the rounding of a sum
+        over them.
+        """
         layout, size = layouts[0], sum(each.size for each in layouts)
         n_rows, n_bytes = len(self.rows), 8 * size
         width = TILE if n_bytes * TILE <= (_TILE_BYTES if n_rows > 2 else 2**20) else 1
         starts = range(0, n_rows, width)
-        worthwhile = n_rows * self.contraction.work_per_row // _CHUNK_WORK
-        n_chunks = min(_MAX_CHUNKS, len(starts) // 4, worthwhile)
+        affordable_chunks = n_rows * self.contraction.work_per_row // _CHUNK_WORK
+        n_chunks = min(_MAX_CHUNKS, len(starts) // 4, affordable_chunks)
         n_threads = min(n_chunks, numba.config.NUMBA_NUM_THREADS)
         _checks.fits_in_memory(
             "This circuit on pqc_embed.tree",
@@ -82,6 +105,7 @@ class Run:
         graph = self.contraction.program, self.contraction.tables, layout.address, matrices
 
         def tiles(chunk: range, work: Array) -> Iterator[slice]:
+            # Set the constant nodes: the number 1, followed by |0> as (1, 0, 0, 1).
             work[[0, 1, 4]] = 1
             stage = np.zeros(STAGE * width)
             for start in chunk:
@@ -93,23 +117,25 @@ class Run:
                 kernels.forward(graph, self.rows[tile], stage, work.ravel(), (0,) * width)
                 yield tile
 
-        own = threading.local()
+        per_thread = threading.local()
 
         def run(chunk: range) -> T:
-            if not hasattr(own, "spaces"):
-                # The allocator keeps one large block for the next call, but returns two halves.
+            if not hasattr(per_thread, "workspaces"):
+                # Allocate the workspaces as one block. The memory allocator keeps one large block
+                # for the next call, but would return two halves to the system.
                 block = _aligned(size, width)
-                own.spaces = [block[: layout.size], block[layout.size :]][: len(layouts)]
-            return job(tiles(chunk, own.spaces[0]), graph, *own.spaces)
+                per_thread.workspaces = [block[: layout.size], block[layout.size :]][: len(layouts)]
+            return job(tiles(chunk, per_thread.workspaces[0]), graph, *per_thread.workspaces)
 
         if n_chunks <= 1:
             return [run(starts)]
-        # A pool of our own, for this call alone, is safe under threads and after a fork.
+        # The pool lasts for this call only, which keeps it safe when the caller uses threads and
+        # after a fork.
         with ThreadPoolExecutor(n_threads) as pool:
             return list(pool.map(run, [starts[k::n_chunks] for k in range(n_chunks)]))
 
     def values(self) -> Array:
-        """Return the outputs of all requests: one row of them per row, or their mean."""
+        """Return the outputs of all requests for each row, or their mean over a mixture."""
         layout, mixture = self.contraction.reusing, self.mixture
         shape = len(self.rows) if mixture is None else 0, len(layout.outputs)
         _checks.fits_in_memory("The result", 32 * shape[0] * shape[1], "Use a smaller batch.")
@@ -118,34 +144,36 @@ class Run:
         def job(tiles: Iterator[slice], graph: Tables, work: Array) -> Array | float:
             mean = 0.0
             for tile in tiles:
-                found = work[layout.outputs, : tile.stop - tile.start]
+                tile_values = work[layout.outputs, : tile.stop - tile.start]
                 if mixture is None:
-                    values[tile] = found.T
+                    values[tile] = tile_values.T
                 else:
-                    mean += found @ mixture.probabilities[tile]
+                    mean += tile_values @ mixture.probabilities[tile]
             return mean
 
         means = self._map(job, layout)
         return values if mixture is None else np.array(means).sum(axis=0)[None]
 
     def gradients(self, cotangents: Array, by_rows: bool) -> tuple[Array, Array, float]:
-        """Return the gradients of sum(cotangents * values) by the angles and, if asked, the rows.
+        """Differentiate sum(cotangents * values) with one forward and one backward pass.
 
-        The sum itself comes third.
+        Return its gradient with respect to the shared angles, its gradient with respect to the rows
+        (empty unless `by_rows` is set), and the sum itself.
         """
-        # A node's gradient is needed between the node and its last use, as its value is.
+        # The backward pass needs the value of every node. A node's gradient, however, is needed
+        # only between the node and its last consumer, so the gradients can reuse memory.
         layout, d_layout, mixture = self.contraction.keeping, self.contraction.reusing, self.mixture
         d_rows = np.zeros(self.rows.shape if by_rows else (0, 0))
 
         def job(tiles: Iterator[slice], graph: Tables, work: Array, d_work: Array) -> tuple:
             value, d_matrices, lanes = 0.0, np.zeros_like(graph[-1]), (0,) * work.shape[1]
             for tile in tiles:
-                shares = None if mixture is None else mixture.probabilities[tile]
-                seeds = cotangents[tile].T if shares is None else cotangents.T * shares
-                value += np.vdot(seeds, work[layout.outputs, : seeds.shape[1]])
-                np.add.at(d_work[:, : seeds.shape[1]], d_layout.outputs, seeds)
-                spaces = work.ravel(), d_layout.address, d_work.ravel()
-                kernels.backward(graph, *spaces, d_matrices, d_rows[tile], lanes)
+                weights = None if mixture is None else mixture.probabilities[tile]
+                d_outputs = cotangents[tile].T if weights is None else cotangents.T * weights
+                value += np.vdot(d_outputs, work[layout.outputs, : d_outputs.shape[1]])
+                np.add.at(d_work[:, : d_outputs.shape[1]], d_layout.outputs, d_outputs)
+                workspaces = work.ravel(), d_layout.address, d_work.ravel()
+                kernels.backward(graph, *workspaces, d_matrices, d_rows[tile], lanes)
             return value, d_matrices
 
         values, (first, *others) = zip(*self._map(job, layout, d_layout), strict=True)

@@ -1,4 +1,8 @@
-"""Values and vector-Jacobian products of tapes."""
+"""Computes the results and the vector-Jacobian products of tapes on the tree device.
+
+This module groups the tapes that can share one contraction, runs it through `engine.Run`, and maps
+the outputs back to the tapes' measurements and trainable parameters.
+"""
 
 from collections.abc import Iterator, Sequence
 from contextvars import ContextVar
@@ -24,22 +28,28 @@ from pqc_embed.lowering.batches import split_rows, stack_rows
 from pqc_embed.lowering.no_derivative import gate_name
 from pqc_embed.lowering.tensors import to_numpy
 
-_OPERATIONS_PER_PLAN = 200_000
-# When autograd traces a cost, its gradient is wanted next. One pass then gives both.
-_ahead: ContextVar[tuple[Run, Array] | None] = ContextVar("ahead", default=None)
+_OPERATIONS_PER_CONTRACTION = 200_000
+# When autograd traces a cost, it asks for the gradient next. `_values` therefore computes both in
+# one pass, and leaves the run and its gradient here for `_pull_back`.
+_precomputed_gradient: ContextVar[tuple[Run, Array] | None] = ContextVar("ahead", default=None)
 
 
 def _mixture(tape: QuantumScript) -> MixedDataset | None:
+    """Return the dataset that the tape starts with, if its rows are to be averaged."""
     return next((op for op in tape.operations[:1] if isinstance(op, MixedDataset)), None)
 
 
-def _own_weights(tape: QuantumScript) -> list[int]:
-    """Circuits whose whole ansatz differs share no work. Run alone, they share one small plan."""
+def _ansatz_identity(tape: QuantumScript) -> list[int]:
+    """Return a key that separates tapes with different ansatz objects.
+
+    Circuits whose whole ansatz differs have no work in common. If they run one at a time, they all
+    reuse the same small cached contraction.
+    """
     return [id(op) for op in tape.operations[1:2] if isinstance(op, HierarchicalCircuit)]
 
 
 def _needs_loop(tape: QuantumScript) -> bool:
-    """Whether the batch is one that the kernels cannot take as rows."""
+    """Whether the tape has a batch that the kernels cannot run at once, but only row by row."""
     if not tape.batch_size:
         return False
     return _mixture(tape) is not None or not all(map(takes_batch, tape.operations))
@@ -49,40 +59,49 @@ def _requests(structure: Structure, ops: tuple[int, ...], readings: list[Reading
     return [(ops + structure.share(r.gates), ends) for r in readings for ends in r.ends]
 
 
-def _run(structure: Structure, requests: list[Request], tape: QuantumScript) -> Run:
+def _make_run(structure: Structure, requests: list[Request], tape: QuantumScript) -> Run:
     mixture = _mixture(tape)
     if not tape.batch_size and len(structure.angles[1]) > (mixture is not None):
         raise DeviceError(
             "A dataset that is not the first operation is not supported on pqc_embed.tree. "
             "Put nothing before it."
         )
-    if tape.batch_size and not structure.angles[1]:  # Only a global phase is batched.
+    # If only a global phase is batched, no angle varies by row. A matrix with no columns still
+    # gives the result one row per entry of the batch.
+    if tape.batch_size and not structure.angles[1]:
         structure.angles[1].append(np.zeros((tape.batch_size, 0)))
     contraction = contraction_for(tuple(structure.pieces), tuple(requests))
     return Run(contraction, *structure.angles, mixture)
 
 
 def _values(run: Run, traced: bool) -> Array:
+    """Return the outputs. For a traced scalar cost over a dataset, also store the gradient."""
     if not traced or run.mixture is None or len(run.contraction.keeping.outputs) > 1:
         return run.values()
     gradient, _, value = run.gradients(np.ones((1, 1)), by_rows=False)
-    _ahead.set((run, gradient))
+    _precomputed_gradient.set((run, gradient))
     return np.array([[value]])
 
 
-def _pull_back(run: Run, seeds: Array, by_rows: bool) -> tuple[Array, Array]:
-    if ahead := _ahead.get():
-        _ahead.set(None)
-        earlier, gradient = ahead
+def _pull_back(run: Run, cotangents: Array, by_rows: bool) -> tuple[Array, Array]:
+    """Return the gradients with respect to the shared angles and to the rows.
+
+    The gradient that `_values` stored is used if it is for the same contraction, dataset and
+    angles.
+    """
+    if precomputed := _precomputed_gradient.get():
+        _precomputed_gradient.set(None)
+        earlier, gradient = precomputed
         same = earlier.contraction is run.contraction and earlier.mixture is run.mixture
         if same and np.array_equal(earlier.angles, run.angles):
-            return seeds.item() * gradient, np.zeros((0, 0))
-    return run.gradients(np.atleast_2d(seeds), by_rows)[:2]
+            return cotangents.item() * gradient, np.zeros((0, 0))
+    return run.gradients(np.atleast_2d(cotangents), by_rows)[:2]
 
 
-def _together(
+def _execute_together(
     tapes: list[QuantumScript], rng: np.random.Generator, for_vjp: bool
 ) -> Iterator[Result]:
+    """Run tapes that have the same rows as one contraction, and yield the result of each."""
     structure = Structure()
     requests: list[Request] = []
     readings = [
@@ -91,14 +110,16 @@ def _together(
         else [measurements.exact(m, tape) for m in tape.measurements]
         for tape in tapes
     ]
-    for tape, own in zip(tapes, readings, strict=True):
-        requests += _requests(structure, structure.share(tape.operations), own)
+    for tape, tape_readings in zip(tapes, readings, strict=True):
+        requests += _requests(structure, structure.share(tape.operations), tape_readings)
     traced = for_vjp and any(map(isbox, tapes[0].data))
-    values = _values(_run(structure, requests, tapes[0]), traced) if requests else np.zeros((1, 0))
+    values = (
+        _values(_make_run(structure, requests, tapes[0]), traced) if requests else np.zeros((1, 0))
+    )
     values, start = values if tapes[0].batch_size else values[0], 0
-    for own in readings:
+    for tape_readings in readings:
         results = []
-        for reading in own:
+        for reading in tape_readings:
             results.append(reading.finish(values[..., start : start + reading.size]))
             start += reading.size
         yield results[0] if len(results) == 1 else tuple(results)
@@ -108,40 +129,47 @@ def _together(
 def execute(
     tapes: Sequence[QuantumScript], rng: np.random.Generator, for_vjp: bool = False
 ) -> ResultBatch:
-    """Run neighbouring tapes over the same rows as one plan, so that they share their work."""
+    """Return the result of each tape.
+
+    Consecutive tapes over the same rows run as one contraction, so that their common work is done
+    once. `for_vjp` says that the device gradient is in use, so that a call to `vjp` may follow.
+    """
     results: list[Result] = []
     groups = groupby(
-        tapes, lambda t: (_needs_loop(t), t.batch_size, id(_mixture(t)), _own_weights(t))
+        tapes, lambda t: (_needs_loop(t), t.batch_size, id(_mixture(t)), _ansatz_identity(t))
     )
     for (loop, *_), group in groups:
         alike = list(group)
         if loop:
             results += [stack_rows(execute(split_rows(tape), rng)) for tape in alike]
             continue
-        count = max(1, _OPERATIONS_PER_PLAN // (1 + len(alike[0].operations)))
+        count = max(1, _OPERATIONS_PER_CONTRACTION // (1 + len(alike[0].operations)))
         for start in range(0, len(alike), count):
-            results += _together(alike[start : start + count], rng, for_vjp)
+            results += _execute_together(alike[start : start + count], rng, for_vjp)
     return tuple(results)
 
 
 def _gradients(tape: QuantumScript, cotangents: list[Array]) -> list[Array]:
-    """Return the gradient by each trainable parameter, given a cotangent per measurement."""
+    """Return the gradient for each trainable parameter, given one cotangent per measurement."""
     trainable = [tape.par_info[index] for index in tape.trainable_params]
     if _needs_loop(tape):
         rows = split_rows(tape)
-        found = [_gradients(row, [c[k] for c in cotangents]) for k, row in enumerate(rows)]
+        row_gradients = [_gradients(row, [c[k] for c in cotangents]) for k, row in enumerate(rows)]
         return [
             np.array(parts) if info["op"].batch_size else np.sum(parts, axis=0)
-            for info, parts in zip(trainable, zip(*found, strict=True), strict=True)
+            for info, parts in zip(trainable, zip(*row_gradients, strict=True), strict=True)
         ]
     structure = Structure()
-    # One object may stand in two places, and each place has a gradient of its own.
+    # Use `add` and not `share`: the same operator object may appear twice on the tape, and each
+    # appearance has its own gradient.
     added = tuple(map(structure.add, tape.operations))
     readings = [measurements.exact(m, tape) for m in tape.measurements]
-    run = _run(structure, _requests(structure, added, readings), tape)
-    seeds = np.concatenate([r.transpose(c) for r, c in zip(readings, cotangents, strict=True)], -1)
+    run = _make_run(structure, _requests(structure, added, readings), tape)
+    d_outputs = np.concatenate(
+        [r.transpose(c) for r, c in zip(readings, cotangents, strict=True)], -1
+    )
     by_rows = any(info["op"].batch_size for info in trainable)
-    gradients = _pull_back(run, seeds, by_rows)
+    gradients = _pull_back(run, d_outputs, by_rows)
 
     offsets, by_position = [0, 0], {}
     for position, pieces in enumerate(structure.pieces):
@@ -162,6 +190,7 @@ def _gradients(tape: QuantumScript, cotangents: list[Array]) -> list[Array]:
 
 @locked
 def vjp(tape: QuantumScript, cotangent: Result) -> tuple[Array, ...]:
+    """Return the vector-Jacobian product, as one array per trainable parameter of the tape."""
     if not tape.trainable_params:
         return ()
     if others := [m for m in tape.measurements if not isinstance(m, measurements.LINEAR)]:

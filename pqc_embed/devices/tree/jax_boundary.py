@@ -1,7 +1,8 @@
-"""The device gradient under JAX.
+"""Connects the device gradient to JAX, through a `jax.custom_vjp` of our own.
 
-PennyLane's own boundary hands the axes of `jax.vmap` and `jax.jacobian` to the device, where they
-cannot be told from each other or from a batch. Here, JAX keeps track of them.
+PennyLane's JAX interface passes the extra axes of `jax.vmap` and `jax.jacobian` on to the device,
+which cannot tell them from each other or from a parameter batch. Here JAX keeps track of those
+axes, and calls the device once for each of their entries.
 """
 
 from collections.abc import Callable
@@ -23,9 +24,11 @@ Arrays = tuple[jax.Array, ...]
 
 
 def _call(function: Callable[..., Arrays], shapes: object, *args: Arrays) -> Arrays:
+    """Call a NumPy `function` from JAX: by a callback if `args` are traced, or else directly."""
+
     def typed(*args: Arrays) -> Arrays:
-        found = zip(function(*args), jax.tree.leaves(shapes), strict=True)
-        return tuple(jax.numpy.asarray(value, like.dtype) for value, like in found)
+        pairs = zip(function(*args), jax.tree.leaves(shapes), strict=True)
+        return tuple(jax.numpy.asarray(value, like.dtype) for value, like in pairs)
 
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(args)):
         return jax.pure_callback(typed, shapes, *args, vmap_method="sequential")
@@ -34,15 +37,19 @@ def _call(function: Callable[..., Arrays], shapes: object, *args: Arrays) -> Arr
 
 
 def execute(tape: QuantumScript, device: Device, config: ExecutionConfig) -> Result:
-    """Run a tape in which only the parameters of native gates have a derivative."""
-    traced = [k for k, op in enumerate(tape.operations) if any(map(_is_jax, op.data))]
-    places = [(k, i) for k in traced for i, v in enumerate(tape[k].data) if _is_jax(v)]
-    native = [_has_slope(tape[k]) for k, _ in places]
-    several = len(tape.measurements) > 1
+    """Run a tape as a function that JAX can differentiate.
 
-    def bound(values: Arrays) -> QuantumScript:
-        # Reading an array may wait for a callback that needs the lock, so that comes first.
-        return with_numbers(dict(zip(places, map(np.asarray, values), strict=True)))
+    Only the parameters of native gates get a derivative. That of any other parameter is zero.
+    """
+    traced = [k for k, op in enumerate(tape.operations) if any(map(_is_jax, op.data))]
+    positions = [(k, i) for k in traced for i, v in enumerate(tape[k].data) if _is_jax(v)]
+    native = [_is_differentiated(tape[k]) for k, _ in positions]
+    has_many_results = len(tape.measurements) > 1
+
+    def tape_with(values: Arrays) -> QuantumScript:
+        # Convert the arrays before `with_numbers` takes the lock. Reading a JAX array may wait for
+        # a callback that needs the same lock.
+        return with_numbers(dict(zip(positions, map(np.asarray, values), strict=True)))
 
     @locked
     def with_numbers(given: dict[tuple[int, int], Array]) -> QuantumScript:
@@ -53,18 +60,24 @@ def execute(tape: QuantumScript, device: Device, config: ExecutionConfig) -> Res
         new.trainable_params = [
             index
             for index, info in enumerate(new.par_info)
-            if (info["op_idx"], info["p_idx"]) in given and _has_slope(info["op"])
+            if (info["op_idx"], info["p_idx"]) in given and _is_differentiated(info["op"])
         ]
         return new
 
     def forward(values: Arrays) -> Arrays:
-        result = device.execute(bound(values), config)
-        return result if several else (result,)
+        result = device.execute(tape_with(values), config)
+        return result if has_many_results else (result,)
 
     def backward(values: Arrays, cotangents: Arrays) -> Arrays:
-        seeds = tuple(map(np.asarray, cotangents))
-        found = iter(device.compute_vjp(bound(values), seeds if several else seeds[0], config))
-        return tuple(next(found) if n else 0 * v for v, n in zip(values, native, strict=True))
+        numpy_cotangents = tuple(map(np.asarray, cotangents))
+        gradients = iter(
+            device.compute_vjp(
+                tape_with(values),
+                numpy_cotangents if has_many_results else numpy_cotangents[0],
+                config,
+            )
+        )
+        return tuple(next(gradients) if n else 0 * v for v, n in zip(values, native, strict=True))
 
     batch = (tape.batch_size,) if tape.batch_size else ()
     shapes = tuple(
@@ -83,12 +96,13 @@ def execute(tape: QuantumScript, device: Device, config: ExecutionConfig) -> Res
         return (_call(backward, like, values, cotangents),)
 
     run.defvjp(lambda values: (_call(forward, shapes, values), values), pull_back)
-    results = run(tuple(tape[k].data[i] for k, i in places))
-    return results if several else results[0]
+    results = run(tuple(tape[k].data[i] for k, i in positions))
+    return results if has_many_results else results[0]
 
 
-def _has_slope(op: Operator) -> bool:
-    return is_native(op) or isinstance(op, NoDerivative)  # The device then refuses.
+def _is_differentiated(op: Operator) -> bool:
+    # A `NoDerivative` counts too, so that the device sees it and refuses the gradient.
+    return is_native(op) or isinstance(op, NoDerivative)
 
 
 def _is_jax(value: object) -> bool:

@@ -1,4 +1,8 @@
-"""What each measurement asks of the simulator, and how the answer becomes its result."""
+"""Translates PennyLane measurements to and from the Pauli expectation values of the simulator.
+
+Each measurement becomes a `Reading`, which says which values to compute and how to postprocess them
+into the measurement's result.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -19,19 +23,33 @@ from pqc_embed.devices.tree.schedule import ALL, Ends
 from pqc_embed.lowering.measured_wires import wire_order
 from pqc_embed.lowering.parameters import without_tensors
 
+# These measurements are linear in the density matrix, so the device can differentiate them.
 LINEAR = (mp.ExpectationMP, mp.ProbabilityMP)
+# These measurements are computed from the reduced density matrix of their wires.
 OF_STATE = (mp.DensityMatrixMP, mp.PurityMP, mp.VnEntropyMP, mp.MutualInfoMP)
-_COUNTED = (*LINEAR, mp.VarianceMP)  # Counts suffice for these, however many the shots.
+# These measurements need only the count of each outcome, so the shots are not drawn one by one.
+_COUNTED = (*LINEAR, mp.VarianceMP)
 _SAMPLED = (*_COUNTED, mp.SampleMP, mp.CountsMP)
 Finish = Callable[[Array], Result]
 
 
 class Reading(NamedTuple):
-    gates: Sequence[Operator]  # To apply before it.
+    """What the simulator must compute for a measurement, and how that becomes the result.
+
+    Attributes:
+        gates: The diagonalizing gates to apply before measuring.
+        ends: The Pauli components to read. Each entry is a separate request to the contraction.
+        size: The number of values that all the `ends` give together.
+        finish: The postprocessing that maps those values to the measurement's result.
+        transpose: The transpose of `finish`, which maps a cotangent of the result to one of the
+            values. It can be used only if `finish` is linear.
+    """
+
+    gates: Sequence[Operator]
     ends: Sequence[Ends]
-    size: int  # How many numbers the ends give together.
+    size: int
     finish: Finish
-    transpose: Any = None  # Of `finish`, if that is linear.
+    transpose: Any = None
 
 
 def _refuse(measurement: MeasurementProcess, shots: bool) -> DeviceError:
@@ -41,7 +59,7 @@ def _refuse(measurement: MeasurementProcess, shots: bool) -> DeviceError:
     )
 
 
-def _basis(measurement: MeasurementProcess, shots: bool) -> list[Operator]:
+def _diagonalizing_gates(measurement: MeasurementProcess, shots: bool) -> list[Operator]:
     if measurement.obs is None:
         return []
     if not measurement.obs.has_diagonalizing_gates:
@@ -54,10 +72,13 @@ def _eigenvalues(measurement: MeasurementProcess) -> Array:
     return np.real((measurement if observable is None else without_tensors(observable)).eigvals())
 
 
-def _diagonal(
+def _probability_reading(
     gates: list[Operator], wires: Wires, finish: Finish, transpose: Any = None
 ) -> Reading:
-    """Read the probabilities of `wires`."""
+    """Return a reading that applies `finish` to the probabilities of `wires`.
+
+    The probabilities follow from the expectation values of all the words made of I and Z.
+    """
     return Reading(
         gates,
         [tuple((wire, (0, 3)) for wire in wires)],
@@ -68,6 +89,7 @@ def _diagonal(
 
 
 def exact(measurement: MeasurementProcess, tape: QuantumScript) -> Reading:
+    """Return the reading of a measurement without shots."""
     observable = measurement.obs
     if isinstance(measurement, mp.ExpectationMP) and getattr(observable, "pauli_rep", None):
         sentence = without_tensors(observable).pauli_rep
@@ -79,7 +101,8 @@ def exact(measurement: MeasurementProcess, tape: QuantumScript) -> Reading:
         return Reading((), ends, len(ends), lambda v: v @ factors, lambda c: c[..., None] * factors)
     wires = measurement.wires or wire_order(tape)
     if isinstance(measurement, OF_STATE):
-        # Some of PennyLane's entropies take a wire's label for its position.
+        # Relabel the wires as 0, 1, ..., because some of PennyLane's entropy measurements use a
+        # wire's label as its position.
         order = Wires(range(len(wires)))
         mapped = measurement.map_wires(dict(zip(wires, order, strict=True)))
         return Reading(
@@ -92,27 +115,30 @@ def exact(measurement: MeasurementProcess, tape: QuantumScript) -> Reading:
         )
     if not isinstance(measurement, _COUNTED):
         raise _refuse(measurement, shots=False)
-    gates = _basis(measurement, shots=False)
+    gates = _diagonalizing_gates(measurement, shots=False)
     if isinstance(measurement, mp.ProbabilityMP):
-        return _diagonal(gates, wires, np.asarray, np.asarray)
+        return _probability_reading(gates, wires, np.asarray, np.asarray)
     values = _eigenvalues(measurement)
     if isinstance(measurement, mp.VarianceMP):
-        return _diagonal(gates, wires, lambda p: p @ values**2 - (p @ values) ** 2)
-    return _diagonal(gates, wires, lambda p: p @ values, lambda c: c[..., None] * values)
+        return _probability_reading(gates, wires, lambda p: p @ values**2 - (p @ values) ** 2)
+    return _probability_reading(gates, wires, lambda p: p @ values, lambda c: c[..., None] * values)
 
 
 def _from_frequencies(
-    measurement: MeasurementProcess, found: Array, wires: Wires, tape: QuantumScript
+    measurement: MeasurementProcess, frequencies: Array, wires: Wires, tape: QuantumScript
 ) -> Array:
-    if (own := measurement.wires or wire_order(tape)) != wires:
-        axes = [1 + wires.index(wire) for wire in own]
-        cube = np.moveaxis(found.reshape(-1, *[2] * len(wires)), axes, range(1, 1 + len(own)))
-        found = cube.reshape(*found.shape[:-1], 2 ** len(own), -1).sum(axis=-1)
+    """Return a measurement's result from the relative frequencies of the outcomes on `wires`."""
+    if (measured := measurement.wires or wire_order(tape)) != wires:
+        axes = [1 + wires.index(wire) for wire in measured]
+        by_wire = np.moveaxis(
+            frequencies.reshape(-1, *[2] * len(wires)), axes, range(1, 1 + len(measured))
+        )
+        frequencies = by_wire.reshape(*frequencies.shape[:-1], 2 ** len(measured), -1).sum(axis=-1)
     if isinstance(measurement, mp.ProbabilityMP):
-        return found
+        return frequencies
     values = _eigenvalues(measurement)
-    mean = found @ values
-    return mean if isinstance(measurement, mp.ExpectationMP) else found @ values**2 - mean**2
+    mean = frequencies @ values
+    return mean if isinstance(measurement, mp.ExpectationMP) else frequencies @ values**2 - mean**2
 
 
 def check_sampled(tape: QuantumScript) -> None:
@@ -122,19 +148,26 @@ def check_sampled(tape: QuantumScript) -> None:
 
 
 def sampled(tape: QuantumScript, rng: np.random.Generator) -> Reading:
-    """Draw all of a tape's measurements, which must share a basis, from the same shots."""
+    """Return one reading that samples all of a tape's measurements from the same shots.
+
+    The measurements must share a basis.
+    """
     check_sampled(tape)
     measurements = tape.measurements
     gates: list[Operator] = []
     for measurement in measurements:
-        turned = {wire for gate in gates for wire in gate.wires}
-        gates += [gate for gate in _basis(measurement, True) if turned.isdisjoint(gate.wires)]
+        diagonalized = {wire for gate in gates for wire in gate.wires}
+        gates += [
+            gate
+            for gate in _diagonalizing_gates(measurement, True)
+            if diagonalized.isdisjoint(gate.wires)
+        ]
     wires = Wires.all_wires([m.wires or wire_order(tape) for m in measurements])
 
     def draw(probabilities: Array, shots: int) -> Result:
         if all(isinstance(m, _COUNTED) for m in measurements):
-            found = rng.multinomial(shots, probabilities) / shots
-            results = tuple(_from_frequencies(m, found, wires, tape) for m in measurements)
+            frequencies = rng.multinomial(shots, probabilities) / shots
+            results = tuple(_from_frequencies(m, frequencies, wires, tape) for m in measurements)
             return results if len(results) > 1 else results[0]
         rows = probabilities.reshape(-1, probabilities.shape[-1])
         _checks.fits_in_memory("Sampling", 32 * len(rows) * shots * len(wires), "Use fewer shots.")
@@ -146,7 +179,7 @@ def sampled(tape: QuantumScript, rng: np.random.Generator) -> Reading:
 
     def finish(probabilities: Array) -> Result:
         probabilities = probabilities / probabilities.sum(axis=-1, keepdims=True)
-        copies = tuple(draw(probabilities, shots) for shots in tape.shots)
-        return copies if tape.shots.has_partitioned_shots else copies[0]
+        per_shot_count = tuple(draw(probabilities, shots) for shots in tape.shots)
+        return per_shot_count if tape.shots.has_partitioned_shots else per_shot_count[0]
 
-    return _diagonal(gates, wires, finish)
+    return _probability_reading(gates, wires, finish)

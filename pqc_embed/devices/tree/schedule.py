@@ -1,4 +1,8 @@
-"""Fuses a circuit's gates into blocks, in an order that keeps the clusters small."""
+"""Fuses a circuit's gates into blocks, and orders the blocks so that the clusters stay small.
+
+A cluster is a set of wires whose joint state is stored as one tensor. A block merges the clusters
+of its wires, and an unmeasured wire leaves its cluster after its last block.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
@@ -11,15 +15,24 @@ from pqc_embed.devices.tree import pauli_transfer
 from pqc_embed.devices.tree.gates import MAX_WIDTH, Gate
 from pqc_embed.transforms.light_cones import depth_first, light_cone
 
-ALL, TRACE = (0, 1, 2, 3), (0,)
+ALL = (0, 1, 2, 3)  # Keeping the components I, X, Y and Z keeps a wire's whole state.
+TRACE = (0,)  # Keeping only the component I traces a wire out.
 
-# The Pauli components to keep of each measured wire. Of any other wire, the identity's is kept.
+# The ends of a circuit pair each measured wire with the Pauli components to keep of it. Every other
+# wire is traced out.
 Ends = tuple[tuple[Wire, tuple[int, ...]], ...]
 
 
 @dataclass(eq=False)
 class Block:
-    """Gates on at most three wires, with the components of each wire that are needed later."""
+    """Consecutive gates on at most three wires, which are multiplied into one matrix.
+
+    Attributes:
+        index: The block's position in the order in which the blocks were created.
+        keep: For each of the block's wires, the Pauli components that are needed afterwards.
+        gates: The gates, in the order in which they act.
+        parents: The blocks that act on these wires directly before this one.
+    """
 
     index: int
     keep: dict[Wire, tuple[int, ...]]
@@ -28,7 +41,12 @@ class Block:
 
 
 def _load_rows(gates: list[Gate], starts: dict[Wire, Gate]) -> Iterator[Gate]:
-    """Leave only gates that all rows share. A row's angle becomes the state of a qubit."""
+    """Yield gates that are the same for all rows, and put what differs by row in `starts`.
+
+    An angle t that differs by row becomes the initial state RY(t)|0> of a qubit. For an RY on an
+    unused wire, that qubit is the wire itself. Any other rotation reads its angle from an extra
+    qubit (see `pauli_transfer.steered`). Given states are also moved to `starts`.
+    """
     used: set[Wire] = set()
     for gate in gates:
         if gate.kind is pauli_transfer.GIVEN:
@@ -44,6 +62,11 @@ def _load_rows(gates: list[Gate], starts: dict[Wire, Gate]) -> Iterator[Gate]:
 
 
 def _fuse(gates: Iterator[Gate], ends: Ends, starts: dict[Wire, Gate]) -> list[Block]:
+    """Group the gates into blocks.
+
+    A gate on several wires is appended to the last block on them if that is one and the same block,
+    and otherwise starts a new block. A gate on one wire waits for the next block on that wire.
+    """
     blocks: list[Block] = []
     last: dict[Wire, Block] = {}
     waiting: dict[Wire, list[Gate]] = {}
@@ -67,7 +90,8 @@ def _fuse(gates: Iterator[Gate], ends: Ends, starts: dict[Wire, Gate]) -> list[B
             waiting.setdefault(gate.wires[0], []).append(gate)
         else:
             block_for(gate.wires).gates.append(gate)
-    # A wire of a given state must be traced out even if nothing acts on it.
+    # Every measured wire needs a block. So does every wire of a given state, which must be traced
+    # out even if no gate acts on it.
     for wire in [
         *dict(ends),
         *(w for w, gate in starts.items() if gate.kind is pauli_transfer.GIVEN),
@@ -80,19 +104,19 @@ def _fuse(gates: Iterator[Gate], ends: Ends, starts: dict[Wire, Gate]) -> list[B
 
 
 def _sizes(order: list[Block], starts: dict[Wire, Gate]) -> tuple[int, int]:
-    """Return the largest cluster's number of entries, and the sum over all clusters."""
+    """Return the number of entries in the largest cluster, and the total over all clusters."""
     clusters = {
         w: dict.fromkeys(g.wires, 4) for w, g in starts.items() if g.kind is pauli_transfer.GIVEN
     }
     sizes = [1]
     for block in order:
-        joined: dict[Wire, int] = {}
+        merged: dict[Wire, int] = {}
         for wire in block.keep:
-            joined |= clusters.get(wire, {})
-        joined |= {wire: len(keep) for wire, keep in block.keep.items()}
-        joined = {wire: size for wire, size in joined.items() if size > 1}
-        clusters.update(dict.fromkeys(joined, joined))
-        sizes.append(prod(joined.values()))
+            merged |= clusters.get(wire, {})
+        merged |= {wire: len(keep) for wire, keep in block.keep.items()}
+        merged = {wire: size for wire, size in merged.items() if size > 1}
+        clusters.update(dict.fromkeys(merged, merged))
+        sizes.append(prod(merged.values()))
     return max(sizes), sum(sizes)
 
 
@@ -101,7 +125,9 @@ def schedule(gates: Sequence[Gate], ends: Ends) -> tuple[list[Block], dict[Wire,
     starts: dict[Wire, Gate] = {}
     order = _fuse(_load_rows(light_cone(gates, dict(ends)), starts), ends, starts)
     largest, _ = _sizes(order, starts)
-    if largest > 16:  # Putting blocks off sweeps across a layered circuit, from either side.
+    # If a cluster exceeds two qubits, also try delaying each block until it is needed. On a layered
+    # circuit this sweeps across the wires, and either direction may be the better one.
+    if largest > 16:
         sweeps = depth_first(order, lambda b: b.index), depth_first(order, lambda b: -b.index)
         order = min(order, *sweeps, key=lambda blocks: _sizes(blocks, starts))
         largest, _ = _sizes(order, starts)

@@ -1,7 +1,8 @@
-"""Short vectors for Numba, which LLVM keeps in SIMD registers on any processor.
+"""Short vectors of floats for Numba, which LLVM keeps in SIMD registers on any processor.
 
-Numba vectorises a loop only when it can rule out aliasing, which it cannot for tensors that share
-one workspace. A vector's width is the length of a tuple, so it is known at compile time.
+Numba vectorises a loop only when it can rule out aliasing. It cannot do so for tensors that share
+one workspace, so the kernels use these explicit vector operations instead. A vector's width is
+passed as the length of a tuple, `lanes`, because that length is known at compile time.
 """
 
 from collections.abc import Callable, Sequence
@@ -14,10 +15,13 @@ from numba.core.typing import Context, Signature
 from numba.extending import intrinsic, models, register_model
 
 Args = Sequence[ir.Value]
-Typed = tuple[Signature, Callable[..., ir.Value]]  # A signature, and what emits its code.
+# A Numba intrinsic returns its signature and the function that emits its LLVM code.
+Typed = tuple[Signature, Callable[..., ir.Value]]
 
 
 class Lanes(types.Type):
+    """The Numba type of a vector of `width` doubles."""
+
     def __init__(self, width: int) -> None:
         self.width = width
         super().__init__(name=f"Lanes{width}")
@@ -32,6 +36,7 @@ class _Model(models.PrimitiveModel):
 def _pointer(
     context: BaseContext, builder: ir.IRBuilder, call: Signature, args: Args, width: int
 ) -> ir.Value:
+    """Return a pointer to vector number `args[1]` of the array `args[0]`."""
     data = context.make_array(call.args[0])(context, builder, args[0]).data
     vectors = builder.bitcast(data, ir.VectorType(ir.DoubleType(), width).as_pointer())
     return builder.gep(vectors, [args[1]])
@@ -46,7 +51,7 @@ def _shuffle(
 
 @intrinsic
 def load(_: Context, array: types.Array, index: types.Integer, lanes: types.UniTuple) -> Typed:
-    """Return vector number `index` of a contiguous array."""
+    """Return vector number `index` of a contiguous array. The index counts vectors, not entries."""
 
     def emit(context: BaseContext, builder: ir.IRBuilder, call: Signature, args: Args) -> ir.Value:
         return builder.load(_pointer(context, builder, call, args, len(lanes)), align=8)
@@ -65,6 +70,8 @@ def store(_: Context, array: types.Array, index: types.Integer, vector: Lanes) -
 
 @intrinsic
 def splat(_: Context, number: types.Float, lanes: types.UniTuple) -> Typed:
+    """Return a vector with `number` in every lane."""
+
     def emit(context: BaseContext, builder: ir.IRBuilder, call: Signature, args: Args) -> ir.Value:
         empty = ir.Constant(ir.VectorType(ir.DoubleType(), len(lanes)), None)
         first = builder.insert_element(empty, args[0], ir.IntType(32)(0))
@@ -75,7 +82,7 @@ def splat(_: Context, number: types.Float, lanes: types.UniTuple) -> Typed:
 
 @intrinsic
 def spread(_: Context, array: types.Array, index: types.Integer, lanes: types.UniTuple) -> Typed:
-    """Return entry number `index` of a contiguous array, in every lane."""
+    """Return a vector with entry number `index` of a contiguous array in every lane."""
 
     def emit(context: BaseContext, builder: ir.IRBuilder, call: Signature, args: Args) -> ir.Value:
         entry = builder.load(_pointer(context, builder, call, args, 1), align=8)
@@ -96,7 +103,7 @@ def mul(_: Context, a: Lanes, b: Lanes) -> Typed:
 
 @intrinsic
 def fma(_: Context, a: Lanes, b: Lanes, c: Lanes) -> Typed:
-    """Return a b + c."""
+    """Return a * b + c, which LLVM may compute as one fused multiply-add."""
 
     def emit(context: BaseContext, builder: ir.IRBuilder, call: Signature, args: Args) -> ir.Value:
         product = builder.fmul(args[0], args[1], flags=["contract"])
@@ -107,6 +114,8 @@ def fma(_: Context, a: Lanes, b: Lanes, c: Lanes) -> Typed:
 
 @intrinsic
 def total(_: Context, vector: Lanes) -> Typed:
+    """Return the sum of the lanes of a vector."""
+
     def emit(context: BaseContext, builder: ir.IRBuilder, call: Signature, args: Args) -> ir.Value:
         value, width = args[0], vector.width
         while width > 1:
@@ -120,7 +129,10 @@ def total(_: Context, vector: Lanes) -> Typed:
 
 @intrinsic
 def totals(_: Context, a: Lanes, b: Lanes, c: Lanes, d: Lanes) -> Typed:
-    """Return the sums of four vectors of four lanes as one vector, for the price of about one."""
+    """Return the vector (sum(a), sum(b), sum(c), sum(d)), for four vectors of four lanes.
+
+    This costs about as much as a single call to `total`.
+    """
 
     def emit(context: BaseContext, builder: ir.IRBuilder, call: Signature, args: Args) -> ir.Value:
         def merge(x: ir.Value, y: ir.Value, *halves: list[int]) -> ir.Value:
