@@ -8,6 +8,8 @@ import pennylane as qml
 from pqc_embed._compat.queue_lock import locked
 from pqc_embed.circuits.quantum_functions import ModelCircuit, whole_templates
 from pqc_embed.circuits.votes import Vote
+from pqc_embed.execution.plan import Plan
+from pqc_embed.execution.wrapper_device import WrapperDevice
 
 if TYPE_CHECKING:
     from qiskit import QuantumCircuit
@@ -42,8 +44,8 @@ def to_qiskit(
         raise TypeError(
             f"`qnode` must be a QNode, got {qnode!r}. Pass, say, pe.model_qnode(ansatz)."
         )
-    plan = getattr(qnode.device, "setup", None)
-    if (noise := getattr(plan, "noise", None)) is not None:
+    plan = qnode.device.plan if isinstance(qnode.device, WrapperDevice) else Plan()
+    if (noise := plan.noise) is not None:
         raise ValueError(
             f"`qnode` must have no noise, which a Qiskit circuit cannot hold, got {noise!r}. "
             "Build it with noise=None, and run the circuit on a backend with noise."
@@ -62,10 +64,10 @@ def to_qiskit(
             )
         (tape,), wires = tapes, qnode.device.wires
         if backend is None:
-            return as_circuit(tape, wires, bool(getattr(plan, "reuse", 0)), None)
+            return as_circuit(tape, wires, bool(plan.reuse), None)
         tape = tape.copy(operations=[op for op in tape.operations if not isinstance(op, Vote)])
-        if getattr(plan, "reuse", 0):  # The circuit was then built on wires of its own.
+        if plan.reuse:  # The circuit was then built on wires of its own.
             wires = None
-        return as_circuit(tape, wires, getattr(plan, "asked_reuse", False), transpiler_of(backend))
+        return as_circuit(tape, wires, plan.asked_reuse, transpiler_of(backend))
 
     return circuit

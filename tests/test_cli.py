@@ -21,6 +21,7 @@ def test_train(tmp_path, capsys, flags):
     assert (tmp_path / "train.png").stat().st_size > 1000
 
 
+@pytest.mark.slow
 def test_reproduce(tmp_path):
     assert main(["reproduce", "--steps", "2", "--output", str(tmp_path)]) == 0
     xor = pd.read_csv(tmp_path / "xor.csv").groupby(["cost_function", "encoding"])["cost"].first()
@@ -36,6 +37,7 @@ def test_bad_flags_get_one_line(tmp_path, capsys, flags):
     assert capsys.readouterr().err.count("\n") == 1
 
 
+@pytest.mark.slow
 def test_compare(tmp_path):
     assert main(["compare", "--repeats", "3", "--lam", "0.99", "--output", str(tmp_path)]) == 0
     circuits = pd.read_csv(tmp_path / "compare.csv")["circuits"]

@@ -29,6 +29,7 @@ def test_twelve_wires_on_the_default_device():
     assert_allclose(found, [0.4723, 0.4916], atol=5e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("n_qubits", "n_rows"), [(11, 3), (12, 3), (13, 2), (14, 2)])
 def test_wide_batches_have_the_values_and_gradients_of_the_tree_device(n_qubits, n_rows):
     ansatz, rows = pe.Hierarchical(n_qubits, block="general"), rows_for(n_rows, n_qubits)
@@ -47,6 +48,7 @@ def test_the_squared_cost_of_five_features():
     assert found == pytest.approx(data.sample_weight @ errors**2)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The cost had not levelled off")
 def test_the_classifier_fits_five_features_on_default_qubit():
     X, y = rows_for(6, 5), [0, 1] * 3
@@ -278,6 +280,7 @@ def network(device, feature_map=qml.AngleEmbedding, diff_method="best"):
     return torch.nn.Sequential(torch.nn.Linear(3, 2), torch.nn.Sigmoid(), layer)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("feature_map", [None, qml.AngleEmbedding])
 @pytest.mark.parametrize("device", [TREE, "default.qubit", "lightning.qubit"])
 def test_a_network_can_be_copied_and_saved_after_a_backward_pass(device, feature_map):

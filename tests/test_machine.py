@@ -14,7 +14,7 @@ import pytest
 from pqc_embed import _checks, _storage
 
 KERNEL = """
-from pqc_embed.devices.tree.compiling import compiled
+from pqc_embed.devices.tree.numba_cache import compiled
 
 @compiled
 def double(values):
@@ -89,6 +89,7 @@ for kind, size in [(resource.RLIMIT_AS, used.vms), (resource.RLIMIT_DATA, used.d
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="Only Linux enforces these limits")
 def test_the_memory_guard_sees_ulimit():
     subprocess.run([sys.executable, "-c", LIMITED], check=True, timeout=120)

@@ -108,6 +108,7 @@ def key(function, case):
     return " | ".join([function.__name__, *case])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("function", "case"),
     [pytest.param(f, case, id=key(f, case)) for f, cases in CASES.items() for case in cases],

@@ -11,6 +11,7 @@ import pqc_embed as pe
 DEVICES = ["default.qubit", "default.mixed", "lightning.qubit", "pqc_embed.tree"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("device", DEVICES)
 def test_reference_values(device, xor, iris):
     assert_allclose(
@@ -23,6 +24,7 @@ def test_reference_values(device, xor, iris):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("device", "method"),
     [
@@ -48,6 +50,7 @@ def test_model_matches_a_density_matrix(device, rows):
     assert_allclose(model(ramp(21), angles[0]), expected[0], atol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cost", ["cnot", "fredkin", "squared"])
 @pytest.mark.parametrize("rows", [1, 4, 7])
 def test_encodings(cost, rows):
@@ -119,6 +122,7 @@ def test_named_and_fixed_wires(xor, method):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [pe.hadamard_test, "best"])
 def test_frameworks_and_pickle(xor, jax, method):
     import torch
@@ -207,6 +211,7 @@ def hessian(framework, function, weights, jax):
     return torch.autograd.functional.hessian(function, torch.tensor(weights, dtype=torch.float64))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("framework", ["autograd", "jax", "torch"])
 @pytest.mark.parametrize(
     ("device", "method"),
@@ -256,6 +261,7 @@ def branching(weights, wires, postselect=None):
     qml.cond(qml.measure(wires[1], postselect=postselect), qml.RY)(weights[1], wires[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("device", "method", "shots"),
     [

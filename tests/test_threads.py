@@ -122,6 +122,7 @@ def fork_while_another_thread_records():
     assert os.waitpid(child, 0)[1] == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("way", METHODS)
 def test_no_operator_is_made_outside_the_lock(way, monkeypatch):
     """It would land on another thread's tape, which a race shows only now and then."""
@@ -141,6 +142,7 @@ def test_no_operator_is_made_outside_the_lock(way, monkeypatch):
     assert held and all(held)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "case",
     [

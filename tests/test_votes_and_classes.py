@@ -40,6 +40,7 @@ def test_the_majority_gate():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cost", COSTS)
 @pytest.mark.parametrize(("votes", "classes"), [(3, 1), (81, 1), (1, 3), (9, 2)])
 def test_costs_and_gradients_on_the_tree(cost, votes, classes):
@@ -60,6 +61,7 @@ def test_costs_and_gradients_on_the_tree(cost, votes, classes):
         assert_allclose(qml.grad(qnode)(weights), qml.grad(expected)(weights), 0, 1e-11)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", NOISES)
 @pytest.mark.parametrize("method", ["hadamard-test", "hadamard-joint", "parameter-shift"])
 @pytest.mark.parametrize(
@@ -83,6 +85,7 @@ def test_transforms_that_are_applied_see_every_copy():
     assert qml.draw(cost, decimals=None)(weights).count("RZ") == 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", NOISES)
 @pytest.mark.parametrize("classes", [1, 3])
 def test_a_prediction_takes_one_copy_on_any_device(noise, classes):
@@ -138,6 +141,7 @@ def test_least_squares_takes_any_label(device, votes, method):
     assert_allclose(qml.grad(qnode)(weights), qml.grad(expected)(weights), 0, 1e-11)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lam", [1, 0.9])
 @pytest.mark.parametrize(("levels", "runs"), [(1, 3), (1, 12), (2, 27), (4, 972), (7, 2187)])
 def test_a_vote_over_all_choices_of_runs_is_unbiased(levels, runs, lam):

@@ -149,7 +149,7 @@ def is_backend(device: DeviceLike) -> bool:
         "qiskit_ibm_runtime": "Session",
     }
     kinds = (
-        getattr(sys.modules[home], name) for home, name in homes.items() if home in sys.modules
+        getattr(sys.modules[home], name) for home, name in homes.items() if sys.modules.get(home)
     )
     return isinstance(device, tuple(kinds))
 

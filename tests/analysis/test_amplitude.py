@@ -23,6 +23,7 @@ def test_grover_circuits_multiply_the_angle(cost):
     assert_allclose(np.array(found)[:, 1], np.sin(calls * angle) ** 2, 0, 1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("true", [0.01, 0.18, 0.5, 0.77])
 def test_error_falls_as_one_over_queries_and_intervals_cover(true):
     """The test above shows that the circuits give these binomial counts."""
@@ -53,6 +54,7 @@ def test_the_schedule_spends_the_budget_exactly():
         assert (len(calls) == 1) == (queries < 260) and len(calls) != 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "device",
     [
@@ -70,6 +72,7 @@ def test_devices(device):
     assert_allclose(found.value, pe.cost_qnode(ONE, DATA)(ramp(3)), atol=0.04)
 
 
+@pytest.mark.slow
 def test_a_register_too_wide_for_a_matrix_of_the_reflection():
     ansatz, data = pe.Hierarchical(14, block="general"), random_dataset(0, 4, 14)  # 17 wires.
     weights = ansatz.initial_weights(0)

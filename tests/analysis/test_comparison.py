@@ -15,6 +15,7 @@ def table(**options):
     return pd.DataFrame(report.records).set_index("method"), report
 
 
+@pytest.mark.slow
 def test_variances_match_theory(plt):
     found, report = table(repeats=200)
     cost, model = pe.cost_qnode(ONE, DATA), pe.model_qnode(ONE)
@@ -40,6 +41,7 @@ def test_variances_match_theory(plt):
     assert len(report.plot().patches) == 14
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cost", ["fredkin", "squared"])
 @pytest.mark.parametrize("rows", [5, 5000])
 def test_every_method_is_near_the_exact_gradient(cost, rows):
@@ -56,6 +58,7 @@ def test_noise_shows_as_bias():
     assert_allclose(found.bias[:2], expected, atol=2e-4)
 
 
+@pytest.mark.slow
 def test_cores_and_a_dask_cluster_give_the_same_results():
     from distributed import Client, LocalCluster, get_worker
 

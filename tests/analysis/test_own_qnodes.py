@@ -30,6 +30,7 @@ def frame(report):
     return pd.DataFrame(report.records).drop(columns="seconds", errors="ignore")
 
 
+@pytest.mark.slow
 def test_gradients_match_theory():
     methods = ["hadamard-test", "parameter-shift", "hadamard-joint"]
     report = pe.compare_gradients(
@@ -43,6 +44,7 @@ def test_gradients_match_theory():
     assert (found.bias < 3 * found.bias_error).all()
 
 
+@pytest.mark.slow
 def test_a_sum_is_paid_for_in_each_basis():
     @qml.qnode(qml.device("default.qubit"))
     def energy(weights):
@@ -85,6 +87,7 @@ def test_a_method_that_does_not_apply_says_why(plt):
     assert "<b>" not in report._repr_html_()
 
 
+@pytest.mark.slow
 def test_training_reaches_the_minimum(plt, capsys):
     options = QUICK | {"steps": 30, "learning_rate": 0.2, "progress": True}
     methods = ["parameter-shift", "hadamard-joint"]
@@ -119,6 +122,7 @@ def test_the_seed_alone_decides_the_shots(device):
     assert draws[0](START) == draws[1](START) != draws[0](START)
 
 
+@pytest.mark.slow
 def test_cores_and_a_dask_cluster_give_the_same_runs():
     from distributed import Client, LocalCluster
 
@@ -146,6 +150,7 @@ def test_transforms_stay_and_a_noisy_device_shows_as_bias():
     assert_allclose(report.records[0]["bias"], 0.36 * np.linalg.norm(GRADIENT), atol=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -184,6 +189,7 @@ def test_a_cost_with_a_vote(device):
     assert report.records[0]["bias"] < 0.01
 
 
+@pytest.mark.slow
 def test_frugal_runs_on_a_qnode_without_shots():
     options = QUICK | {"repeats": 1}
     report = pe.compare_training(two_turns(), START, 2000, optimizers="frugal", **options)

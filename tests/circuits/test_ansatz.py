@@ -11,6 +11,7 @@ from pqc_embed.circuits.encodings import MultiplexedRY
 from pqc_embed.circuits.row_preparation import ProductState
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layout", ["tree", "chain", "mera"])
 @pytest.mark.parametrize("block", ["euler", "general"])
 @pytest.mark.parametrize("n", [1, 2, 3, 5, 6])

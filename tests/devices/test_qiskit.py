@@ -200,6 +200,7 @@ BACKENDS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", BACKENDS.values(), ids=BACKENDS)
 def test_noise_is_fresh_independent_and_repeatable(make):
     rng = np.random.default_rng(0)
@@ -397,6 +398,7 @@ def test_export_refuses_noise_and_batches():
         pe.to_qiskit(pe.model_qnode(pe.Hierarchical(2)))(WEIGHTS, XOR.angles)
 
 
+@pytest.mark.slow
 def test_without_qiskit():
     script = """
 import sys

@@ -51,6 +51,7 @@ def chance_of_one(circuit):
     return AerSimulator(method=method).run(bare).result().data()["probabilities"][1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
     [
@@ -71,6 +72,7 @@ def test_a_generic_backend():
     assert fakes.deviation(GenericBackendV2(3, seed=0)) < 4
 
 
+@pytest.mark.slow
 def test_a_fake_backend_that_has_made_its_own_noise_model_still_runs():
     backend = fake_provider.FakeOslo()  # Its qubit 2 has T2 > 2 T1.
     backend.run(QuantumCircuit(1)).result()
@@ -160,6 +162,7 @@ def rotated_qubits(circuit):
     return [found[parameter] for parameter in circuit.parameters]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:qiskit-ibm-runtime .* is old")
 @pytest.mark.parametrize(
     ("name", "n_qubits", "method"),
@@ -180,6 +183,7 @@ def test_all_circuits_of_a_gradient_have_the_models_layout(name, n_qubits, metho
         assert rotated_qubits(circuit)[: len(expected)] == expected
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:qiskit-ibm-runtime .* is old")
 @pytest.mark.parametrize(
     ("name", "n_qubits", "cost"),

@@ -54,6 +54,7 @@ def test_an_old_client_gets_one_warning(chip):
     assert ["is old" for each in caught if "pqc_embed[ibm]" in str(each.message)] == expected
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("n_rows", "shots", "equal"),
     [(7, 1000, True), (30, 1000, True), (7, 997, False), (30, 11, False)],
@@ -69,6 +70,7 @@ def test_the_budget_is_what_the_service_counts(chip, n_rows, shots, equal):
     assert cost.device.job_ids == list(client.jobs)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("local", [False, True])
 def test_a_sampled_cost_is_unbiased_and_no_noisier_than_binomial(chip, local):
     from qiskit_aer import AerSimulator
@@ -212,6 +214,7 @@ HOLDERS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 @pytest.mark.parametrize("hold", HOLDERS.values(), ids=HOLDERS)
 def test_clones_share_a_real_backend(chip, hold):
@@ -224,6 +227,7 @@ def test_clones_share_a_real_backend(chip, hold):
     assert len(client.jobs) == 3 * 4 + 2  # A fit of one step takes two jobs, and a score one.
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("hold", HOLDERS.values(), ids=HOLDERS)
 def test_no_file_or_pickle_holds_the_key(chip, hold, tmp_path):
     backend, client = chip

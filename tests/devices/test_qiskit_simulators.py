@@ -57,6 +57,7 @@ def test_a_controlled_phase_has_its_value_and_gradient(make):
     assert_allclose([qnode(t), qml.grad(qnode)(t)], [np.cos(2), -np.sin(2)], atol=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", ["aer", "chip", "local mode"])
 @pytest.mark.parametrize("name", [*gates.METHODS, *gates.WORDS])
 def test_each_native_gate_with_its_parameter_bound_late(name, mode):

@@ -35,6 +35,7 @@ def joined(circuit, device, **options):
     return lambda *args: qml.math.hstack(r) if isinstance(r := qnode(*args), tuple) else r
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(32))
 def test_random_circuits_match_default_mixed(seed):
     apply, n = random_circuit(seed, WIRES, depth=10, channels=True)
@@ -71,6 +72,7 @@ def batched(w, data):
     return qml.probs(wires=[1, 0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rows", [1, 2, 3, 33])
 def test_batches_equal_a_loop(rows):
     rng = np.random.default_rng(rows)
@@ -98,6 +100,7 @@ def test_batched_matrices():
     assert_allclose(qml.jacobian(joined(circuit, TREE))(pnp.array(0.1)), [-np.sin(0.4), np.sin(1)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layout", ["tree", "chain", "mera"])
 @pytest.mark.parametrize(
     ("cost", "n", "block"),
@@ -114,6 +117,7 @@ def test_every_layout_cost_and_method(layout, cost, n, block):
         assert_allclose(qml.grad(ours)(weights), gradient, 0, 1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("encoding", ["indexed", "unindexed"])
 @pytest.mark.parametrize("rows", [7, 70])
 def test_encodings(encoding, rows):
@@ -122,6 +126,7 @@ def test_encodings(encoding, rows):
     assert_allclose(qml.grad(ours)(ramp(9)), qml.grad(theirs)(ramp(9)), 0, 1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["best", pe.hadamard_test])
 def test_jax_and_torch(jax, method):
     import torch
@@ -214,6 +219,7 @@ def test_tiles_threads_and_processes_agree(monkeypatch):
     assert Parallel(4, "threading")(map(delayed(device.execute), tapes)) == [*device.execute(tapes)]
 
 
+@pytest.mark.slow
 def test_it_runs_where_no_cache_can_be_written():
     script = """
 import tempfile, pennylane as qml
@@ -237,6 +243,7 @@ def test_plans_are_reused():
     assert contraction_plan.contraction_for.cache_info().misses == misses
 
 
+@pytest.mark.slow
 def test_mera_trains_at_16_qubits():
     angles = np.random.default_rng(0).uniform(0, np.pi / 2, (64, 16))
     data = pe.Dataset(angles, angles[:, 5] > angles[:, 10])

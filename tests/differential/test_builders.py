@@ -21,6 +21,7 @@ def outcome(gate, part, device, method, noise=None, framework="autograd", seed=5
     return builders.outcome(seed, gates=[gate, "RX"], framework=framework, **settings).result
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("part", range(4))
 def test_each_seed_has_its_pinned_outcome(part):
     """After a change that is meant, run `python tests/differential/builders.py --pin`."""
@@ -29,6 +30,7 @@ def test_each_seed_has_its_pinned_outcome(part):
     assert found == [lines[each] for each in seeds]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "case",
     [

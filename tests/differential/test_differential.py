@@ -25,6 +25,7 @@ def test_no_gate_or_measurement_is_missed():
     assert {kind.__name__ for kind in exported - drawn} <= {"MidMeasureMP", "NullMP"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("part", range(8))
 def test_each_seed_has_its_pinned_outcome(part):
     """After a change that is meant, run `python tests/differential/differential.py --pin`."""
@@ -57,12 +58,14 @@ def transpose_transform_rows(patch):
     patch.setattr("pqc_embed.lowering.differentiable.stack_rows", transposed)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("plant", [flip_gradient, reverse_device_rows, flip_generator])
 def test_a_planted_fault_is_found(monkeypatch, plant):
     plant(monkeypatch)
     assert "Mismatched elements" in next(faults(range(len(RECIPES))))
 
 
+@pytest.mark.slow
 def test_a_transposed_batch_in_the_transform_is_found(monkeypatch):
     """Only a batch of vectors can show it, so the other seeds of a long run are skipped."""
     transpose_transform_rows(monkeypatch)

@@ -37,6 +37,7 @@ print(builder_cases.Case(0, noise="gate").answer().value.round(9))
 """
 
 
+@pytest.mark.slow
 def test_the_reference_needs_neither_the_product_nor_a_hash_seed():
     def printed(hash_seed):
         options = {"cwd": Path(__file__).parent, "env": os.environ | {"PYTHONHASHSEED": hash_seed}}

@@ -50,6 +50,7 @@ def test_votes_follow_the_rows_and_their_noise():
     assert classifier(max_iter=1, votes=1).fit(rows, clean).ansatz_.votes == 1
 
 
+@pytest.mark.slow
 def test_a_rare_class_is_not_voted_away():
     rows = np.random.default_rng(0).normal(size=(1000, 2))
     rare = np.hypot(*(rows - 1).T) < 0.5
@@ -106,6 +107,7 @@ def test_votes_predict_alike_on_other_devices(multi_class):
     assert_allclose(model.predict_proba(X[:2]), exact, atol=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "check"),
     [

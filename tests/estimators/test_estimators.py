@@ -25,6 +25,7 @@ def classifier(**options):
     return pe.EmbeddedClassifier(**QUICK | options)
 
 
+@pytest.mark.slow
 @parametrize_with_checks([classifier(), pe.EmbeddedRegressor(**QUICK)])
 def test_scikit_learn_conventions(estimator, check):
     check(estimator)
@@ -52,6 +53,7 @@ def test_the_papers_model_is_a_change_of_arguments(iris):
     assert cost(weights) < model.loss_curve_[-1] < model.loss_curve_[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -68,6 +70,7 @@ def test_other_ways_to_train(options):
     assert exact.cost_qnode([[0], [1]], [0, 1])(model.weights_[0]) < 0.8 * model.loss_curve_[0]
 
 
+@pytest.mark.slow
 def test_grid_search_over_structure():
     grid = {"layout": ["tree", "mera"], "qubits_per_feature": [1, 2]}
     search = GridSearchCV(classifier(), grid, cv=2, n_jobs=2, error_score="raise").fit(X, Y)
@@ -83,6 +86,7 @@ def test_jobs_and_pickle_change_nothing(capsys):
     assert "3/3" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("labels", "kind"),
     [
@@ -117,6 +121,7 @@ def test_minibatches_of_sorted_rows_with_uneven_weights():
     assert classifier(batch_size=16, max_iter=200).fit(line, labels).score(line, labels) > 0.95
 
 
+@pytest.mark.slow
 def test_class_weights_set_the_probability_where_classes_overlap():
     rows, labels = [[0]] * 4 + [[1]], [0, 0, 0, 1, 1]
     for class_weight, expected in (None, 1 / 4), ("balanced", 1 / 3), ({1: 3}, 1 / 2):
@@ -124,6 +129,7 @@ def test_class_weights_set_the_probability_where_classes_overlap():
         assert_allclose(model.predict_proba([[0]])[0, 1], expected, atol=0.02)
 
 
+@pytest.mark.slow
 def test_partial_fit_takes_one_row_at_a_time():
     model = classifier()
     for k in np.tile(np.arange(len(X)), 3):
@@ -218,6 +224,7 @@ def test_dates_and_a_misspelt_auto_are_refused():
         classifier(qubits_per_feature="Auto").fit(X, Y)
 
 
+@pytest.mark.slow
 def test_a_sorted_stream_widens_the_scaling():
     line, model = np.linspace(0, 1, 3000), pe.EmbeddedRegressor(**QUICK)
     for batch in np.split(line, 6) * 10:
@@ -225,6 +232,7 @@ def test_a_sorted_stream_widens_the_scaling():
     assert_allclose(model.predict([[0.1], [0.5], [0.9]]), [0.1, 0.5, 0.9], atol=0.1)
 
 
+@pytest.mark.slow
 def test_weights_count_between_partial_fits():
     model = classifier(class_weight={0: 1, 1: 4}, learning_rate=0.01)
     model.partial_fit([[0], [1]], [0, 1], classes=[0, 1])

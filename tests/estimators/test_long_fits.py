@@ -32,6 +32,7 @@ def fail_at(monkeypatch, call, error):
     monkeypatch.setattr(Stepper, "begin", failing)
 
 
+@pytest.mark.slow
 def test_ctrl_c_keeps_the_work(monkeypatch):
     whole, model = classifier().fit(X, Y), classifier(warm_start=True)
     fail_at(monkeypatch, 50, KeyboardInterrupt)
@@ -49,6 +50,7 @@ def test_a_failed_job_hands_over_the_finished_steps(monkeypatch):
     assert caught.value.estimator.n_iter_ == 7 and not hasattr(model, "ansatz_")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("verbose", "watched", "patience", "shown"),
     [
@@ -77,6 +79,7 @@ def test_other_units_and_drowning_noise_warn():
         wide.set_params(noise=pe.Depolarizing(0.99)).predict(X)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("column", "message"),
     [

@@ -47,6 +47,7 @@ def classifier(**options):
     return pe.EmbeddedClassifier(**QUICK | options)
 
 
+@pytest.mark.slow
 @parametrize_with_checks(
     [classifier(feature_map=qml.AngleEmbedding, max_iter=40, learning_rate=0.1)]
 )
@@ -66,6 +67,7 @@ def test_copies_predict_and_train_on_alike(kind, circuits, tmp_path):
         assert_allclose(copy.predict(X), model.predict(X))
 
 
+@pytest.mark.slow
 def test_grid_search_and_a_new_process(tmp_path):
     model = classifier(**BOTH, max_iter=40, learning_rate=0.2, cost="cnot")
     search = GridSearchCV(model, {"feature_map": [qml.AngleEmbedding, qml.IQPEmbedding]}, cv=2)

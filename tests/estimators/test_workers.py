@@ -16,6 +16,7 @@ X, Y = [[0], [1], [2], [3], [4], [5]], [0, 0, 1, 1, 2, 2]
 FLIPS = qml.NoiseModel({qml.noise.op_eq(qml.RX): qml.noise.partial_wires(qml.BitFlip, 0.01)})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -52,7 +53,7 @@ from sklearn.datasets import load_iris
 from sklearn.model_selection import cross_val_score
 
 import pqc_embed as pe
-from pqc_embed.analysis.sweep import sweep
+from pqc_embed.analysis.parallel import sweep
 
 X, y = load_iris(return_X_y=True)
 model = pe.EmbeddedClassifier(qubits_per_feature=1, max_iter=3, random_state=0, n_jobs=2)
@@ -79,5 +80,6 @@ with (
 """
 
 
+@pytest.mark.slow
 def test_a_multiclass_fit_returns_from_a_dask_cluster():
     subprocess.run([sys.executable, "-c", ON_DASK], check=True, timeout=180)

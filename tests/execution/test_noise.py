@@ -11,6 +11,7 @@ import pqc_embed as pe
 TREE = "pqc_embed.tree"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("device", ["default.mixed", TREE])
 @pytest.mark.parametrize(
     ("scope", "value", "reading"),

@@ -24,6 +24,7 @@ def assert_binomial(counts, shots, p):
     assert stats.chisquare(found, expected).pvalue > 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("device", "encoding", "noise"),
     [
@@ -42,6 +43,7 @@ def test_the_sampled_cost_is_binomial(device, encoding, noise):
     assert_binomial([40 * sampled([0.1, 0.2, 0.3]) for _ in range(300)], 40, exact([0.1, 0.2, 0.3]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("device", ["default.qubit", TREE])
 def test_the_sampled_gradient_is_binomial(device):
     noise = pe.Depolarizing(0.98)
@@ -63,6 +65,7 @@ def test_shots_are_the_total_per_circuit(device, rows):
     assert tracker.totals["shots"] == 500 * (1 + 3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "device",
     ["default.qubit", "default.mixed", "lightning.qubit", TREE, "qiskit.aer", "cirq.simulator"],
@@ -86,6 +89,7 @@ def fake_backend():
     return qml.device("qiskit.remote", wires=3, backend=FakeJakartaV2(), seed_transpiler=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "device",
     [
@@ -108,6 +112,7 @@ def test_one_model_trains_on_seven_devices(device):
     assert result.shots.sum() == pe.budget(ONE, data, shots=400, steps=2).shots == 400 * 9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "encoding", "method", "optimizer", "wires"),
     [
@@ -157,6 +162,7 @@ def test_the_budget_of_a_qnode_takes_no_other_settings():
         pe.budget(ONE)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["qiskit.aer", "cirq.simulator", "cirq.mixedsimulator"])
 def test_plugin_device_objects(xor, name):
     ansatz, device = pe.Hierarchical(2), qml.device(name, wires=4)
@@ -205,6 +211,7 @@ SEEDED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", SEEDED.values(), ids=SEEDED)
 def test_a_seeded_device_object_repeats_a_run_but_not_a_call(make):
     def calls(seed):
@@ -223,6 +230,7 @@ def test_a_seeded_device_object_repeats_a_run_but_not_a_call(make):
     assert (found != calls(1)).any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["aer", "remote", "qubit key"])
 def test_a_seeded_device_object_is_left_as_it_was(name):
     device = SEEDED[name](1)
@@ -247,6 +255,7 @@ def noisy_state_vector():
     return aer(method="statevector", noise_model=model)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("device", [remote, aer, noisy_state_vector, "qiskit.basicsim"])
 def test_a_device_that_always_samples_needs_shots(device):
     cost = pe.cost_qnode(ONE, DATA, device=device() if callable(device) else device)

@@ -61,6 +61,7 @@ def random_case(seed):
     return circuit, pnp.array(np.random.default_rng(seed).normal(size=n))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(33))
 def test_random_circuits_match_backprop(seed):
     assert_matches_backprop(*random_case(seed))
@@ -193,6 +194,7 @@ def test_channels():
     assert_allclose(qml.grad(ours)(x), qml.grad(backprop)(x), atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("jit", [False, True])
 def test_jax(jax, jit):
     wrap = jax.jit if jit else lambda f: f

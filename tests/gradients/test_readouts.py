@@ -26,12 +26,13 @@ def own(w, wires):
     qml.RX(w[2], wires[2])  # It cannot affect the output.
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "readout"), list(product(COSTS, READOUTS)))
 @pytest.mark.parametrize("noise", [None, pe.Depolarizing(0.97), pe.Depolarizing(0.9, "gate")])
 @pytest.mark.parametrize(
     "ansatz", [pe.Hierarchical(3, block="general"), pe.CustomAnsatz(own, 3, 3)]
 )
-def test_the_compact_tape_is_the_same_circuits(name, readout, noise, ansatz):
+def test_the_batched_tape_is_the_same_circuits(name, readout, noise, ansatz):
     """With 10^14 shots, every outcome's probability shows to 1e-6."""
     weights = qml.numpy.array(np.random.default_rng(0).normal(size=ansatz.n_weights))
     for shots in None, 10**14:
@@ -78,6 +79,7 @@ def test_the_joint_readout_is_unbiased_at_any_number_of_shots(shots):
     assert_allclose(mean, -np.sin(0.7))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", COSTS)
 @pytest.mark.parametrize("steps", [0, 60])
 def test_the_joint_readout_has_the_variance_of_parameter_shift(name, steps):

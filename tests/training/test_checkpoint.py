@@ -28,6 +28,7 @@ def assert_same(first, second):
         assert_array_equal(getattr(first, name), getattr(second, name))
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_to_the_same_weights(tmp_path):
     path = tmp_path / "run.json"
     script = f"""
@@ -57,6 +58,7 @@ def test_resuming_equals_running_on(tmp_path, make):
     assert_same(run(path, 2, **make()), first)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("failing_call", [7, 8])
 def test_a_device_error_loses_no_finished_step(tmp_path, monkeypatch, failing_call):
     path, device, calls = tmp_path / "run.json", qml.device("default.qubit"), iter(range(99))

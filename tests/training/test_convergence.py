@@ -15,6 +15,7 @@ def test_xor_reaches_its_truth_table(xor):
     assert_allclose(pe.model_qnode(ansatz)(result.weights, xor.angles), xor.labels, atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("classes", "best", "accuracy"),
     [((0, 1), 0.0411, 1), ((1, 2), 0.1811, 0.95), ((0, 2), 0.0233, 1)],

@@ -8,6 +8,7 @@ X = np.repeat([[0.0], [0.5], [1.0]], 4, axis=0)
 Y = np.repeat([0, 1, 2], 4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("optimizer", ["adam", "rotosolve", "frugal"])
 def test_all_circuits_of_a_fit_share_the_budget(optimizer):
     device = qml.device("pqc_embed.tree", seed=0)
@@ -19,6 +20,7 @@ def test_all_circuits_of_a_fit_share_the_budget(optimizer):
     assert 2000 < tracker.totals["shots"] <= 3000
 
 
+@pytest.mark.slow
 def test_frugal_fits_a_regressor_and_is_saved(tmp_path):
     model = pe.EmbeddedRegressor(shots=1000, optimizer="frugal", max_shots=10_000, random_state=0)
     assert model.fit(X, Y).score(X, Y) > 0.8

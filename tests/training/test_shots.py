@@ -31,6 +31,7 @@ def train(*args, **options):
     return pe.train(*args, progress=False, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "make",
     [
@@ -50,6 +51,7 @@ def test_the_device_sees_the_reported_shots_and_no_more_than_the_budget(make, ma
     assert tracker.totals["shots"] == result.shots.sum() <= max_shots
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "measurement",
     [
@@ -108,6 +110,7 @@ def test_measuring_again_to_resume_is_paid_from_the_budget(tmp_path):
     assert tracker.totals["shots"] == result.shots.sum() == 320
 
 
+@pytest.mark.slow
 def test_frugal_finds_a_known_minimum():
     result = train(energy(), [[0.3, 0.4]], "frugal", max_shots=1200)
     assert result.shots.sum() == 1200

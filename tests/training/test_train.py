@@ -18,6 +18,7 @@ def cost():
     return pe.cost_qnode(pe.Hierarchical(1), random_dataset(0, 6, 1))
 
 
+@pytest.mark.slow
 def test_hadamard_test_and_parameter_shift_agree_at_half_the_circuits(iris):
     ansatz = pe.Hierarchical(4)
     ours, shift = (
@@ -65,6 +66,7 @@ def shared_and_controlled(weights, wires):
     qml.RY(2 * weights[1], wires[1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["cnot", "squared"])
 @pytest.mark.parametrize(
     "ansatz", [pe.Hierarchical(2), pe.CustomAnsatz(shared_and_controlled, 2, 2, 1)]

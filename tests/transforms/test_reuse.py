@@ -18,6 +18,7 @@ def jakarta(seed=0):
     return qml.device(QISKIT, backend=FakeJakartaV2(), seed=seed)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [1, 2, 3, 5, 7, 8, 11, 33, 96, 384])
 def test_a_tree_takes_logarithmically_many_qubits_and_a_chain_two(n):
     for layout, most in ("tree", int(np.log2(n)) + 1), ("chain", 2):
@@ -27,6 +28,7 @@ def test_a_tree_takes_logarithmically_many_qubits_and_a_chain_two(n):
         assert len(tape.wires) <= most
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cost", ["cnot", "fredkin", "squared"])
 @pytest.mark.parametrize(
     ("device", "method", "encoding", "noise"),
@@ -47,6 +49,7 @@ def test_reuse_changes_no_cost_or_gradient(cost, device, method, encoding, noise
     assert_allclose(qml.grad(narrow)(ramp(15)), qml.grad(plain)(ramp(15)), 0, 1e-9)
 
 
+@pytest.mark.slow
 def test_the_hadamard_gradient_of_a_noisy_16_qubit_tree():
     ansatz, noise = pe.Hierarchical(16), pe.Depolarizing(0.999, "gate")
     data, weights = random_dataset(0, 1, 16), ansatz.initial_weights(0)
@@ -71,6 +74,7 @@ def test_the_transform_on_a_qnode_of_ours_comes_after_its_noise(xor):
     assert "ResetError" in qml.draw(pe.reuse_qubits(cost), level="device")(ramp(9))
 
 
+@pytest.mark.slow
 def test_the_default_iris_classifier_runs_elsewhere():
     X, y = load_iris(return_X_y=True)
     model = pe.EmbeddedClassifier(random_state=0).fit(X[50:], y[50:])
@@ -129,6 +133,7 @@ def test_a_step_is_one_job_and_the_budget_says_so(sent):
     assert (len(sent), result.circuits.sum(), result.shots.sum()) == (3, 9, 450)
 
 
+@pytest.mark.slow
 def test_an_estimators_cost_is_billed_as_its_fit_is_sent(sent):
     X, y = [[0], [1], [2]], [0, 1, 1]
     model = pe.EmbeddedClassifier(qubits_per_feature=1, random_state=0).fit(X, y)
@@ -160,6 +165,7 @@ def test_a_gradient_whose_circuits_would_not_fit_in_memory_is_refused(sent, monk
     assert not sent
 
 
+@pytest.mark.slow
 def test_a_prediction_is_one_job(sent):
     X, y = [[0], [1], [2]], [0, 1, 2]
     for kind in pe.EmbeddedClassifier, pe.EmbeddedRegressor:
@@ -168,6 +174,7 @@ def test_a_prediction_is_one_job(sent):
     assert len(sent) == 2
 
 
+@pytest.mark.slow
 def test_a_plugin_with_a_job_per_circuit_warns_once(sent):
     from qiskit_ibm_runtime.fake_provider import FakeJakartaV2
 
@@ -189,6 +196,7 @@ def test_the_gradient_in_the_costs_job_is_the_gradient():
     )
 
 
+@pytest.mark.slow
 def test_sampled_costs_are_unbiased_and_no_noisier_than_binomial():
     data, shots = pe.Dataset([[0.1], [0.2], [1.5]], [0, 1, 0], [3, 1, 1.5]), 20
     args, weights = (pe.Hierarchical(1), data), np.array([0.1, 0.2, 0.3])

@@ -18,6 +18,7 @@ def test_matches_the_trace_norm(rows):
     assert_allclose(pe.cost_floor(data), (1 - np.linalg.norm(difference, "nuc")) / 2, 0, 1e-10)
 
 
+@pytest.mark.slow
 def test_500_rows_of_784_features():
     # Two states, with an overlap of cos(0.03)^784.
     labels = np.arange(500) % 2
@@ -25,6 +26,7 @@ def test_500_rows_of_784_features():
     assert_allclose(pe.cost_floor(data), (1 - np.sqrt(1 - np.cos(0.03) ** 1568)) / 2, 0, 1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(9))
 def test_no_trained_ansatz_goes_below_it(seed):
     n = 1 + seed // 3

@@ -54,6 +54,7 @@ def check(function, gate):
     assert_allclose([value, *gradient], np.hstack(answer(gate)), atol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gate", GATES)
 @pytest.mark.parametrize("device", [TREE, "default.mixed", "lightning.qubit"])
 def test_a_cost_of_a_wrapped_gate(gate, device):
@@ -62,6 +63,7 @@ def test_a_cost_of_a_wrapped_gate(gate, device):
     check(lambda x: 1 - 2 * cost(x), gate)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gate", GATES)
 @pytest.mark.parametrize(("device", "method"), [(TREE, "best"), ("default.qubit", "ours")])
 def test_a_qnode_with_a_wrapped_gate(gate, device, method):

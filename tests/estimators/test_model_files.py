@@ -27,6 +27,7 @@ def path(tmp_path):
     return tmp_path / "model.json"
 
 
+@pytest.mark.slow
 def test_a_new_process_predicts_identically(path):
     script = (
         "import sys, pqc_embed as pe; print(pe.load(sys.argv[1]).predict_proba([[1, 2]]).tolist())"
@@ -38,6 +39,7 @@ def test_a_new_process_predicts_identically(path):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "y", [Y > 0, Y.astype("uint8"), Y.astype(float), Y.astype("U1"), pd.Series(Y.astype(str))]
 )
@@ -52,6 +54,7 @@ def test_classes_names_and_parameters_survive(path, y):
     assert_array_equal(loaded.loss_curve_, model.loss_curve_)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [pe.EmbeddedClassifier, pe.EmbeddedRegressor])
 @pytest.mark.parametrize("shots", [None, 20])
 def test_five_partial_fits_and_five_more_equal_ten(path, kind, shots):
@@ -68,6 +71,7 @@ def test_five_partial_fits_and_five_more_equal_ten(path, kind, shots):
     assert_array_equal(resumed.predict(X), whole.predict(X))
 
 
+@pytest.mark.slow
 def test_another_device_predicts_the_same(path):
     model = pe.EmbeddedRegressor(**QUICK, device=qml.device("default.qubit")).fit(X, Y)
     with pytest.warns(UserWarning, match="`device`.*pqc_embed.tree"):
@@ -82,6 +86,7 @@ def resealed(text, **changes):
     return json.dumps(document | {"sha256": _storage.checksum(document["content"])})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [

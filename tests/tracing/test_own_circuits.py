@@ -118,6 +118,7 @@ def assert_matches(qnode, answer, tolerance=1e-9):
     assert_allclose(qml.grad(qnode)(WEIGHTS), answer[1], 0, tolerance)
 
 
+@pytest.mark.slow
 @every_case
 @pytest.mark.parametrize("cost", ["cnot", "fredkin", "squared"])
 def test_costs_and_gradients(case, cost):
@@ -133,6 +134,7 @@ def test_costs_and_gradients(case, cost):
         assert_matches(pe.cost_qnode(*problem(case), cost, encoding, device, method), answer)
 
 
+@pytest.mark.slow
 @every_case
 def test_noise_reuse_and_pickles(case):
     answer, noise = expected(case, "cnot", 0.9), pe.Depolarizing(0.9, "gate")
@@ -142,6 +144,7 @@ def test_noise_reuse_and_pickles(case):
         assert_matches(pickle.loads(pickle.dumps(cost)), answer)
 
 
+@pytest.mark.slow
 @every_case
 @pytest.mark.parametrize("device", [TREE, "default.qubit", "pqc_embed.qiskit"])
 def test_shots_and_their_budget(case, device):
@@ -169,6 +172,7 @@ def test_models(case, device):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", ["states", "branching", "reuploading"])
 def test_analyses(case):
     args, (value, gradient) = (*problem(case), WEIGHTS), expected(case, "cnot")
