@@ -32,7 +32,7 @@ def watching_jobs():
 
 
 def qubits_after_reuse(model):
-    return model.model_qnode().device.setup.reuse or model.ansatz_.n_qubits
+    return model.model_qnode().device.plan.reuse or model.ansatz_.n_qubits
 
 
 def agreement(name, model, X, settings):
