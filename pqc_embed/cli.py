@@ -11,10 +11,10 @@ from pennylane.exceptions import DeviceError, QuantumFunctionError
 from pqc_embed import __version__, _checks
 from pqc_embed.analysis.gradient_methods import METHODS
 from pqc_embed.circuits.costs import COSTS
-from pqc_embed.circuits.encodings import ENCODINGS
+from pqc_embed.circuits.dataset_encodings import ENCODINGS
 from pqc_embed.circuits.noise import Depolarizing
 from pqc_embed.execution.capabilities import TREE
-from pqc_embed.experiments import noise_study, paper, side_by_side
+from pqc_embed.experiments import noise_study, paper, train_and_compare
 
 _EXPERIMENTS: dict[str, Callable[..., None]] = {
     "xor": paper.xor,
@@ -67,7 +67,9 @@ def _parser() -> argparse.ArgumentParser:
         add("--scope", "where the noise acts (default: register)", choices=["register", "gate"])
         return add
 
-    add = on_iris("train", side_by_side.training_runs, "train on Iris with each gradient method")
+    add = on_iris(
+        "train", train_and_compare.training_runs, "train on Iris with each gradient method"
+    )
     add("--encoding", "the dataset's encoding", choices=list(ENCODINGS), default="mixed")
     add(
         "--methods",
@@ -80,7 +82,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--learning-rate", "Adam's learning rate", type=float, default=0.05)
     add("--shots", "shots per circuit (default: exact)", type=int)
 
-    add = on_iris("compare", side_by_side.comparison, "compare methods at equal total shots")
+    add = on_iris("compare", train_and_compare.comparison, "compare methods at equal total shots")
     add("--training", "compare whole training runs, not single gradients", action="store_true")
     add(
         "--shots",

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import pennylane as qml
 
 from pqc_embed._compat.queue_lock import locked
-from pqc_embed.circuits.quantum_functions import ModelCircuit, whole_templates
+from pqc_embed.circuits.cost_and_model_circuits import ModelCircuit, whole_templates
 from pqc_embed.circuits.votes import Vote
 from pqc_embed.execution.plan import Plan
 from pqc_embed.execution.wrapper_device import WrapperDevice

@@ -24,19 +24,19 @@ from pqc_embed._types import (
     Weights,
 )
 from pqc_embed.circuits.ansatz import Ansatz, check_ansatz
-from pqc_embed.circuits.costs import COSTS
-from pqc_embed.circuits.dataset import Dataset, check_feature_map
-from pqc_embed.circuits.noise import Depolarizing, Noise, check_noise
-from pqc_embed.circuits.quantum_functions import (
+from pqc_embed.circuits.cost_and_model_circuits import (
     CostCircuit,
     ModelCircuit,
     check_multiplexed,
     cost_width,
     voters,
 )
-from pqc_embed.execution.broadcast_rows import broadcast_rows
+from pqc_embed.circuits.costs import COSTS
+from pqc_embed.circuits.dataset import Dataset, check_feature_map
+from pqc_embed.circuits.noise import Depolarizing, Noise, check_noise
+from pqc_embed.execution.broadcast_reuploading import broadcast_rows
 from pqc_embed.execution.device_lookup import connect
-from pqc_embed.execution.freeze_noise import freeze_noise
+from pqc_embed.execution.noise_placement import freeze_noise
 from pqc_embed.execution.plan import needs_one_copy
 from pqc_embed.execution.qnode import GuardedQNode
 from pqc_embed.execution.steps.noise import check_channels

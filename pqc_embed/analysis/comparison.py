@@ -15,10 +15,10 @@ from pqc_embed import _checks
 from pqc_embed._compat.queue_lock import locked
 from pqc_embed._display import plot_text
 from pqc_embed._types import Array, DeviceLike, Seed, Weights
+from pqc_embed.analysis.comparison_table import Record, Report
 from pqc_embed.analysis.gradient_methods import METHODS, Problem, QNodeProblem
 from pqc_embed.analysis.parallel import sweep
 from pqc_embed.analysis.qnode_variants import QNODE_METHODS, REFUSALS, Variants, chosen, reason
-from pqc_embed.analysis.report import Record, Report
 from pqc_embed.circuits.ansatz import Ansatz, check_weights
 from pqc_embed.circuits.dataset import Dataset, check_binary
 from pqc_embed.circuits.noise import Noise

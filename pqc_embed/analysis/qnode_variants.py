@@ -18,8 +18,8 @@ from pqc_embed import _checks
 from pqc_embed._compat.device_seeds import reseeded
 from pqc_embed._compat.queue_lock import locked
 from pqc_embed._types import Array, DeviceLike, GradientMethod, Reuse, Seed, Wire
+from pqc_embed.circuits.cost_and_model_circuits import CostCircuit, voters, whole_templates
 from pqc_embed.circuits.noise import Noise
-from pqc_embed.circuits.quantum_functions import CostCircuit, voters, whole_templates
 from pqc_embed.execution.capabilities import TREE, capabilities_of, lookup
 from pqc_embed.execution.plan import Plan
 from pqc_embed.execution.qnode import GuardedQNode, LockedQNode

@@ -12,9 +12,9 @@ from numpy.typing import ArrayLike
 from pqc_embed import _checks
 from pqc_embed._display import plot_text, progress_bar
 from pqc_embed._types import Array, Seed
+from pqc_embed.analysis.comparison_table import Report
 from pqc_embed.analysis.parallel import sweep
 from pqc_embed.analysis.qnode_variants import QNODE_METHODS, REFUSALS, Variants, chosen, reason
-from pqc_embed.analysis.report import Report
 from pqc_embed.execution.resource_counter import counting
 from pqc_embed.training.loop import train_quietly
 

@@ -18,8 +18,8 @@ from pennylane.wires import Wires, WiresLike
 from pqc_embed import _checks
 from pqc_embed._types import Array, Seed, Tensor, Weights
 from pqc_embed.circuits.blocks import BLOCKS, LAYOUTS, hierarchical_gates
+from pqc_embed.lowering.own_operations import Gate, Template
 from pqc_embed.lowering.tapes import apply_all
-from pqc_embed.lowering.templates import Gate, Template
 from pqc_embed.lowering.tensors import concrete
 from pqc_embed.tracing.recording import Group, Recording, UserCircuit
 

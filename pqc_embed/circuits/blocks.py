@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import pennylane as qml
 
-from pqc_embed.lowering.templates import Gate
+from pqc_embed.lowering.own_operations import Gate
 
 
 class Block(NamedTuple):

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from pqc_embed import _checks
 from pqc_embed._compat.pickling import Packed
 from pqc_embed._types import Array, FeatureMap
-from pqc_embed.circuits.feature_maps import map_rows
+from pqc_embed.circuits.apply_feature_map import map_rows
 
 
 def check_angles(value: ArrayLike) -> Array:

@@ -15,7 +15,7 @@ from pennylane.wires import Wires
 from pqc_embed._hashing import digest
 from pqc_embed._types import Array, Wire
 from pqc_embed.circuits.ansatz import Layout
-from pqc_embed.lowering.templates import PAULI_ROTATIONS, Keyed
+from pqc_embed.lowering.own_operations import PAULI_ROTATIONS, Keyed
 
 _CONTROLLED = {"X": qml.CNOT, "Y": qml.CY, "Z": qml.CZ}
 WORDS = tuple(PAULI_ROTATIONS.values())

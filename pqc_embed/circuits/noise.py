@@ -16,9 +16,9 @@ from pqc_embed._types import Array, Weights, Wire
 from pqc_embed.circuits.ansatz import Hierarchical, HierarchicalCircuit
 from pqc_embed.circuits.hadamard_batch import HadamardBatch
 from pqc_embed.circuits.votes import Vote
+from pqc_embed.lowering.own_operations import Template
 from pqc_embed.lowering.plain_gates import plain_gates
 from pqc_embed.lowering.tapes import apply_all
-from pqc_embed.lowering.templates import Template
 
 
 @dataclass(frozen=True)

@@ -8,10 +8,10 @@ from pennylane.operation import Operator
 from pennylane.wires import Wires
 
 from pqc_embed._types import Array
-from pqc_embed.circuits.feature_maps import Prepared, select
+from pqc_embed.circuits.apply_feature_map import Prepared, select
 from pqc_embed.lowering.multiplexers import multiplexed_rotation
+from pqc_embed.lowering.own_operations import PAULI_ROTATIONS
 from pqc_embed.lowering.plain_gates import plain_gates
-from pqc_embed.lowering.templates import PAULI_ROTATIONS
 from pqc_embed.lowering.tensors import may_train
 from pqc_embed.tracing.recording import Group
 

@@ -12,9 +12,9 @@ from pennylane.wires import Wires, WiresLike
 from pqc_embed import _checks
 from pqc_embed._hashing import digest
 from pqc_embed._types import Array, Tensor
-from pqc_embed.circuits.feature_maps import MappedRows, Prepared, copied, select
-from pqc_embed.lowering.given_states import SummedRows
-from pqc_embed.lowering.templates import RY, Keyed, Preparation, Template
+from pqc_embed.circuits.apply_feature_map import MappedRows, Prepared, copied, select
+from pqc_embed.lowering.own_operations import RY, Keyed, Preparation, Template
+from pqc_embed.lowering.state_operations import SummedRows
 from pqc_embed.tracing.recording import Group
 
 USE_INDEXED = "Build the cost with encoding='indexed', which gives a pure state."

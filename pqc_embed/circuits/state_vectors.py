@@ -10,7 +10,7 @@ from pennylane.wires import Wires
 
 from pqc_embed import _checks
 from pqc_embed._types import Array
-from pqc_embed.lowering.given_states import StatePrep
+from pqc_embed.lowering.state_operations import StatePrep
 
 
 def simulate(gates: Sequence[Operator], wires: Wires, n_rows: int) -> Array:

@@ -15,7 +15,7 @@ from pennylane.wires import Wires
 
 from pqc_embed._types import Array, Wire
 from pqc_embed.circuits.row_preparation import ProductState, WeightedRows
-from pqc_embed.lowering.templates import Keyed
+from pqc_embed.lowering.own_operations import Keyed
 
 
 class Majority(qml.operation.Operation):

@@ -12,11 +12,11 @@ from pennylane.tape import QuantumScript
 from pennylane.transforms.core import Transform
 from pennylane.typing import Result, TensorLike
 
-from pqc_embed._compat.derivative_hooks import watch_argument, watch_result
+from pqc_embed._compat.max_diff_hooks import watch_argument, watch_result
 from pqc_embed._compat.qnode_internals import as_subclass, state_without_last_call
 from pqc_embed._compat.queue_lock import lock_copies, locked
 from pqc_embed._types import Batch
-from pqc_embed.circuits.quantum_functions import whole_templates
+from pqc_embed.circuits.cost_and_model_circuits import whole_templates
 from pqc_embed.execution.call_context import Call, with_call
 
 

@@ -9,7 +9,7 @@ from pennylane.typing import Result
 
 from pqc_embed._types import Array
 from pqc_embed.circuits.hadamard_batch import HadamardBatch
-from pqc_embed.execution.steps.readout import DENSE_Z
+from pqc_embed.execution.steps.rewrite_measurement import DENSE_Z
 from pqc_embed.lowering.tensors import concrete
 
 # A long circuit in single precision may stray this far.

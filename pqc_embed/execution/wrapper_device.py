@@ -16,19 +16,19 @@ from pqc_embed._compat.default_qubit import FIRST_WRONG_WIDTH, with_safe_rotatio
 from pqc_embed._compat.device_seeds import for_one_job, split_into_jobs
 from pqc_embed._compat.lightning import without_state
 from pqc_embed._compat.queue_lock import LockedScript, locked, locked_transform
-from pqc_embed._compat.untraceable import unless_untraceable
+from pqc_embed._compat.traced_tensor_errors import unless_untraceable
 from pqc_embed._types import Batch
 from pqc_embed.circuits.row_preparation import WeightedRows
 from pqc_embed.execution import hadamard_batch
-from pqc_embed.execution.paid_jobs import in_one_job, n_jobs, warn_of_jobs
+from pqc_embed.execution.job_count import in_one_job, n_jobs, warn_of_jobs
 from pqc_embed.execution.plan import Plan
 from pqc_embed.execution.resource_counter import count_jobs, is_dry_run
 from pqc_embed.execution.result_checks import check_result
 from pqc_embed.execution.steps import STEPS, STEPS_FOR_ANY_QNODE, run_steps
 from pqc_embed.gradients.guard import Guard, GuardedGradient, guarded, unguarded
 from pqc_embed.lowering.batches import split_rows, stack_rows
+from pqc_embed.lowering.own_operations import Template
 from pqc_embed.lowering.tapes import single_tape
-from pqc_embed.lowering.templates import Template
 from pqc_embed.lowering.walker import decompose
 
 Config: TypeAlias = ExecutionConfig | None

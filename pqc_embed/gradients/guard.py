@@ -22,13 +22,18 @@ from pqc_embed._compat.queue_lock import locked_transform
 from pqc_embed._types import Batch, Tensor
 from pqc_embed.circuits.hadamard_batch import opening
 from pqc_embed.circuits.votes import Vote, with_all_copies
+from pqc_embed.gradients.custom_gradients import (
+    is_users_own,
+    users_gradient,
+    with_scalar_parameters,
+)
 from pqc_embed.gradients.linear_measurements import linear_in_rotations, no_gradient
 from pqc_embed.gradients.parameter_shift import param_shift
-from pqc_embed.gradients.user_transforms import is_users_own, users_gradient, with_scalar_parameters
 from pqc_embed.lowering.batches import split_rows, stack_rows
 from pqc_embed.lowering.measured_wires import with_measured_wires
 from pqc_embed.lowering.mid_circuit import deferred
 from pqc_embed.lowering.no_derivative import gate_name
+from pqc_embed.lowering.own_operations import Template
 from pqc_embed.lowering.parameters import rebind
 from pqc_embed.lowering.rotations import has_shift_rule, is_rotation
 from pqc_embed.lowering.tapes import (
@@ -38,7 +43,6 @@ from pqc_embed.lowering.tapes import (
     split_shots,
     trainable_operations,
 )
-from pqc_embed.lowering.templates import Template
 from pqc_embed.lowering.tensors import detached
 from pqc_embed.lowering.visible_parameters import with_visible_parameters
 from pqc_embed.lowering.walker import decompose

@@ -10,8 +10,8 @@ from pennylane.operation import Operator, StatePrepBase
 from pennylane.tape import QuantumScript
 from pennylane.typing import Result
 
+from pqc_embed.lowering.own_operations import Template
 from pqc_embed.lowering.parameters import rebind
-from pqc_embed.lowering.templates import Template
 from pqc_embed.lowering.walker import Target, lower
 from pqc_embed.lowering.wrappers import core_of
 

@@ -10,7 +10,7 @@ import pennylane as qml
 from pennylane.operation import Channel, Operator
 from pennylane.tape import QuantumScript
 
-from pqc_embed._compat.untraceable import unless_untraceable
+from pqc_embed._compat.traced_tensor_errors import unless_untraceable
 from pqc_embed._types import Batch, Tensor, Wire
 from pqc_embed.lowering.batches import split_rows, stack_rows
 from pqc_embed.lowering.evolution import evolution

@@ -12,10 +12,10 @@ from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 from pennylane.wires import Wires
 
-from pqc_embed._compat.derivative_hooks import watch_argument, watch_result
+from pqc_embed._compat.max_diff_hooks import watch_argument, watch_result
 from pqc_embed._types import Tensor
+from pqc_embed.lowering.own_operations import RY
 from pqc_embed.lowering.parameters import hidden_parameters, parameters, rebind, without_tensors
-from pqc_embed.lowering.templates import RY
 from pqc_embed.lowering.tensors import detached, may_train
 from pqc_embed.lowering.visible_parameters import with_visible_parameters
 from pqc_embed.lowering.wrappers import core_of

@@ -10,7 +10,7 @@ from dataclasses import replace
 import pennylane as qml
 from pennylane.operation import Operator
 
-from pqc_embed._compat.untraceable import unless_untraceable
+from pqc_embed._compat.traced_tensor_errors import unless_untraceable
 from pqc_embed.lowering.parameters import hides_wires, is_traced, rebind, without_tensors
 from pqc_embed.lowering.rules import core_rule, rule_for
 from pqc_embed.lowering.walker import Target, decompose, dropping, lower

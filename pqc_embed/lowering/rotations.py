@@ -7,7 +7,7 @@ import pennylane as qml
 from pennylane.operation import Operator
 
 from pqc_embed._types import Tensor, Wire
-from pqc_embed.lowering.templates import PAULI_ROTATIONS
+from pqc_embed.lowering.own_operations import PAULI_ROTATIONS
 from pqc_embed.lowering.tensors import may_train
 from pqc_embed.lowering.wrappers import core_of
 

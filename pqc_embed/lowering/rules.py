@@ -12,8 +12,8 @@ from pennylane.operation import Operator
 
 from pqc_embed._types import Tensor
 from pqc_embed.lowering.evolution import Evolve
-from pqc_embed.lowering.given_states import StatePrep
 from pqc_embed.lowering.multiplexers import multiplexed_rotation
+from pqc_embed.lowering.state_operations import StatePrep
 from pqc_embed.lowering.tensors import detached, to_numpy
 from pqc_embed.lowering.wrappers import core_of
 

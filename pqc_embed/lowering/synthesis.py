@@ -8,7 +8,7 @@ from pennylane.operation import Operator
 from pennylane.wires import Wires
 from scipy.sparse import issparse
 
-from pqc_embed._compat.untraceable import unless_untraceable
+from pqc_embed._compat.traced_tensor_errors import unless_untraceable
 from pqc_embed._types import Tensor
 from pqc_embed.lowering.multiplexers import along_gray_code, multiplexed_rotation
 from pqc_embed.lowering.observables import pauli_terms

@@ -9,7 +9,7 @@ import pennylane as qml
 from pennylane.operation import Operator
 
 from pqc_embed._types import Wire
-from pqc_embed.lowering.templates import Preparation
+from pqc_embed.lowering.own_operations import Preparation
 
 WireMap = Mapping[Wire, Wire]
 

@@ -15,13 +15,13 @@ from pennylane.operation import Channel, Operator
 from pennylane.ops.qubit.attributes import supports_broadcasting
 from pennylane.wires import Wires
 
-from pqc_embed._compat.untraceable import is_our_bug
+from pqc_embed._compat.traced_tensor_errors import is_our_bug
 from pqc_embed._hashing import digest
 from pqc_embed._types import Array, Tensor, Weights
-from pqc_embed.lowering.given_states import StatePrep
+from pqc_embed.lowering.own_operations import PAULI_ROTATIONS, Gate
 from pqc_embed.lowering.parameters import parameters, rebind
 from pqc_embed.lowering.plain_gates import plain_gates
-from pqc_embed.lowering.templates import PAULI_ROTATIONS, Gate
+from pqc_embed.lowering.state_operations import StatePrep
 from pqc_embed.lowering.tensors import concrete
 from pqc_embed.lowering.wrappers import core_of
 from pqc_embed.tracing.closure_key import closure_key

@@ -19,8 +19,8 @@ from pqc_embed import _checks
 from pqc_embed._display import Tabular
 from pqc_embed._types import Array, DeviceLike, GradientMethod, Optimizer, Reuse
 from pqc_embed.circuits.ansatz import Ansatz
+from pqc_embed.circuits.cost_and_model_circuits import CostCircuit, ModelCircuit
 from pqc_embed.circuits.dataset import Dataset
-from pqc_embed.circuits.quantum_functions import CostCircuit, ModelCircuit
 from pqc_embed.execution.resource_counter import ResourceCounter, counting
 from pqc_embed.execution.wrapper_device import WrapperDevice
 from pqc_embed.gradients.hadamard import hadamard_test

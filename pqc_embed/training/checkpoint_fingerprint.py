@@ -13,8 +13,8 @@ from pqc_embed._compat.queue_lock import locked
 from pqc_embed._hashing import digest
 from pqc_embed._storage import checksum
 from pqc_embed._types import Array, CostFunction, Optimizer, Wire
+from pqc_embed.circuits.cost_and_model_circuits import CostCircuit
 from pqc_embed.circuits.noise import Depolarizing
-from pqc_embed.circuits.quantum_functions import CostCircuit
 from pqc_embed.circuits.row_preparation import WeightedRows
 from pqc_embed.execution.plan import Plan
 from pqc_embed.execution.steps.noise import add_noise

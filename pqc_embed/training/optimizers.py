@@ -12,7 +12,7 @@ from autograd.extend import Box
 from pqc_embed import _checks
 from pqc_embed._compat.queue_lock import locked
 from pqc_embed._types import Array, Optimizer, Tensor, Weights
-from pqc_embed.execution.paid_jobs import gradient_wanted
+from pqc_embed.execution.job_count import gradient_wanted
 from pqc_embed.training.rotosolve import harmonics, sweep
 
 OPTIMIZERS = ("adam", "gradient-descent", "rotosolve", "frugal")

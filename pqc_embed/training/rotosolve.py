@@ -10,7 +10,7 @@ import pennylane as qml
 from pqc_embed._compat.queue_lock import locked
 from pqc_embed._types import Array, CostFunction
 from pqc_embed.circuits.ansatz import Hierarchical
-from pqc_embed.circuits.quantum_functions import CostCircuit
+from pqc_embed.circuits.cost_and_model_circuits import CostCircuit
 
 
 @locked

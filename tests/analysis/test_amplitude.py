@@ -7,7 +7,7 @@ from scipy.stats import binom
 
 import pqc_embed as pe
 from pqc_embed.analysis import amplitude
-from pqc_embed.circuits.quantum_functions import CostCircuit, cost_width
+from pqc_embed.circuits.cost_and_model_circuits import CostCircuit, cost_width
 
 ONE, DATA = pe.Hierarchical(1), random_dataset(0, 3, 1)
 

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from reference import ramp, random_dataset
 
 import pqc_embed as pe
-from pqc_embed.circuits.encodings import MultiplexedRY
+from pqc_embed.circuits.dataset_encodings import MultiplexedRY
 from pqc_embed.circuits.row_preparation import ProductState
 
 

@@ -6,7 +6,7 @@ import pennylane as qml
 import pytest
 
 from pqc_embed._compat.private import read_private, write_private
-from pqc_embed._compat.untraceable import unless_untraceable
+from pqc_embed._compat.traced_tensor_errors import unless_untraceable
 from pqc_embed.lowering.wrappers import repeated
 
 

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from reference import random_dataset
 
 import pqc_embed as pe
-from pqc_embed.execution.steps import average_rows, pure_datasets
+from pqc_embed.execution.steps import average_rows, simplify_pure_dataset
 
 ROOT = Path(__file__).parents[2]
 
@@ -40,7 +40,7 @@ def test_a_summed_density_matrix_equals_the_rows(monkeypatch):
 def test_an_index_that_is_traced_out_changes_nothing(monkeypatch):
     data = random_dataset(0, 4, 3)
     whole, kinds = run(pe.Hierarchical(3), data, "indexed")
-    monkeypatch.setattr(pure_datasets, "_INDEXED_WIRES", 0)
+    monkeypatch.setattr(simplify_pure_dataset, "_INDEXED_WIRES", 0)
     short, other_kinds = run(pe.Hierarchical(3), data, "indexed")
     assert "MixedDataset" in other_kinds - kinds
     assert_allclose(short, whole, atol=1e-12)

@@ -47,7 +47,7 @@ WRAPPERS = {
 
 
 def test_the_gate_is_refused_without_its_rule():
-    with pytest.raises(DeviceError, match="Twist"):
+    with pytest.raises(DeviceError, match=r"Twist.*Write it with gates"):
         qml.QNode(circuit(Twist, WRAPPERS["bare"]), qml.device(TREE))(np.ones(2))
 
 

@@ -17,7 +17,7 @@ from pqc_embed._hashing import digest
 from pqc_embed._types import Array, Wire
 from pqc_embed.circuits.hadamard_batch import ancilla_of
 from pqc_embed.devices.qiskit.gates import IDLE, METHODS, WORDS, lowered
-from pqc_embed.lowering.templates import PAULI_ROTATIONS, Template
+from pqc_embed.lowering.own_operations import PAULI_ROTATIONS, Template
 from pqc_embed.lowering.tensors import to_numpy
 
 Angle: TypeAlias = float | ParameterExpression

@@ -22,7 +22,7 @@ from pqc_embed import _checks
 from pqc_embed._compat.credentials import is_simulated
 from pqc_embed._compat.queue_lock import locked
 from pqc_embed._types import Array, Batch, Seed, Wire
-from pqc_embed.devices.qiskit import conversion, job_packing, measurements, simulators
+from pqc_embed.devices.qiskit import conversion, job_packing, measurements, simulated_backend
 from pqc_embed.devices.qiskit.gates import NAME, is_native, lowered
 from pqc_embed.devices.qiskit.sampling import BackendLike, Pub, Sampling
 from pqc_embed.devices.qiskit.transpiling import Transpiled, Transpiler, transpiler_for
@@ -134,7 +134,7 @@ class QiskitDevice(Device):
     @property
     def max_qubits(self) -> int:
         """The qubits that one circuit can use. Of a simulator, no more than fit in memory."""
-        limits = self._transpiler().n_qubits, simulators.qubits_in_memory(self.backend)
+        limits = self._transpiler().n_qubits, simulated_backend.qubits_in_memory(self.backend)
         return min((limit for limit in limits if limit is not None), default=sys.maxsize)
 
     @property
@@ -213,7 +213,7 @@ class QiskitDevice(Device):
             for each in groups
         ]
         width = max((each.n_qubits for each in found), default=0)
-        if (limit := simulators.qubits_in_memory(self.backend)) and width > limit:
+        if (limit := simulated_backend.qubits_in_memory(self.backend)) and width > limit:
             raise DeviceError(
                 f"A circuit must have at most {limit} qubits on {self.backend.name} to fit in this "
                 f"computer's memory, got {width}. Apply pe.reuse_qubits, or use pqc_embed.tree."

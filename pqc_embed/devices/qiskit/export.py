@@ -13,7 +13,7 @@ from pqc_embed.devices.qiskit.gates import lowered
 from pqc_embed.devices.qiskit.measurements import Readout, checked
 from pqc_embed.devices.qiskit.sampling import BackendLike, Sampling
 from pqc_embed.devices.qiskit.transpiling import Transpiler, transpiler_for
-from pqc_embed.lowering.templates import RY
+from pqc_embed.lowering.own_operations import RY
 from pqc_embed.transforms.qubit_reuse import reused
 
 

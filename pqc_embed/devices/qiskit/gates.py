@@ -7,9 +7,9 @@ import pennylane as qml
 from pennylane.exceptions import DeviceError
 from pennylane.operation import Channel, Operator
 
+from pqc_embed.lowering.own_operations import Template
 from pqc_embed.lowering.parameters import without_tensors
 from pqc_embed.lowering.synthesis import state_with_fixed_gates
-from pqc_embed.lowering.templates import Template
 from pqc_embed.lowering.tensors import to_numpy
 from pqc_embed.lowering.visible_parameters import with_visible_parameters
 from pqc_embed.lowering.walker import Target, decompose_by_value, lower

@@ -16,7 +16,7 @@ from qiskit.circuit import Measure
 from qiskit.circuit.library import CZGate, SwapGate, SXGate
 from qiskit.transpiler import InstructionProperties, Target, generate_preset_pass_manager
 
-from pqc_embed.devices.qiskit.instructions import Instruction
+from pqc_embed.devices.qiskit.pre_layout_rewrites import Instruction
 from pqc_embed.devices.qiskit.targets import coupling_graph, error_of
 
 Pair = tuple[int, int]

@@ -18,13 +18,13 @@ from qiskit_aer.primitives import SamplerV2 as AerSampler
 from pqc_embed._compat.aer import chosen_noise_model
 from pqc_embed._compat.credentials import is_simulated, refuse_credentials
 from pqc_embed._compat.queue_lock import unlocked
-from pqc_embed._compat.samplers import KNOWN_SAMPLERS, backend_of, on_backend
+from pqc_embed._compat.sampler_backend import KNOWN_SAMPLERS, backend_of, on_backend
 from pqc_embed._hashing import digest
 from pqc_embed._types import Array
 from pqc_embed.devices.qiskit.conversion import REGISTER
 from pqc_embed.devices.qiskit.job_waiting import Waiter
 from pqc_embed.devices.qiskit.results import as_bits, outcomes
-from pqc_embed.devices.qiskit.simulators import Simulator
+from pqc_embed.devices.qiskit.simulated_backend import Simulator
 
 BackendLike: TypeAlias = BackendV2 | runtime.Session | BaseSamplerV2 | None
 _OLDEST_CURRENT_RUNTIME = 0, 50  # Earlier ones use a sampler, or an API, that IBM has deprecated.

@@ -19,11 +19,11 @@ from qiskit_aer.noise import NoiseModel
 
 from pqc_embed._types import Wire
 from pqc_embed.circuits.hadamard_batch import ancilla_of
-from pqc_embed.devices.qiskit import instructions, job_packing, targets
+from pqc_embed.devices.qiskit import job_packing, pre_layout_rewrites, targets
 from pqc_embed.devices.qiskit.conversion import convert, n_angles, qubit_numbers
-from pqc_embed.devices.qiskit.instructions import Instruction
+from pqc_embed.devices.qiskit.pre_layout_rewrites import Instruction
 from pqc_embed.devices.qiskit.routing import Router
-from pqc_embed.devices.qiskit.simulators import active_qubits, runs_on_aer
+from pqc_embed.devices.qiskit.simulated_backend import active_qubits, runs_on_aer
 
 CACHE_SIZE = 4096  # A gradient has a structure for each weight.
 
@@ -113,7 +113,8 @@ class Transpiler:
         if not (self.is_chip and "delay" in self.target and self.target.dt):
             return False
         uses = (
-            self.target[gate.operation.name][gate.qubits] for gate in instructions.listed(circuit)
+            self.target[gate.operation.name][gate.qubits]
+            for gate in pre_layout_rewrites.listed(circuit)
         )
         return all(use is not None and use.duration is not None for use in uses)
 
@@ -164,13 +165,13 @@ class Transpiler:
                 f"`backend` must have a reset to reuse qubits, got {self.name}, which has none. "
                 "Use reuse=False, or another backend."
             )
-        gates = instructions.listed(circuit)
+        gates = pre_layout_rewrites.listed(circuit)
         if self.is_chip:
             gates = [part for gate in gates for part in _on_two_qubits(gate)]
-        if ancilla is not None and not instructions.only_controls(gates, ancilla):
+        if ancilla is not None and not pre_layout_rewrites.only_controls(gates, ancilla):
             ancilla = None
         if not {"rxx", "ryy", "rzz"} <= set(self.target.operation_names):
-            gates = instructions.with_short_blocks(gates, ancilla)
+            gates = pre_layout_rewrites.with_short_blocks(gates, ancilla)
         layout: list[int] = []
         if self.is_chip:
             # A calibration shows the best qubits. Without one, noise stays on the wires it names.
@@ -181,7 +182,7 @@ class Transpiler:
             gates, width = self._on_noisy_qubits(gates, numbers)
         translates = not self.is_chip and any(g.operation.name not in self.target for g in gates)
         found = self._passes(tuple(layout), translates).run(
-            instructions.assembled(gates, circuit, width)
+            pre_layout_rewrites.assembled(gates, circuit, width)
         )
         return self._with_delays(found) if delays and self._is_timed(found) else found
 
@@ -223,7 +224,7 @@ def _on_two_qubits(gate: Instruction) -> list[Instruction]:
         return [gate]
     alone = QuantumCircuit(len(gate.qubits))
     alone.append(gate.operation, alone.qubits)
-    parts = instructions.listed(Unroll3qOrMore()(alone))
+    parts = pre_layout_rewrites.listed(Unroll3qOrMore()(alone))
     return [part._replace(qubits=tuple(gate.qubits[q] for q in part.qubits)) for part in parts]
 
 

@@ -9,9 +9,9 @@ A tape passes through the modules in this order:
 
     device            is the PennyLane interface, and preprocesses the tape.
     execution         groups the tapes that can share work, and assembles their results.
-    gates             separates the structure of the operations from their angles.
+    conversion        separates the structure of the operations from their angles.
     measurements      says which Pauli expectation values each measurement needs.
-    schedule          fuses the gates into blocks, and orders the blocks.
+    gate_fusion       fuses the gates into blocks, and orders the blocks.
     contraction_plan  compiles the blocks to the tables of a `ContractionPlan`.
     engine            runs the contraction over the rows, by calling the Numba `kernels`.
 """

@@ -15,11 +15,11 @@ import numpy as np
 
 from pqc_embed._types import Array, Wire
 from pqc_embed.devices.tree import pauli_transfer
-from pqc_embed.devices.tree.gates import Gate, Piece, gates
+from pqc_embed.devices.tree.conversion import Gate, Piece, gates
+from pqc_embed.devices.tree.gate_fusion import Block, Ends, schedule
 from pqc_embed.devices.tree.kernels import GENERAL, LEAVES, PAIR
-from pqc_embed.devices.tree.schedule import Block, Ends, schedule
 
-# A request describes one circuit: the numbers that `gates.Structure` gave to its operations, and
+# A request describes one circuit: the numbers that `Structure` gave to its operations, and
 # the Pauli components to read at its end.
 Request = tuple[tuple[int, ...], Ends]
 # A step is one gate of a block: its transfer matrix, the positions of its wires within the block,

@@ -20,7 +20,7 @@ from pqc_embed._compat.torch_interface import RaggedGradients
 from pqc_embed._types import Batch, Seed
 from pqc_embed.circuits.hadamard_batch import HadamardBatch, n_circuits
 from pqc_embed.devices.tree import execution, hadamard_batch
-from pqc_embed.devices.tree.gates import NAME, is_native
+from pqc_embed.devices.tree.conversion import NAME, is_native
 from pqc_embed.devices.tree.measurements import LINEAR, OF_STATE, check_sampled, exact, sampled
 from pqc_embed.gradients.guard import Guard, OurDevice, guarded
 from pqc_embed.gradients.linear_measurements import linear_in_rotations

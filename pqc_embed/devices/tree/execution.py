@@ -20,8 +20,8 @@ from pqc_embed.circuits.ansatz import HierarchicalCircuit
 from pqc_embed.circuits.row_preparation import MixedDataset
 from pqc_embed.devices.tree import measurements
 from pqc_embed.devices.tree.contraction_plan import Request, contraction_for
+from pqc_embed.devices.tree.conversion import NAME, Structure, is_native, takes_batch
 from pqc_embed.devices.tree.engine import Run
-from pqc_embed.devices.tree.gates import NAME, Structure, is_native, takes_batch
 from pqc_embed.devices.tree.measurements import Reading
 from pqc_embed.gradients.linear_measurements import no_gradient
 from pqc_embed.lowering.batches import split_rows, stack_rows

@@ -29,10 +29,10 @@ from pqc_embed.circuits.noise import with_channels
 from pqc_embed.circuits.votes import Vote
 from pqc_embed.devices.tree import pauli_transfer
 from pqc_embed.devices.tree.contraction_plan import contraction_for
+from pqc_embed.devices.tree.conversion import Gate, Piece, Structure, fixed_gates, layout_gates
 from pqc_embed.devices.tree.engine import Run
-from pqc_embed.devices.tree.gates import Gate, Piece, Structure, fixed_gates, layout_gates
 from pqc_embed.devices.tree.measurements import Reading
-from pqc_embed.lowering.templates import PAULI_ROTATIONS
+from pqc_embed.lowering.own_operations import PAULI_ROTATIONS
 
 
 def _transfer(ops: list[Operator], wires: list[Wire]) -> Array:

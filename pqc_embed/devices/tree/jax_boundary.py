@@ -16,7 +16,7 @@ from pennylane.typing import Result
 
 from pqc_embed._compat.queue_lock import locked
 from pqc_embed._types import Array
-from pqc_embed.devices.tree.gates import is_native
+from pqc_embed.devices.tree.conversion import is_native
 from pqc_embed.lowering.no_derivative import NoDerivative
 from pqc_embed.lowering.parameters import rebind
 

@@ -19,7 +19,7 @@ from pennylane.wires import Wires
 from pqc_embed import _checks
 from pqc_embed._types import Array
 from pqc_embed.devices.tree import pauli_transfer
-from pqc_embed.devices.tree.schedule import ALL, Ends
+from pqc_embed.devices.tree.gate_fusion import ALL, Ends
 from pqc_embed.lowering.measured_wires import wire_order
 from pqc_embed.lowering.parameters import without_tensors
 

@@ -12,7 +12,7 @@ from itertools import product
 import numpy as np
 
 from pqc_embed._types import Array
-from pqc_embed.lowering.given_states import PAULIS
+from pqc_embed.lowering.state_operations import PAULIS
 
 LETTERS = "IXYZ"
 

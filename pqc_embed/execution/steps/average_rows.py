@@ -10,14 +10,14 @@ from pennylane.tape import QuantumScript
 from pennylane.typing import ResultBatch
 
 from pqc_embed._types import Array, Batch, Tensor, Wire
-from pqc_embed.circuits.feature_maps import Prepared
+from pqc_embed.circuits.apply_feature_map import Prepared
 from pqc_embed.circuits.reuploading import Groups
 from pqc_embed.circuits.row_preparation import MixedDataset, ProductState
 from pqc_embed.execution.plan import Plan
 from pqc_embed.execution.resource_counter import is_dry_run
 from pqc_embed.execution.shot_allocation import in_equal_runs
+from pqc_embed.lowering.own_operations import RY
 from pqc_embed.lowering.tapes import single_tape
-from pqc_embed.lowering.templates import RY
 from pqc_embed.tracing.recording import Group
 
 _BATCH_BYTES = 2**27

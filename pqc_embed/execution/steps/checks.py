@@ -7,9 +7,9 @@ from pqc_embed._types import Batch
 from pqc_embed.circuits.row_preparation import MixedDataset
 from pqc_embed.execution.capabilities import USE_TREE
 from pqc_embed.execution.plan import Plan
+from pqc_embed.lowering.own_operations import Preparation
 from pqc_embed.lowering.plain_gates import plain_gates
 from pqc_embed.lowering.tapes import single_tape
-from pqc_embed.lowering.templates import Preparation
 
 
 @qml.transform

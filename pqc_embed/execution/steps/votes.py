@@ -6,7 +6,7 @@ from pennylane.tape import QuantumScript
 from pennylane.typing import ResultBatch
 
 from pqc_embed._types import Batch, Tensor
-from pqc_embed.circuits.encodings import UnindexedDataset
+from pqc_embed.circuits.dataset_encodings import UnindexedDataset
 from pqc_embed.circuits.row_preparation import ProductState
 from pqc_embed.circuits.votes import Vote, with_all_copies
 from pqc_embed.execution.plan import Plan

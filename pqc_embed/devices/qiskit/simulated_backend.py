@@ -19,7 +19,7 @@ from qiskit_ibm_runtime.fake_provider.fake_backend import FakeBackendV2
 from pqc_embed._compat.aer import BINDS_LATE, SEED_STRIDE, chosen_noise_model
 from pqc_embed._compat.credentials import is_simulated
 from pqc_embed._types import Array
-from pqc_embed.devices.qiskit.noise import noise_model
+from pqc_embed.devices.qiskit.backend_noise import noise_model
 from pqc_embed.devices.qiskit.results import outcomes
 
 _MAX_DENSITY_QUBITS = 12

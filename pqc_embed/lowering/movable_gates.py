@@ -8,8 +8,8 @@ from pennylane.operation import Operator, StatePrepBase
 from pqc_embed.lowering.batches import hides_batch
 from pqc_embed.lowering.differentiable import differentiable_decomposition
 from pqc_embed.lowering.evolution import evolution
+from pqc_embed.lowering.own_operations import Template
 from pqc_embed.lowering.parameters import hides_wires, is_traced
-from pqc_embed.lowering.templates import Template
 from pqc_embed.lowering.walker import Target, decompose, decompose_by_value, dropping, lower
 from pqc_embed.lowering.wrappers import has_whole_power
 

@@ -22,6 +22,7 @@ from pqc_embed import _checks
 from pqc_embed._compat.queue_lock import locked
 from pqc_embed._types import Array, FeatureMap, Tensor, Weights
 from pqc_embed.circuits.ansatz import Ansatz, CustomAnsatz, check_ansatz, check_weights
+from pqc_embed.circuits.apply_feature_map import copied, map_rows
 from pqc_embed.circuits.costs import COSTS, pick_one
 from pqc_embed.circuits.dataset import (
     Dataset,
@@ -30,8 +31,7 @@ from pqc_embed.circuits.dataset import (
     check_dataset,
     check_rows,
 )
-from pqc_embed.circuits.encodings import ENCODINGS
-from pqc_embed.circuits.feature_maps import copied, map_rows
+from pqc_embed.circuits.dataset_encodings import ENCODINGS
 from pqc_embed.circuits.reuploading import PerRow, multiplexed, one_after_another
 from pqc_embed.circuits.row_preparation import MixedDataset, ProductState
 from pqc_embed.circuits.votes import Vote, with_all_copies

@@ -5,7 +5,7 @@ from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
 from pqc_embed._types import Batch
-from pqc_embed.circuits.encodings import IndexedDataset, UnindexedDataset
+from pqc_embed.circuits.dataset_encodings import IndexedDataset, UnindexedDataset
 from pqc_embed.circuits.votes import Vote
 from pqc_embed.execution.plan import Plan
 from pqc_embed.lowering.tapes import single_tape

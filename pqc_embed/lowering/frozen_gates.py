@@ -12,7 +12,7 @@ import numpy as np
 import pennylane as qml
 from pennylane.operation import Operator
 
-from pqc_embed._compat.untraceable import unless_untraceable
+from pqc_embed._compat.traced_tensor_errors import unless_untraceable
 from pqc_embed.lowering.differentiable import differentiable_decomposition
 from pqc_embed.lowering.no_derivative import refusal_gate
 from pqc_embed.lowering.other_gradients import needs_lowering

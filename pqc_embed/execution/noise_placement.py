@@ -14,7 +14,7 @@ from pqc_embed.execution.plan import Plan
 from pqc_embed.execution.qnode import OwnTransform
 from pqc_embed.gradients.hadamard import hadamard_test
 from pqc_embed.lowering.batches import split_rows, stack_rows
-from pqc_embed.lowering.noisy_gates import frozen_gates
+from pqc_embed.lowering.frozen_gates import frozen_gates
 from pqc_embed.lowering.other_gradients import (
     for_other_gradients,
     needs_lowering,

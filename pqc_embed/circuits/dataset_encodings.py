@@ -14,7 +14,7 @@ from pennylane.wires import Wires, WiresLike
 from pqc_embed import _checks
 from pqc_embed._types import Array
 from pqc_embed.circuits.row_preparation import MixedDataset, WeightedRows
-from pqc_embed.lowering.templates import Preparation
+from pqc_embed.lowering.own_operations import Preparation
 from pqc_embed.lowering.walker import decompose
 
 

@@ -22,9 +22,9 @@ from pqc_embed.circuits.row_preparation import MixedDataset
 from pqc_embed.circuits.votes import Majority, Vote
 from pqc_embed.devices.tree import pauli_transfer
 from pqc_embed.lowering.evolution import Evolve, evolution
-from pqc_embed.lowering.given_states import StatePrep, SummedRows
+from pqc_embed.lowering.own_operations import PAULI_ROTATIONS, Template
 from pqc_embed.lowering.parameters import without_tensors
-from pqc_embed.lowering.templates import PAULI_ROTATIONS, Template
+from pqc_embed.lowering.state_operations import StatePrep, SummedRows
 from pqc_embed.lowering.tensors import to_numpy
 from pqc_embed.lowering.walker import Target, decompose, lower
 
@@ -155,9 +155,11 @@ def _parts(op: Operator) -> list[Operator] | None:
         return decompose(op)
     if op.has_matrix and len(op.wires) <= 5:
         return [qml.QubitUnitary(op.matrix(), op.wires)]
+    runs_elsewhere = op.has_matrix or isinstance(op, Channel | qml.QubitDensityMatrix)
+    remedy = "Use default.mixed." if runs_elsewhere else "Write it with gates that have either."
     raise DeviceError(
         f"{op.name} on {len(op.wires)} wires is not supported on pqc_embed.tree: it has no "
-        "decomposition, and no small matrix. Use default.mixed."
+        f"decomposition, and no small matrix. {remedy}"
     )
 
 

@@ -12,7 +12,7 @@ from pennylane.exceptions import DeviceError
 
 from pqc_embed._types import Wire
 from pqc_embed.devices.tree import pauli_transfer
-from pqc_embed.devices.tree.gates import MAX_WIDTH, Gate
+from pqc_embed.devices.tree.conversion import MAX_WIDTH, Gate
 from pqc_embed.transforms.light_cones import depth_first, light_cone
 
 ALL = (0, 1, 2, 3)  # Keeping the components I, X, Y and Z keeps a wire's whole state.

@@ -10,7 +10,7 @@ from pennylane.wires import Wires
 from pqc_embed import _checks
 from pqc_embed._hashing import digest
 from pqc_embed._types import Array
-from pqc_embed.lowering.templates import Keyed
+from pqc_embed.lowering.own_operations import Keyed
 
 PAULIS = np.array([[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
 

@@ -7,8 +7,8 @@ from pennylane.tape import QuantumScript
 from pqc_embed._types import Batch
 from pqc_embed.circuits.row_preparation import USE_INDEXED, MixedDataset
 from pqc_embed.execution.plan import Plan
+from pqc_embed.lowering.own_operations import Preparation
 from pqc_embed.lowering.tapes import single_tape
-from pqc_embed.lowering.templates import Preparation
 
 
 def _undoes_preparation(op: Operator) -> bool:
