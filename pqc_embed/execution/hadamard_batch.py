@@ -21,6 +21,11 @@ from pqc_embed.gradients.hadamard import hadamard_test
 from pqc_embed.gradients.hadamard_batch import batched_test, can_be_batched
 from pqc_embed.gradients.hadamard_readout import READOUTS
 
+# The batched test takes the ansatz whole, so the forward pass must not decompose it.
+_WITHOUT_EXPANSION = standing_in(
+    Guard(hadamard_test, first_order=True), hadamard_test.tape_transform, None
+)
+
 
 def batch_config(config: ExecutionConfig, plan: Plan) -> ExecutionConfig | None:
     """Return a configuration that sends the backward pass to `vjp`, if that applies."""
@@ -38,8 +43,7 @@ def batch_config(config: ExecutionConfig, plan: Plan) -> ExecutionConfig | None:
     if not applies:
         return None
     _checks.choice("readout", config.gradient_keyword_arguments.get("readout", "ancilla"), READOUTS)
-    method = standing_in(Guard(hadamard_test, first_order=True), hadamard_test.tape_transform, None)
-    return replace(config, gradient_method=method, use_device_jacobian_product=True)
+    return replace(config, gradient_method=_WITHOUT_EXPANSION, use_device_jacobian_product=True)
 
 
 def vjp(

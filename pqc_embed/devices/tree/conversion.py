@@ -184,7 +184,9 @@ def pieces(op: Operator) -> Iterator[tuple[Piece, Array | None]]:
 
     The angles are a vector, a matrix with one such vector per row, or None for a fixed gate.
     """
-    for gate in lower([op], _KERNELS):
+    # Nearly every call is for a gate of our own circuits, which is a piece as it is.
+    is_usual = type(op) in _COMMON_TRANSFERS or isinstance(op, Template | MixedDataset)
+    for gate in [op] if is_usual else lower([op], _KERNELS):
         yield from _pieces_of_lowered(gate)
 
 

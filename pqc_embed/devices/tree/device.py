@@ -109,13 +109,13 @@ def _prepare(tape: QuantumScript, device: Device, config: ExecutionConfig) -> Ba
         )
     ):
         steps.append(_by_basis)
-    all_native = all(is_native(op) or not parameters(op) for op in tape.operations)
+    to_lower = [op for op in tape.operations if not is_native(op) and parameters(op)]
     if config.use_device_gradient:
-        if not all_native or not all(map(_is_fixed_and_linear, tape.measurements)):
+        if to_lower or not all(map(_is_fixed_and_linear, tape.measurements)):
             steps.append(_for_device_gradient)
         if config.interface in (Interface.JAX, Interface.JAX_JIT) and not tape.shots:
             steps.append(_through_jax(device=device, config=config))
-    elif not all_native:
+    elif not all(isinstance(op, Channel) for op in to_lower):  # A channel hides no parameters.
         steps.insert(0, _with_visible_parameters)
     if not steps:
         return single_tape(tape)
