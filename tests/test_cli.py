@@ -44,6 +44,7 @@ def test_compare(tmp_path):
     assert circuits.tolist() == [21, 42, 21, 42, 2, 4200, 21]
 
 
+@pytest.mark.slow
 def test_compare_training(tmp_path, capsys):
     flags = ["--shots", "300", "--repeats", "1", "--methods", "hadamard-joint"]
     assert main(["compare", "--training", *flags, "--output", str(tmp_path)]) == 0

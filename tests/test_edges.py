@@ -123,6 +123,7 @@ def test_a_noise_model_that_matches_no_gate_warns():
         pe.model_qnode(pe.Hierarchical(1), TREE, noise=model)(np.ones(3), [0.1])
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Readout errors are not supported")
 def test_qiskits_noise_models_say_how_to_get_a_backends_noise():
     from qiskit_aer.noise import NoiseModel
@@ -215,6 +216,7 @@ def with_a_state(w, wires):
     qml.StronglyEntanglingLayers(w[1:].reshape(1, 2, 3), wires)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("device", ["default.qubit", TREE])
 @pytest.mark.parametrize("finish", [tuple, list, np.array])
 @pytest.mark.parametrize(
@@ -231,6 +233,7 @@ def test_a_users_own_transform_gets_scalar_parameters(ansatz, finish, device):
     assert_allclose(*(np.array(qml.grad(cost)(weights)) for cost in costs), atol=1e-8, strict=True)
 
 
+@pytest.mark.slow
 def test_a_users_own_transform_takes_a_batch_of_rows():
     ansatz, rows = pe.Hierarchical(2), qml.numpy.array(rows_for(3, 2))
     models = (pe.model_qnode(ansatz, diff_method=m) for m in (differences(tuple), "best"))
@@ -295,6 +298,7 @@ def test_a_network_can_be_copied_and_saved_after_a_backward_pass(device, feature
         assert torch.allclose(twin(inputs), expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("diff_method", ["best", pe.hadamard_test])
 @pytest.mark.parametrize("feature_map", [None, qml.AngleEmbedding])
 @pytest.mark.parametrize("device", [TREE, "default.qubit"])

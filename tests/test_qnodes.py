@@ -79,6 +79,7 @@ def test_fredkin_takes_continuous_labels():
     assert_allclose(pe.cost_qnode(pe.Hierarchical(1), data, "fredkin")([0, 0, 0]), expected)
 
 
+@pytest.mark.slow
 def test_rows_beyond_one_batch(monkeypatch):
     data, ansatz = random_dataset(0, 7, 2), pe.Hierarchical(2)
     cost, model = pe.cost_qnode(ansatz, data, diff_method="best"), pe.model_qnode(ansatz)
@@ -148,6 +149,7 @@ TWO = pe.Hierarchical(2)
 GOOD = pe.Dataset([[0.1, 0.2]], [1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("call", "error", "message"),
     [

@@ -99,6 +99,7 @@ def test_a_prediction_takes_one_copy_on_any_device(noise, classes):
         assert_allclose(pe.model_qnode(ansatz, device, 2000, noise, 0)(*args), exact, 0, 0.05)
 
 
+@pytest.mark.slow
 def test_a_sampled_cost_on_qiskit():
     ansatz, data, weights = problem(2, 3, 1)
     sampled = pe.cost_qnode(ansatz, data, device="pqc_embed.qiskit", shots=4000, seed=0, reuse=True)
@@ -124,6 +125,7 @@ def test_bad_input(call, message):
         call()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["best", "hadamard-test", "hadamard-joint", "parameter-shift"])
 @pytest.mark.parametrize(("device", "votes"), [(TREE, 3), ("default.qubit", 1)])
 def test_least_squares_takes_any_label(device, votes, method):

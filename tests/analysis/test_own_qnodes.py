@@ -108,6 +108,7 @@ def test_training_reaches_the_minimum(plt, capsys):
     assert len(report.plot().lines) == 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("device", ["default.qubit", "default.mixed", "lightning.qubit"])
 def test_the_seed_alone_decides_the_shots(device):
     def costs(qnode, seed):
@@ -172,6 +173,7 @@ def test_our_costs_are_judged_without_noise(options):
     assert first.cost.iloc[-1] != first.cost[0] and first.equals(again)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("device", ["pqc_embed.tree", "default.qubit"])
 def test_a_cost_with_a_vote(device):
     data, weights = random_dataset(0, 3, 1), 4 * ramp(3)

@@ -232,6 +232,7 @@ def test_one_job_and_one_transpilation(mocker):
     assert "delay" not in pubs[0][0].count_ops()  # One qubit never waits, and the others are idle.
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shots", [1, 1500])
 def test_a_fake_backend_has_the_noise_that_runtime_gives_it(shots):
     def circuit(angles):
@@ -326,6 +327,7 @@ def derivative(function, at, interface):
     return (jax.jit(gradient) if interface == "jit" else gradient)(jax.numpy.array(at))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("interface", ["autograd", "jax", "jit", "torch"])
 @pytest.mark.parametrize("method", ["parameter-shift", pe.hadamard_test])
 def test_gradients(method, interface):

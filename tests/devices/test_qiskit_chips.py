@@ -80,6 +80,7 @@ def test_a_fake_backend_that_has_made_its_own_noise_model_still_runs():
     assert 0 <= model(np.zeros(39), np.zeros(7)) < 0.3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["FakeFez", "FakeTorino"])
 def test_a_wide_model_has_no_reset_and_no_gate_on_a_dead_coupler(name):
     circuit, target = exported(pe.Hierarchical(64, block="general"), fake(name)), fake(name).target

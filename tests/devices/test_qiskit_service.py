@@ -196,6 +196,7 @@ def test_two_threads_wait_at_once(chip):
     assert found == [[0, 1, 0]] * 2 and not barrier.broken and not qml.QueuingManager.recording()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("votes", "runs"), [(1, 1000), (9, 999), (81, 972)])
 def test_a_prediction_takes_about_1000_runs_a_row(chip, votes, runs):
     backend, client = chip

@@ -201,6 +201,7 @@ def wide_gradient(seed):
     return qml.grad(cost)(weights)
 
 
+@pytest.mark.slow
 def test_tiles_threads_and_processes_agree(monkeypatch):
     expected = [wide_gradient(seed) for seed in range(2)]
     assert_array_equal(

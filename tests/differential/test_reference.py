@@ -80,6 +80,7 @@ def test_a_contracted_fold_leaves_the_state_of_the_whole_one(seed):
     assert_allclose(*(density_matrix(ops, "default.mixed") for ops in pair))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_every_wire_of_a_fold_shows_in_the_core(seed):
     further = list(range(1, 13))

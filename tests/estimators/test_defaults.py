@@ -97,6 +97,7 @@ def test_one_circuit_for_all_classes(tmp_path):
     assert_array_equal(loaded.partial_fit(X, Y).weights_, model.partial_fit(X, Y).weights_)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("multi_class", ["pairs", "joint"])
 def test_votes_predict_alike_on_other_devices(multi_class):
     model = classifier(qubits_per_feature=2, votes=9, multi_class=multi_class, max_iter=10)

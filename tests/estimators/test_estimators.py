@@ -111,6 +111,7 @@ def test_tables_as_people_have_them(labels, kind):
     assert model.score(frame, np.array(list(labels))) > 0.95
 
 
+@pytest.mark.slow
 def test_minibatches_of_sorted_rows_with_uneven_weights():
     line = np.linspace(0, 1, 300)[:, None]
     labels, weights = line[:, 0] > 0.5, 1 + 9 * line[:, 0]
@@ -137,6 +138,7 @@ def test_partial_fit_takes_one_row_at_a_time():
     assert model.score(X, Y) > 0.9
 
 
+@pytest.mark.slow
 def test_warm_start_goes_on():
     twice = classifier(max_iter=20, warm_start=True).fit(X, Y).fit(X, Y)
     assert_allclose(twice.weights_, classifier().fit(X, Y).weights_)
@@ -164,6 +166,7 @@ def test_images():
 FRAME = pd.DataFrame(X, columns=["a", "b"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("call", "message"),
     [
@@ -198,6 +201,7 @@ def test_bad_input_names_its_cause_and_spoils_nothing(call, message):
     assert_array_equal(model.predict_proba(FRAME), before)
 
 
+@pytest.mark.slow
 def test_rare_classes_are_not_outliers():
     labels = np.repeat([0, 1, 2], [90, 5, 5])
     line = (15 * labels + np.random.default_rng(0).normal(size=100))[:, None]

@@ -67,6 +67,7 @@ def test_the_bar_waits_and_needs_a_watcher(monkeypatch, capsys, verbose, watched
     assert ("fitting" in capsys.readouterr().err) == shown
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error::UserWarning", "ignore::sklearn.exceptions.ConvergenceWarning")
 def test_other_units_and_drowning_noise_warn():
     model = classifier().fit(X, Y)

@@ -55,6 +55,7 @@ def test_scikit_learn_conventions(estimator, check):
     check(estimator)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [pe.EmbeddedClassifier, pe.EmbeddedRegressor])
 @pytest.mark.parametrize("circuits", CASES)
 def test_copies_predict_and_train_on_alike(kind, circuits, tmp_path):
@@ -135,6 +136,7 @@ def test_training_goes_on_only_with_the_fitted_circuits(change):
         classifier(**BOTH).fit(X, Y).set_params(**change).partial_fit(X, Y)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fitted", "given", "message"),
     [

@@ -43,6 +43,7 @@ def test_register_noise_against_a_literal_density_matrix(device):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["cnot", "fredkin", "squared"])
 @pytest.mark.parametrize("scope", ["register", "gate"])
 def test_methods_and_devices_see_the_same_noise(name, scope):

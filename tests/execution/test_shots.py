@@ -264,6 +264,7 @@ def test_a_device_that_always_samples_needs_shots(device):
     assert 0 <= qml.set_shots(cost, 10)(ramp(3)) <= 1
 
 
+@pytest.mark.slow
 def test_an_aer_object_with_a_state_vector_is_exact():
     cost = pe.cost_qnode(ONE, DATA, device=aer(method="statevector", seed_simulator=1))
     assert_allclose(cost(ramp(3)), pe.cost_qnode(ONE, DATA)(ramp(3)), atol=1e-12)

@@ -78,6 +78,7 @@ def test_the_comparison_catches_a_wrong_sign():
         assert_matches_backprop(*random_case(0), method=wrong)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "gate",
     [

@@ -59,6 +59,7 @@ def test_the_batched_tape_is_the_same_circuits(name, readout, noise, ansatz):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("device", ["default.qubit", "default.mixed", "lightning.qubit", TREE])
 def test_the_joint_gradient_on_each_device(xor, device):
     ansatz = pe.Hierarchical(2)

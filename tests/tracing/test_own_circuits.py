@@ -155,6 +155,7 @@ def test_shots_and_their_budget(case, device):
     assert (plan.circuits, plan.shots) == (run.circuits.sum(), run.shots.sum())
 
 
+@pytest.mark.slow
 def test_fewer_shots_than_rows_are_unbiased():
     cost = pe.cost_qnode(*problem("reuploading"), device=TREE, shots=2, seed=0)
     draws = [cost(np.array(WEIGHTS)) for _ in range(400)]

@@ -42,6 +42,7 @@ run({str(path)!r}, 12, callback=lambda step, *_: step == 8 and os.kill(os.getpid
     assert 1 < steps[0] <= 9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "make",
     [
@@ -126,6 +127,7 @@ def test_a_damaged_file_is_refused(tmp_path, spoil, message):
     assert list(tmp_path.iterdir()) == [path]
 
 
+@pytest.mark.slow
 def test_version_1_still_resumes(tmp_path):
     path, steps = shutil.copy(TESTS / "fixtures/checkpoint-v1.json", tmp_path), []
     resumed = run(path, shots=None, callback=lambda step, *_: steps.append(step))

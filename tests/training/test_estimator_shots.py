@@ -43,6 +43,7 @@ def test_a_budget_that_cannot_work_is_refused(options):
     assert "QNode" not in str(caught.value)
 
 
+@pytest.mark.slow
 def test_frugal_warns_before_it_moves_a_trained_model():
     model = pe.EmbeddedRegressor(shots=10, optimizer="frugal", max_shots=300, random_state=0)
     model.fit(X, Y).set_params(warm_start=True)

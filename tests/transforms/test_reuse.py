@@ -58,6 +58,7 @@ def test_the_hadamard_gradient_of_a_noisy_16_qubit_tree():
     assert_allclose(qml.grad(narrow)(weights), qml.grad(plain)(weights), 0, 1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("device", ["default.qubit", "lightning.qubit", QISKIT])
 def test_mid_circuit_resets(device):
     ansatz, rows = pe.Hierarchical(3, "chain", "general"), [[0.1, 0.2, 0.3], [1.5, 1.4, 1.3]]
@@ -124,6 +125,7 @@ def sent(monkeypatch):
     return jobs
 
 
+@pytest.mark.slow
 def test_a_step_is_one_job_and_the_budget_says_so(sent):
     args, device = (pe.Hierarchical(1), random_dataset(0, 3, 1)), jakarta()
     plan = pe.budget(*args, shots=50, steps=2, device=device)
