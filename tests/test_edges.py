@@ -387,3 +387,34 @@ def test_an_applied_transform_refuses_a_parameter_that_has_lost_its_mark():
     steps = 1e-6 * np.eye(4)
     expected = [(circuit(x + step) - circuit(x - step)) / 2e-6 for step in steps]
     assert_allclose(qml.jacobian(circuit)(x), expected, atol=1e-7)
+
+
+@pytest.mark.parametrize("n_wires", [2, 9])
+def test_an_evolution_that_is_too_wide_to_diagonalise_is_right_or_refused(n_wires):
+    def gates(w, wires):
+        qml.evolve(qml.prod(*map(qml.Z, wires)) + qml.X(wires[-1]), w[0])
+
+    @qml.qnode(qml.device("default.qubit"), diff_method=pe.hadamard_test)
+    def circuit(w):
+        gates(w, range(n_wires))
+        return qml.expval(qml.Z(n_wires - 1))
+
+    # The two terms anticommute, so <Z> = cos^2(sqrt(2) t).
+    w, slope = qml.numpy.array([0.7]), -(2**0.5) * np.sin(2 * 2**0.5 * 0.7)
+    assert_allclose(qml.grad(circuit)(w), [slope], atol=1e-10)
+    if n_wires <= 8:
+        assert_allclose(pe.hadamard_test(circuit)(w), [slope], atol=1e-10)
+    else:
+        with pytest.raises(ValueError, match="hadamard_test cannot differentiate"):
+            pe.hadamard_test(circuit)(w)
+
+
+def test_backpropagation_through_a_wide_evolution_has_its_value_and_a_refusal():
+    def gates(w, wires):
+        qml.evolve(qml.prod(*map(qml.Z, wires)) + qml.X(wires[-1]), w[0])
+
+    model = pe.model_qnode(pe.CustomAnsatz(gates, 9, 1, 8), diff_method="backprop")
+    w, row = qml.numpy.array([0.7]), np.zeros(9)
+    assert_allclose(model(w, row), np.sin(2**0.5 * 0.7) ** 2 / 2, atol=1e-10)
+    with pytest.raises(ValueError, match="A trainable gate must have a derivative"):
+        qml.grad(lambda w: model(w, row))(w)

@@ -15,6 +15,7 @@ from pqc_embed.lowering.differentiable import as_rotations
 from pqc_embed.lowering.measured_wires import with_measured_wires
 from pqc_embed.lowering.observables import as_sentence
 from pqc_embed.lowering.rotations import is_rotation
+from pqc_embed.lowering.synthesis import is_exponential_under_autograd
 from pqc_embed.lowering.tapes import copy_tape, split_shots
 from pqc_embed.lowering.tensors import may_train, real_part
 
@@ -40,6 +41,11 @@ def _stays_whole(op: qml.operation.Operator) -> bool:
     # To decompose a controlled power, a device takes a matrix power, which autograd cannot trace.
     raised = isinstance(op, qml.ops.Controlled) and isinstance(op.base, qml.ops.Pow)
     return is_rotation(op) and not raised
+
+
+def _stays_whole_if_applied(op: Operator) -> bool:
+    """The circuits of an applied transform keep their tensors, and may be backpropagated."""
+    return _stays_whole(op) and not is_exponential_under_autograd(op)
 
 
 def _in_pauli_words(measurement: MeasurementProcess) -> MeasurementProcess:
@@ -85,4 +91,6 @@ def expand(
     if available and not told:
         ops = [*tape.operations, DeviceWires(available)]
         tape = tape.copy(operations=ops, trainable_params=tape.trainable_params)
-    return as_rotations(tape, _stays_whole, first_order=first_order)
+    is_applied = running is not None and running.has_final_transform
+    keep = _stays_whole_if_applied if is_applied else _stays_whole
+    return as_rotations(tape, keep, first_order=first_order)

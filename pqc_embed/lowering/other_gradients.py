@@ -7,13 +7,14 @@ from pennylane.operation import Channel, Operator
 
 from pqc_embed._compat.traced_tensor_errors import unless_untraceable
 from pqc_embed.lowering.differentiable import Keep, ToRotations
+from pqc_embed.lowering.evolution import evolution
 from pqc_embed.lowering.no_derivative import NoDerivative, gate_name, refusal_gate
 from pqc_embed.lowering.own_operations import Template
 from pqc_embed.lowering.parameters import is_traced
 from pqc_embed.lowering.plain_gates import is_plain
 from pqc_embed.lowering.rotations import has_shift_rule
 from pqc_embed.lowering.stand_in_rotations import stand_in
-from pqc_embed.lowering.synthesis import has_differentiable_matrix
+from pqc_embed.lowering.synthesis import has_differentiable_matrix, is_exponential_under_autograd
 from pqc_embed.lowering.walker import Target, lower
 from pqc_embed.lowering.wrappers import core_of
 
@@ -36,6 +37,8 @@ def needs_lowering(op: Operator) -> bool:
 
 def can_backpropagate(op: Operator) -> bool:
     """Whether a framework can differentiate the gate's matrix."""
+    if is_exponential_under_autograd(op) and evolution(op) is None:
+        return False
     if suits_every_gradient(op):
         return True
     if not has_differentiable_matrix(op) or isinstance(op, qml.ops.Pow):

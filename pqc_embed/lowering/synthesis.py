@@ -89,3 +89,11 @@ def to_first_order(op: Operator) -> list[Operator] | None:
         for word, c in terms
     ]
     return [*rotations, qml.QubitUnitary(here, op.wires)]
+
+
+def is_exponential_under_autograd(op: Operator) -> bool:
+    """Whether PennyLane may give the gate a matrix that is not unitary.
+
+    Under autograd, it does so for an exponential of terms that do not commute.
+    """
+    return isinstance(core_of(op), qml.ops.Exp) and qml.math.get_interface(*op.data) == "autograd"

@@ -294,3 +294,14 @@ def test_device_gradients_of_two_shapes_reach_torch():
     angle, vector = (torch.ones(s, dtype=torch.float64, requires_grad=True) for s in [(), (3,)])
     circuit(angle, vector).backward()
     assert_allclose(vector.grad, np.ones(3))
+
+
+@pytest.mark.xfail(
+    strict=True,
+    raises=AssertionError,
+    reason="Under autograd, the matrix of an evolution of non-commuting terms is not unitary. "
+    "`is_exponential_under_autograd` could then go.",
+)
+def test_an_evolution_of_overlapping_terms_is_unitary_under_autograd():
+    matrix = qml.evolve(qml.Z(0) @ qml.Z(1) + qml.X(1), qml.numpy.array(0.7)).matrix()
+    assert np.allclose(matrix @ matrix.conj().T, np.eye(4))
