@@ -418,3 +418,17 @@ def test_backpropagation_through_a_wide_evolution_has_its_value_and_a_refusal():
     assert_allclose(model(w, row), np.sin(2**0.5 * 0.7) ** 2 / 2, atol=1e-10)
     with pytest.raises(ValueError, match="A trainable gate must have a derivative"):
         qml.grad(lambda w: model(w, row))(w)
+
+
+def test_a_trainable_phase_on_no_wires_under_noise_on_lightning():
+    def gates(w, wires):
+        qml.RY(w[0], wires[0])
+        qml.pow(qml.GlobalPhase(w[1]), -1)
+
+    noise, w = pe.Depolarizing(0.9), qml.numpy.array([0.7, 0.3])
+    ansatz = pe.CustomAnsatz(gates, 1, 2, 0)
+    model = pe.model_qnode(ansatz, "lightning.qubit", noise=noise, diff_method="parameter-shift")
+    # Register noise counts the power as a gate, so <Z> = lam^2 cos(w0).
+    assert_allclose(model(w, [0.0]), (1 - 0.81 * np.cos(0.7)) / 2, atol=1e-10)
+    slope = qml.grad(lambda w: model(w, [0.0]))(w)
+    assert_allclose(slope, [0.81 * np.sin(0.7) / 2, 0], atol=1e-10)

@@ -9,6 +9,7 @@ from pennylane.operation import Operator
 from pqc_embed.lowering.parameters import is_traced
 from pqc_embed.lowering.plain_gates import plain_gates
 from pqc_embed.lowering.rotations import as_pauli_rotations, is_rotation
+from pqc_embed.lowering.stand_in_rotations import StandIn
 from pqc_embed.lowering.wrappers import core_of, has_whole_power, is_wrapper, with_base
 
 _WIDEST_MATRIX = 8  # A wider gate is not worth its matrix.
@@ -88,7 +89,8 @@ def unsupported_by_lightning(op: Operator) -> list[Operator] | None:
         is_unsupported = is_nested or (bool(op.data) and not is_known)
     else:
         kinds = qml.ControlledQubitUnitary | qml.BlockEncode | qml.OrbitalRotation
-        is_unsupported = isinstance(op, kinds)
+        # A stand-in for a global phase is a matrix on no wires, which lightning cannot even run.
+        is_unsupported = isinstance(op, kinds) or (isinstance(op, StandIn) and not op.wires)
     return _as_rotations_or_matrix(op) if is_unsupported else None
 
 
