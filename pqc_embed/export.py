@@ -8,8 +8,7 @@ import pennylane as qml
 from pqc_embed._compat.queue_lock import locked
 from pqc_embed.circuits.cost_and_model_circuits import ModelCircuit, whole_templates
 from pqc_embed.circuits.votes import Vote
-from pqc_embed.execution.plan import Plan
-from pqc_embed.execution.wrapper_device import WrapperDevice
+from pqc_embed.execution.wrapper_device import plan_of
 
 if TYPE_CHECKING:
     from qiskit import QuantumCircuit
@@ -44,7 +43,7 @@ def to_qiskit(
         raise TypeError(
             f"`qnode` must be a QNode, got {qnode!r}. Pass, say, pe.model_qnode(ansatz)."
         )
-    plan = qnode.device.plan if isinstance(qnode.device, WrapperDevice) else Plan()
+    plan = plan_of(qnode.device)
     if (noise := plan.noise) is not None:
         raise ValueError(
             f"`qnode` must have no noise, which a Qiskit circuit cannot hold, got {noise!r}. "

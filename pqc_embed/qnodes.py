@@ -121,10 +121,8 @@ def build_qnode(
         return reused_width(quantum_function(Wires(range(n_wires))).sample()) + ancillas
 
     bare, wires = connect(device, n_wires + ancillas, shots, rng, reuse, narrow)
-    circuit, number = (
-        quantum_function(wires[:n_wires]),
-        int(seed) if isinstance(seed, Integral) else None,
-    )
+    circuit = quantum_function(wires[:n_wires])
+    number = int(seed) if isinstance(seed, Integral) else None
     plan = replace(bare.plan, noise=noise, seed=number, user_gates=circuit.user_gates)
     if isinstance(noise, Depolarizing) and noise.scope == "gate":
         check_channels(plan)

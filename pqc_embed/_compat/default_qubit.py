@@ -4,12 +4,11 @@ From 13 axes on, the batch included, it applies RX, RY and RZ to an autograd sta
 `tensordot`. If both the gate and the state have a batch, that multiplies every row by every other.
 """
 
-from collections.abc import Sequence
-
 import pennylane as qml
 from pennylane.devices.qubit import apply_operation
 from pennylane.devices.qubit.apply_operation import apply_operation_einsum
 from pennylane.operation import Operator
+from pennylane.tape import QuantumScript
 
 from pqc_embed._types import Tensor
 
@@ -41,11 +40,14 @@ def _apply(op: Operator, state: Tensor, is_state_batched: bool = False, **_: obj
     return apply_operation.dispatch(type(op).__base__)(op, state, is_state_batched)
 
 
-def with_safe_rotations(ops: Sequence[Operator]) -> list[Operator]:
-    """Return the same gates, with each batched rotation as one that keeps its rows apart."""
-    return [
+def keeping_rows_apart(tape: QuantumScript) -> QuantumScript:
+    """Return the same circuit. If it is wide, each batched rotation becomes one of ours."""
+    if not tape.batch_size or len(tape.wires) < FIRST_WRONG_WIDTH:
+        return tape
+    ops = [
         _SUBSTITUTES[op.name](op.data[0], op.wires)
         if op.name in _SUBSTITUTES and op.batch_size
         else op
-        for op in ops
+        for op in tape.operations
     ]
+    return tape.copy(operations=ops)

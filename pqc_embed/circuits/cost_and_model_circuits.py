@@ -37,7 +37,7 @@ from pqc_embed.circuits.row_preparation import MixedDataset, ProductState
 from pqc_embed.circuits.votes import Vote, with_all_copies
 from pqc_embed.lowering.plain_gates import plain_gates
 from pqc_embed.lowering.tapes import apply_all
-from pqc_embed.lowering.tensors import concrete
+from pqc_embed.lowering.tensors import concrete, mixable
 from pqc_embed.tracing.recording import Group, UserCircuit
 
 
@@ -210,7 +210,7 @@ class CostCircuit:
     def _reuploading_groups(self, weights: Weights, chosen: Array) -> list[Group]:
         """Return the re-uploading ansatz's gates for the chosen rows, on each model copy."""
         first_copy = self.data_wires[: self.ansatz.n_qubits]
-        groups = self.ansatz.groups(weights, _match_torch(self.rows[chosen], weights), first_copy)
+        groups = self.ansatz.groups(weights, mixable(self.rows[chosen], weights), first_copy)
         return [Group(rows, copied(gates, first_copy, self.data_wires)) for rows, gates in groups]
 
     def _groups(self, weights: Weights, chosen: Array) -> list[Group]:
@@ -225,16 +225,6 @@ class CostCircuit:
         if isinstance(first, MixedDataset | PerRow):
             return tape.copy(operations=[*first.groups(np.arange(1))[0].gates, *gates])
         return tape
-
-
-def _match_torch(value: Tensor, other: Tensor) -> Tensor:
-    """Convert `value` to PyTorch if `other` is a PyTorch tensor.
-
-    NumPy arrays and PyTorch tensors cannot be mixed in arithmetic.
-    """
-    return (
-        qml.math.convert_like(value, other) if qml.math.get_interface(other) == "torch" else value
-    )
 
 
 class ModelCircuit:
@@ -276,9 +266,7 @@ class ModelCircuit:
         rows = rows[None] if len(rows.shape) == 1 else rows
         with qml.QueuingManager.stop_recording():
             if self.per_row:
-                groups = partial(
-                    self._groups, _match_torch(weights, rows), _match_torch(rows, weights)
-                )
+                groups = partial(self._groups, mixable(weights, rows), mixable(rows, weights))
                 preparation = PerRow(groups, shape, self.wires)
             else:
                 columns = (*range(self.ansatz.n_qubits),) * self.ansatz.classes

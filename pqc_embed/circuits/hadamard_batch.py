@@ -17,13 +17,13 @@ from pqc_embed._types import Array, Wire
 from pqc_embed.circuits.ansatz import Layout
 from pqc_embed.lowering.own_operations import PAULI_ROTATIONS, Keyed
 
-_CONTROLLED = {"X": qml.CNOT, "Y": qml.CY, "Z": qml.CZ}
+CONTROLLED_PAULIS = {"X": qml.CNOT, "Y": qml.CY, "Z": qml.CZ}
 WORDS = tuple(PAULI_ROTATIONS.values())
 
 
 def controlled(word: Mapping[Wire, str], ancilla: Wire) -> list[Operator]:
     """Return the gates that apply the Pauli word `word` under the control of `ancilla`."""
-    return [_CONTROLLED[letter]([ancilla, wire]) for wire, letter in word.items()]
+    return [CONTROLLED_PAULIS[letter]([ancilla, wire]) for wire, letter in word.items()]
 
 
 def opening(ancilla: Wire) -> Operator:

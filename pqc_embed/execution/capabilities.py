@@ -175,11 +175,9 @@ def capabilities_of(device: Device) -> Capabilities:
         )
     if capabilities.channels is None:
         capabilities = replace(capabilities, channels=_runs_channels(device))
-    return (
-        replace(capabilities, exact=_has_exact_backend(device))
-        if capabilities.seeding == "qiskit"
-        else capabilities
-    )
+    if capabilities.seeding == "qiskit":
+        capabilities = replace(capabilities, exact=_has_exact_backend(device))
+    return capabilities
 
 
 def _runs_channels(device: Device) -> bool:

@@ -7,7 +7,6 @@ from pennylane.tape import QuantumScript
 
 from pqc_embed._compat.queue_lock import lock_copies, locked
 from pqc_embed._types import Batch
-from pqc_embed.circuits.noise import Depolarizing
 from pqc_embed.circuits.row_preparation import split_preparation
 from pqc_embed.execution.call_context import call_of, with_call
 from pqc_embed.execution.plan import Plan
@@ -38,13 +37,12 @@ def _freeze_noise(tape: QuantumScript, plan: Plan) -> Batch:
     # gradient, the guard of the tree device, and the Hadamard test.
     by_tree = call is not None and plan.whole_dataset and not plan.keeps_user_gates
     lowered_later = by_device or by_tree or (call is not None and call.diff_method is hadamard_test)
-    noiseless = plan.noise is None or (isinstance(plan.noise, Depolarizing) and plan.noise.lam == 1)
-    if noiseless and lowered_later:
+    if plan.noiseless and lowered_later:
         return single_tape(tape)
     if any(op.batch_size for op in to_lower):
         tapes, postprocess = freeze_noise([with_call(row, call) for row in split_rows(tape)], plan)
         return tapes, lambda results: stack_rows(postprocess(results))
-    quiet, noisy = (tape.operations, []) if noiseless else split_preparation(tape.operations)
+    quiet, noisy = (tape.operations, []) if plan.noiseless else split_preparation(tape.operations)
     if not lowered_later:
         first_order = call is not None and call.max_diff == 1
         quiet = for_other_gradients(quiet, suits_every_gradient, first_order)

@@ -14,7 +14,7 @@ from pennylane.wires import Wires
 from pqc_embed._compat.pickling import Packed
 from pqc_embed._display import text_table
 from pqc_embed._types import DeviceLike, Reuse
-from pqc_embed.circuits.noise import Noise
+from pqc_embed.circuits.noise import Depolarizing, Noise
 from pqc_embed.execution.capabilities import Capabilities, lookup
 from pqc_embed.execution.shot_allocation import RepeatableDraws
 
@@ -38,6 +38,7 @@ class Plan:
         draws: What a retry needs to draw the same rows.
 
     These are decided from the above, and nowhere else:
+        noiseless: There is no noise, or noise that changes nothing.
         whole_dataset: The device takes the dataset, the ansatz and a vote whole, and lowers all
             gates itself. Otherwise it gets plain circuits, row by row.
         copies_alike: The copies in a vote have the same noise, so that one can stand for all. The
@@ -62,6 +63,7 @@ class Plan:
     drawing: bool = False
     draws: RepeatableDraws = field(default_factory=RepeatableDraws)
 
+    noiseless: bool = field(init=False)
     whole_dataset: bool = field(init=False)
     copies_alike: bool = field(init=False)
     batched_hadamard: bool = field(init=False)
@@ -71,7 +73,9 @@ class Plan:
     def __post_init__(self) -> None:
         whole_dataset = self.capabilities.takes_dataset and not self.reuse and not self.drawing
         copies_alike = not isinstance(self.noise, qml.NoiseModel)
+        is_identity = isinstance(self.noise, Depolarizing) and self.noise.lam == 1
         vars(self).update(
+            noiseless=self.noise is None or is_identity,
             whole_dataset=whole_dataset,
             copies_alike=copies_alike,
             batched_hadamard=whole_dataset and copies_alike,

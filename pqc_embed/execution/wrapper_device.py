@@ -12,7 +12,7 @@ from pennylane.transforms.core import Transform
 from pennylane.typing import Result, ResultBatch
 
 from pqc_embed._compat.call_stack import running_execution
-from pqc_embed._compat.default_qubit import FIRST_WRONG_WIDTH, with_safe_rotations
+from pqc_embed._compat.default_qubit import keeping_rows_apart
 from pqc_embed._compat.device_seeds import for_one_job, split_into_jobs
 from pqc_embed._compat.lightning import without_state
 from pqc_embed._compat.queue_lock import LockedScript, locked, locked_transform
@@ -54,12 +54,6 @@ class _Preprocessed(LockedScript):
     """A tape that has been through the steps. A second pass would count it and add noise again."""
 
 
-def _keeping_rows_apart(tape: QuantumScript) -> QuantumScript:
-    if not tape.batch_size or len(tape.wires) < FIRST_WRONG_WIDTH:
-        return tape
-    return tape.copy(operations=with_safe_rotations(tape.operations))
-
-
 @qml.transform
 @locked_transform
 def _enter(
@@ -76,7 +70,7 @@ def _enter(
     rewritten, postprocess = run_steps(steps, tape, plan)
     tapes, finish = onward(rewritten)
     if plan.backprop and plan.capabilities.mixes_rows:
-        tapes = list(map(_keeping_rows_apart, tapes))
+        tapes = list(map(keeping_rows_apart, tapes))
     if for_caller:
         tapes = [_Preprocessed(t.operations, t.measurements, t.shots) for t in tapes]
     if is_dry_run():  # A plugin's own postprocessing may expect results in a shape of its own.
@@ -242,3 +236,8 @@ class WrapperDevice(Device):
     @locked
     def supports_vjp(self, execution_config: Config = None, circuit: Circuit = None) -> bool:
         return self.target.supports_vjp(execution_config, _preview(circuit))
+
+
+def plan_of(device: Device) -> Plan:
+    """Return the plan of one of our QNodes' devices, and for any other the plan with no noise."""
+    return device.plan if isinstance(device, WrapperDevice) else Plan()

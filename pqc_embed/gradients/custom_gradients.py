@@ -9,7 +9,7 @@ from pennylane.typing import Result
 
 from pqc_embed._types import Batch
 from pqc_embed.lowering.differentiable import as_rotations
-from pqc_embed.lowering.no_derivative import NoDerivative, gate_name
+from pqc_embed.lowering.no_derivative import NoDerivative, gate_name, must_have_derivative
 from pqc_embed.lowering.tapes import trainable_operations
 
 
@@ -35,10 +35,7 @@ def _name(method: Transform) -> str:
 def users_gradient(tape: QuantumScript, method: Transform, options: dict[str, object]) -> Batch:
     for op in trainable_operations(tape):
         if isinstance(op, NoDerivative):
-            raise ValueError(
-                f"A trainable gate must have a derivative, got {gate_name(op)} with "
-                f"{_name(method)}. Write it with rotations, or keep its parameters fixed."
-            )
+            raise ValueError(must_have_derivative(f"{gate_name(op)} with {_name(method)}"))
     tapes, postprocess = method.tape_transform(tape, **options)
     return list(tapes), lambda results: _checked_jacobian(postprocess(results), tape, method)
 

@@ -27,7 +27,7 @@ from pqc_embed.gradients.custom_gradients import (
     users_gradient,
     with_scalar_parameters,
 )
-from pqc_embed.gradients.linear_measurements import linear_in_rotations, no_gradient
+from pqc_embed.gradients.linear_measurements import MARK_FIXED, linear_in_rotations, no_gradient
 from pqc_embed.gradients.parameter_shift import param_shift
 from pqc_embed.lowering.batches import split_rows, stack_rows
 from pqc_embed.lowering.measured_wires import with_measured_wires
@@ -54,7 +54,6 @@ _SMOOTH_FUNCTIONS_OF_STATE = (
     qml.measurements.VnEntropyMP,
     qml.measurements.MutualInfoMP,
 )
-_MARK_FIXED = "Mark it with requires_grad=False."
 
 
 @dataclass(frozen=True)
@@ -154,7 +153,7 @@ class Guard:
                 else has_shift_rule(op)
             )
             if not fits:
-                raise no_gradient(f"by a parameter of {gate_name(op)}", device.name, _MARK_FIXED)
+                raise no_gradient(f"by a parameter of {gate_name(op)}", device.name, MARK_FIXED)
 
     def _on_our_device(
         self, tape: QuantumScript, device: OurDevice, options: dict[str, object]

@@ -20,7 +20,7 @@ from pennylane.wires import Wires, WiresLike
 
 from pqc_embed import _checks
 from pqc_embed._compat.call_stack import running_execution
-from pqc_embed._compat.default_qubit import FIRST_WRONG_WIDTH, with_safe_rotations
+from pqc_embed._compat.default_qubit import keeping_rows_apart
 from pqc_embed._compat.queue_lock import locked
 from pqc_embed._types import Batch, Tensor, Wire
 from pqc_embed.circuits.hadamard_batch import controlled_generator
@@ -207,8 +207,8 @@ def _transform(
             return jacobian(results, tape.shots.total_shots)
         return tuple(jacobian([r[copy] for r in results], n) for copy, n in enumerate(tape.shots))
 
-    if tape.batch_size and len(tape.wires) + 1 >= FIRST_WRONG_WIDTH and _runs_on_default_qubit():
-        circuits = [each.copy(operations=with_safe_rotations(each.operations)) for each in circuits]
+    if tape.batch_size and _runs_on_default_qubit():
+        circuits = list(map(keeping_rows_apart, circuits))
     return circuits, process
 
 

@@ -11,6 +11,7 @@ from pennylane.tape import QuantumScript
 
 from pqc_embed._types import Tensor, Wire
 from pqc_embed.circuits.hadamard_batch import controlled
+from pqc_embed.lowering.mid_circuit import is_reset
 from pqc_embed.lowering.observables import as_sentence
 
 Word = dict[Wire, str]
@@ -49,8 +50,8 @@ def check_tape(tape: QuantumScript) -> None:
                 "Use qml.Hermitian or a sum of Pauli words."
             )
     for op in tape.operations:
-        resets = getattr(op, "reset", False) and op.postselect is None  # A mere reset is a channel.
-        if isinstance(op, qml.ops.MidMeasure | qml.Projector | qml.ops.Conditional) and not resets:
+        measures = isinstance(op, qml.ops.MidMeasure | qml.Projector | qml.ops.Conditional)
+        if measures and not is_reset(op):  # A mere reset is a channel.
             raise ValueError(
                 f"hadamard_test cannot differentiate through {op.name}, a measurement in "
                 "mid-circuit. Apply qml.defer_measurements first, without postselection."

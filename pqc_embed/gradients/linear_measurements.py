@@ -21,6 +21,7 @@ from pqc_embed.lowering.tensors import may_train, mixable
 
 # Some measurements, and the function from their results to the result of another.
 Parts = tuple[list[MeasurementProcess], Callable[[list[Tensor]], Tensor]]
+MARK_FIXED = "Mark it with requires_grad=False."
 
 
 def no_gradient(what: str, device: str, remedy: str) -> DeviceError:
@@ -37,8 +38,7 @@ def _linear_parts(measurement: MeasurementProcess, trainable: bool, device: str)
         moments = [qml.expval(symmetric_product(observable, observable)), qml.expval(observable)]
         return moments, lambda results: results[0] - results[1] ** 2
     if not is_variance and not isinstance(measurement, ExpectationMP):
-        remedy = "Mark it with requires_grad=False."
-        raise no_gradient(f"by the observable of {measurement}", device, remedy)
+        raise no_gradient(f"by the observable of {measurement}", device, MARK_FIXED)
     mean = as_sentence(observable)
     sentences = [mean @ mean, mean] if is_variance else [mean]
     words = list(dict.fromkeys(word for sentence in sentences for word in sentence))

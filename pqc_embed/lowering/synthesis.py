@@ -46,7 +46,7 @@ def differentiable_state(state: Tensor, wires: Wires) -> Iterator[Operator]:
 def state_with_fixed_gates(op: qml.StatePrep) -> Iterator[Operator]:
     """Prepare a state, or a batch of them, with the same gates whatever the amplitudes.
 
-    PennyLane's decomposition takes no batch, and leaves out the rotations by zero.
+    PennyLane's decomposition leaves out the rotations by zero.
     """
     (state,) = op.data
     state = state.toarray().squeeze() if issparse(state) else to_numpy(state)

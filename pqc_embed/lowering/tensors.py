@@ -51,5 +51,5 @@ def real_part(value: Tensor) -> Tensor:
 
 def mixable(value: Tensor, other: Tensor) -> Tensor:
     """Return `value` fit for arithmetic with `other`. NumPy's and PyTorch's arrays do not mix."""
-    is_mixed = qml.math.get_interface(value) == "numpy" and qml.math.get_interface(other) == "torch"
-    return qml.math.convert_like(value, other) if is_mixed else value
+    is_torch = qml.math.get_interface(other) == "torch"
+    return qml.math.convert_like(value, other) if is_torch else value

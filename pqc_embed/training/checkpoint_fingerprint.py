@@ -16,9 +16,8 @@ from pqc_embed._types import Array, CostFunction, Optimizer, Wire
 from pqc_embed.circuits.cost_and_model_circuits import CostCircuit
 from pqc_embed.circuits.noise import Depolarizing
 from pqc_embed.circuits.row_preparation import WeightedRows
-from pqc_embed.execution.plan import Plan
 from pqc_embed.execution.steps.noise import add_noise
-from pqc_embed.execution.wrapper_device import WrapperDevice
+from pqc_embed.execution.wrapper_device import plan_of
 from pqc_embed.lowering.plain_gates import plain_gates
 
 Fingerprint = dict[str, str | int | Sequence[float | str] | Mapping[str, float | str] | None]
@@ -51,7 +50,7 @@ def _describe(op: Operator, wires: dict[Wire, int]) -> Description:
 def _circuit(cost: qml.QNode, weights: Array) -> Fingerprint:
     (tape, *others), _ = qml.workflow.construct_batch(cost, level="user")(weights)
     device = cost.device
-    plan = device.plan if isinstance(device, WrapperDevice) else Plan()
+    plan = plan_of(device)
     ops, noise, seed = tape.operations, plan.noise, plan.seed
     if isinstance(noise, qml.NoiseModel):
         ops, noise = add_noise(tape, plan)[0][0].operations, None

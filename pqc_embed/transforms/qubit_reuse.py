@@ -12,14 +12,14 @@ from pennylane.operation import Operator, StatePrepBase
 from pennylane.tape import QuantumScript
 
 from pqc_embed._types import Wire
-from pqc_embed.circuits.hadamard_batch import ancilla_of
+from pqc_embed.circuits.hadamard_batch import CONTROLLED_PAULIS, ancilla_of
 from pqc_embed.lowering.measured_wires import with_measured_wires
 from pqc_embed.lowering.movable_gates import movable_gates
 from pqc_embed.lowering.parameters import on_other_wires
 from pqc_embed.lowering.tapes import copy_tape
 from pqc_embed.transforms.light_cones import depth_first, light_cone
 
-_CONTROLLED = (qml.CNOT, qml.CY, qml.CZ)
+_CONTROLLED = tuple(CONTROLLED_PAULIS.values())
 Reset = Literal["channel", "shots"]
 
 

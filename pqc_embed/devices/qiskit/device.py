@@ -3,7 +3,6 @@
 import sys
 from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
-from operator import itemgetter
 
 import numpy as np
 import pennylane as qml
@@ -28,6 +27,7 @@ from pqc_embed.devices.qiskit.sampling import BackendLike, Pub, Sampling
 from pqc_embed.devices.qiskit.transpiling import Transpiled, Transpiler, transpiler_for
 from pqc_embed.gradients.guard import Guard, OurDevice, guarded
 from pqc_embed.lowering.batches import split_rows, stack_rows
+from pqc_embed.lowering.tapes import single_tape
 
 
 @qml.transform
@@ -43,7 +43,7 @@ def _prepare(tape: QuantumScript, wires: Wires | None) -> Batch:
     asked = measurements.checked(tape, wires)
     tape = QuantumScript(lowered(tape.operations), asked, tape.shots, trainable_params=[])
     if not any(op.batch_size for op in tape.operations if not is_native(op)):
-        return [tape], itemgetter(0)
+        return single_tape(tape)
     rows, postprocess = _prepare(split_rows(tape), wires)
     return rows, lambda results: stack_rows(postprocess(results))
 

@@ -7,6 +7,7 @@ import pennylane as qml
 from pennylane.exceptions import DeviceError
 from pennylane.operation import Channel, Operator
 
+from pqc_embed.lowering.mid_circuit import is_reset
 from pqc_embed.lowering.own_operations import Template
 from pqc_embed.lowering.parameters import without_tensors
 from pqc_embed.lowering.synthesis import state_with_fixed_gates
@@ -41,7 +42,7 @@ def refuse(what: object, remedy: str) -> DeviceError:
 def is_native(op: Operator) -> bool:
     """Whether the gates of `op` are the same for all values of its parameter, batched or not."""
     if isinstance(op, qml.ops.MidMeasure):
-        return op.reset and op.postselect is None
+        return is_reset(op)
     return op.name in METHODS or op.name in WORDS or op.name in IDLE or isinstance(op, Template)
 
 

@@ -136,9 +136,8 @@ class Transpiler:
     ) -> tuple[list[Instruction], int]:
         """Move the circuit to the qubits that its wires name, if the noise tells qubits apart."""
         places: list[int] = []
-        alike = (
-            max(self._noise.qubits, default=-1) + 1
-        )  # From here on, one qubit is as good as another.
+        # From this qubit on, one is as good as another.
+        alike = max(self._noise.qubits, default=-1) + 1
         for number in numbers:
             places.append(min(number, max(alike, places[-1] + 1 if places else 0)))
         moved = [each._replace(qubits=tuple(places[q] for q in each.qubits)) for each in gates]

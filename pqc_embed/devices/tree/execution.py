@@ -23,7 +23,7 @@ from pqc_embed.devices.tree.contraction_plan import Request, contraction_for
 from pqc_embed.devices.tree.conversion import NAME, Structure, is_native, takes_batch
 from pqc_embed.devices.tree.engine import Run
 from pqc_embed.devices.tree.measurements import Reading
-from pqc_embed.gradients.linear_measurements import no_gradient
+from pqc_embed.gradients.linear_measurements import MARK_FIXED, no_gradient
 from pqc_embed.lowering.batches import split_rows, stack_rows
 from pqc_embed.lowering.no_derivative import gate_name
 from pqc_embed.lowering.tensors import to_numpy
@@ -180,9 +180,7 @@ def _gradients(tape: QuantumScript, cotangents: list[Array]) -> list[Array]:
     for info in trainable:
         op = info["op"]
         if info["op_idx"] >= len(added) or not is_native(op):
-            raise no_gradient(
-                f"by a parameter of {gate_name(op)}", NAME, "Mark it with requires_grad=False."
-            )
+            raise no_gradient(f"by a parameter of {gate_name(op)}", NAME, MARK_FIXED)
         shape = np.shape(op.data[0])
         results.append(by_position.get(info["op_idx"], np.zeros(shape)).reshape(shape))
     return results

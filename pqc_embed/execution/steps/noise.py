@@ -10,7 +10,7 @@ from pennylane.tape import QuantumScript
 from pqc_embed._types import Array, Batch
 from pqc_embed.circuits.ansatz import HierarchicalCircuit
 from pqc_embed.circuits.hadamard_batch import HadamardBatch
-from pqc_embed.circuits.noise import BACKEND_NOISE, Depolarizing, with_channels
+from pqc_embed.circuits.noise import BACKEND_NOISE, with_channels
 from pqc_embed.circuits.row_preparation import split_preparation
 from pqc_embed.circuits.votes import Vote
 from pqc_embed.execution.capabilities import TREE
@@ -89,8 +89,9 @@ def _with_model(tape: QuantumScript, model: qml.NoiseModel) -> list[Operator]:
 @qml.transform
 def add_noise(tape: QuantumScript, plan: Plan) -> Batch:
     noise, ops = plan.noise, tape.operations
-    if noise is None or (isinstance(noise, Depolarizing) and noise.lam == 1):
+    if plan.noiseless:
         return single_tape(tape)
+    assert noise is not None
     preparation, gates = split_preparation(ops)
     if isinstance(noise, qml.NoiseModel):
         known = gates_for_noise_model(list(map(original, gates)))

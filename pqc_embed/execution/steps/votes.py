@@ -35,9 +35,7 @@ def runs_per_shot(tape: QuantumScript, plan: Plan) -> int:
 @qml.transform
 def add_vote_copies(tape: QuantumScript, plan: Plan) -> Batch:
     ops = tape.operations
-    if Vote not in map(type, ops):
-        return single_tape(tape)
-    if _takes_one_copy(tape, plan):
+    if Vote not in map(type, ops) or _takes_one_copy(tape, plan):
         return single_tape(tape)
     return single_tape(QuantumScript(with_all_copies(ops), tape.measurements, tape.shots))
 
