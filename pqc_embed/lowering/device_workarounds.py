@@ -88,9 +88,9 @@ def unsupported_by_lightning(op: Operator) -> list[Operator] | None:
         is_known = isinstance(op, qml.ops.Controlled) and op.base.name in ("RX", "RY", "RZ")
         is_unsupported = is_nested or (bool(op.data) and not is_known)
     else:
-        kinds = qml.ControlledQubitUnitary | qml.BlockEncode | qml.OrbitalRotation
-        # A stand-in for a global phase is a matrix on no wires, which lightning cannot even run.
-        is_unsupported = isinstance(op, kinds) or (isinstance(op, StandIn) and not op.wires)
+        # Lightning would decompose a stand-in by its matrix, which it cannot trace.
+        kinds = qml.ControlledQubitUnitary | qml.BlockEncode | qml.OrbitalRotation | StandIn
+        is_unsupported = isinstance(op, kinds)
     return _as_rotations_or_matrix(op) if is_unsupported else None
 
 

@@ -30,6 +30,7 @@ m = qml.math
 # past 13 axes, and qiskit 1100 binds a controlled phase on Aer.
 QUICK = [
     *(("narrow", seed) for seed in range(0, len(NAMES), 9)),
+    ("narrow", 1601886),  # Lightning fails to decompose a traced stand-in rotation.
     *(("medium", seed) for seed in range(101, 109)),
     *(("wide", seed) for seed in (*range(10, 20), 34, 54, 55)),
     *(("qiskit", seed) for seed in (*range(8, 20), 1100)),
