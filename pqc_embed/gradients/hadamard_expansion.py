@@ -78,7 +78,10 @@ def expand(
         pairs = enumerate(tape.measurements)
         measurements = [_in_pauli_words(each) if m in marked else each for m, each in pairs]
         if list(map(id, measurements)) != list(map(id, tape.measurements)):
+            # Under JAX, an applied transform gets plain arrays, so the gates must keep their marks.
+            of_gates = {k for k in tape.trainable_params if tape.par_info[k]["op_idx"] < n_gates}
             tape = copy_tape(tape, measurements=measurements)
+            tape.trainable_params = sorted({*of_gates, *tape.trainable_params})
     told = device_wires is not None or DeviceWires in map(type, tape.operations[-1:])
     running = running_execution()
     available = running and running.device.wires

@@ -123,9 +123,12 @@ def as_rotations(
     marked = set(map(id, trainable_operations(tape)))
     to_rotations = ToRotations(keep, first_order)
     ops: list[Operator] = []
+    # Under JAX, an applied transform gets plain arrays, which look fixed once they are lowered.
+    has_trainable_batch = False
     for op in tape.operations:
         if id(op) in marked or core_rule(op).hidden_parameters:
             ops += to_rotations(op)
+            has_trainable_batch |= bool(op.batch_size and id(op) in marked)
         else:
             ops += with_visible_parameters([op])
             to_rotations.note_use(op)
@@ -133,9 +136,9 @@ def as_rotations(
             to_rotations.note_reset(op)
     tape = with_operations(tape, ops)
     # `default.qubit` drops the axis of a batch of one when it measures a sum.
-    is_lone_row = tape.batch_size == 1 and not batches
+    must_split = not batches and (tape.batch_size == 1 or has_trainable_batch)
     too_many = (op.batch_size and not (batches and keep(op)) for op in trainable_operations(tape))
-    if not is_lone_row and not (tape.batch_size and any(too_many)):
+    if not must_split and not (tape.batch_size and any(too_many)):
         return single_tape(tape)
     rows = (as_rotations(row, keep, first_order=first_order) for row in split_rows(tape))
     return [row for (row,), _ in rows], stack_rows

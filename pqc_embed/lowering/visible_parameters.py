@@ -44,6 +44,10 @@ def _replacement(op: Operator) -> list[Operator] | None:
         return _between_flips(op)
     if isinstance(core_of(op), qml.HilbertSchmidt) and not (is_traced(op) or hides_batch(op)):
         return [without_tensors(op)]  # A device would fail to decompose it with PyTorch's tensors.
+    is_fixed_torch = qml.math.get_interface(*op.data) == "torch" and not is_traced(op)
+    if is_fixed_torch and not (op.has_matrix or _hides_something(op)):
+        # Its parts may be products, whose matrix PennyLane rounds to the integers of a CNOT's.
+        return [without_tensors(op)]
     return None
 
 

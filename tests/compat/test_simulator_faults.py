@@ -262,3 +262,17 @@ def test_half_precision_is_simulated():
         return qml.expval(qml.Z(0))
 
     assert_allclose(float(circuit(torch.tensor(0.5, dtype=torch.bfloat16))), np.cos(0.5), 0.01)
+
+
+@pytest.mark.xfail(
+    strict=True,
+    raises=AssertionError,
+    reason="The matrix of a product of PyTorch tensors is cast to the integers of a CNOT's. Fixed "
+    "templates could then keep their tensors.",
+)
+def test_product_with_a_torch_tensor_is_unitary():
+    import torch
+
+    angle = torch.tensor(0.3, dtype=torch.float64)
+    gates = qml.CNOT([0, 1]), qml.RZ(angle, 1), qml.CNOT([0, 1]), qml.RZ(angle, 1)
+    assert_allclose(np.abs(qml.prod(*gates).matrix().numpy()), np.eye(4))
