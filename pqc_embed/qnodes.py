@@ -3,11 +3,14 @@
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import count, islice
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 import pennylane as qml
+from pennylane.devices import Device
+from pennylane.tape import QuantumScript
 from pennylane.typing import Result
 from pennylane.wires import Wires
 
@@ -22,6 +25,7 @@ from pqc_embed._types import (
     Seed,
     Tensor,
     Weights,
+    Wire,
 )
 from pqc_embed.circuits.ansatz import Ansatz, check_ansatz
 from pqc_embed.circuits.cost_and_model_circuits import (
@@ -29,14 +33,17 @@ from pqc_embed.circuits.cost_and_model_circuits import (
     ModelCircuit,
     check_multiplexed,
     cost_width,
+    has_copies,
+    is_polynomial,
     voters,
 )
 from pqc_embed.circuits.costs import COSTS
 from pqc_embed.circuits.dataset import Dataset, check_feature_map
 from pqc_embed.circuits.noise import Depolarizing, Noise, check_noise
 from pqc_embed.execution.broadcast_reuploading import broadcast_rows
-from pqc_embed.execution.device_lookup import connect
+from pqc_embed.execution.device_lookup import as_device, connect, is_on_chip
 from pqc_embed.execution.noise_placement import freeze_noise
+from pqc_embed.execution.one_copy import run_one_copy
 from pqc_embed.execution.plan import needs_one_copy
 from pqc_embed.execution.qnode import GuardedQNode
 from pqc_embed.execution.steps.noise import check_channels
@@ -83,6 +90,15 @@ class _ModelQNode(GuardedQNode):
         return _columns(result) if by_class else result
 
 
+def _padded(wires: Wires, n_wires: int, reserved: Sequence[Wire]) -> Wires:
+    """Add labels up to `n_wires`, for the copies that only a drawing or a transform will see."""
+    taken = {*wires, *reserved}
+    others = (wire for wire in count() if wire not in taken)
+    return (
+        wires if len(wires) == n_wires else Wires([*wires, *islice(others, n_wires - len(wires))])
+    )
+
+
 @locked
 def build_qnode(
     kind: type[GuardedQNode],
@@ -97,8 +113,13 @@ def build_qnode(
     gradient_kwargs: dict[str, Any] | None,
     max_diff: int,
     reuse: Reuse,
+    ansatz: Ansatz,
+    from_one_copy: bool,
 ) -> qml.QNode:
-    """Make the QNode of `quantum_function(wires)`. Only a vote's copies need `n_voters` of them."""
+    """Make the QNode of `quantum_function(wires)`. Only a vote's copies need `n_voters` of them.
+
+    `from_one_copy` says that the circuit holds several copies of `ansatz`, and that one will do.
+    """
     if shots is not None:
         shots = _checks.integer("shots", shots)
     check_noise(noise)
@@ -113,17 +134,46 @@ def build_qnode(
         )
     ancillas = max_diff * needs_ancilla(diff_method)
 
+    device = as_device(device, rng)
+    on_chip = is_on_chip(device)
+    is_placed = on_chip and ansatz.placement(Wires([])) is not None and reuse is not True
+    # A second derivative from one copy would square the same shots, and so be biased.
+    one_copy = on_chip and from_one_copy and noise is None and max_diff == 1
     only_predicts = kind is _ModelQNode and diff_method in ("best", "backprop", None)
-    if needs_one_copy(device, noise, reuse, only_predicts):
+    if one_copy or needs_one_copy(device, noise, reuse, only_predicts):
         n_wires -= n_voters
+    n_used = ansatz.n_qubits if one_copy else n_wires
+
+    def sample(wires: Wires) -> QuantumScript:
+        return quantum_function(_padded(wires, n_wires, ())).sample(one_copy)
 
     def narrow() -> int:
-        return reused_width(quantum_function(Wires(range(n_wires))).sample()) + ancillas
+        return reused_width(sample(Wires(range(n_used)))) + ancillas
 
-    bare, wires = connect(device, n_wires + ancillas, shots, rng, reuse, narrow)
-    circuit = quantum_function(wires[:n_wires])
-    number = int(seed) if isinstance(seed, Integral) else None
-    plan = replace(bare.plan, noise=noise, seed=number, user_gates=circuit.user_gates)
+    def contracts(target: Device) -> bool:
+        wires = Wires((target.wires or range(n_used))[:n_used])
+        return is_placed or (len(wires) == n_used and target.contracts(sample(wires), ancillas))
+
+    width = n_used + ancillas
+    bare, wires = connect(device, width, shots, rng, reuse, narrow, contracts)
+    if one_copy and (bare.wires is None or bare.plan.reuse):
+        wires, n_used = Wires(range(n_wires + ancillas)), n_wires
+    circuit = quantum_function(_padded(wires[:n_used], n_wires, wires[n_used:]))
+    if is_placed and (bare.plan.reuse or (not one_copy and circuit.has_copies)):
+        raise ValueError(
+            "A tree that was grown on a chip must run there as one copy, with room for the label "
+            f"and any ancilla, got a circuit of {width:,} wires. Use encoding='mixed', "
+            "noise=None and max_diff=1, grow a smaller tree, or give up its qubits with "
+            "reuse=True."
+        )
+    plan = replace(
+        bare.plan,
+        noise=noise,
+        seed=int(seed) if isinstance(seed, Integral) else None,
+        user_gates=circuit.user_gates,
+        placement=ansatz.placement(circuit.model_wires),
+        one_copy=one_copy,
+    )
     if isinstance(noise, Depolarizing) and noise.scope == "gate":
         check_channels(plan)
     target = WrapperDevice(bare.target, plan, bare.stream, ours=True)
@@ -150,6 +200,7 @@ def build_qnode(
             f"`diff_method` must be a method that {target.name} offers, got {diff_method!r}. "
             f"Use pe.hadamard_test, 'parameter-shift' or 'best'. ({error})"
         ) from None
+    qnode = run_one_copy(qnode, plan) if one_copy else qnode
     qnode = broadcast_rows(qnode, plan) if circuit.per_row else qnode
     return freeze_noise(qnode, plan) if plan.user_gates else qnode
 
@@ -202,8 +253,10 @@ def cost_qnode(
         check_multiplexed(ansatz, data)
     quantum_function = partial(CostCircuit, ansatz, data, cost, encoding)
     settings = device, diff_method, shots, noise, seed, gradient_kwargs, max_diff, reuse
+    n_voters = voters(ansatz, COSTS[cost].copies)
+    from_one_copy = is_polynomial(ansatz, cost, encoding)
     return build_qnode(
-        GuardedQNode, quantum_function, n_wires, voters(ansatz, COSTS[cost].copies), *settings
+        GuardedQNode, quantum_function, n_wires, n_voters, *settings, ansatz, from_one_copy
     )
 
 
@@ -238,7 +291,9 @@ def model_qnode(
     check_feature_map(feature_map)
     quantum_function = partial(ModelCircuit, ansatz, feature_map=feature_map)
     n_wires, n_voters = _model_wires(ansatz)
-    return build_qnode(_ModelQNode, quantum_function, n_wires, n_voters, *settings)
+    return build_qnode(
+        _ModelQNode, quantum_function, n_wires, n_voters, *settings, ansatz, has_copies(ansatz)
+    )
 
 
 def observable_qnode(
@@ -265,6 +320,8 @@ def observable_qnode(
         None,
         1,
         reuse,
+        ansatz,
+        False,
     )
 
 

@@ -73,6 +73,7 @@ RELEASED = {
 ADDED = {
     "to_qiskit": "* backend=",
     "budget": "* rows=",
+    "Hierarchical.plot": "ax=",
 }
 NAMES = {name.split(".")[0] for name in RELEASED | ADDED}
 
@@ -122,7 +123,7 @@ def test_a_released_call_needs_no_new_argument(name):
 
 
 def test_devices():
-    assert_takes(type(qml.device("pqc_embed.tree")), "wires= shots= seed=")
+    assert_takes(type(qml.device("pqc_embed.tree")), "wires= shots= seed= * backend=")
     assert_takes(type(qml.device("pqc_embed.qiskit")), "wires= shots= * backend= seed=")
 
 
@@ -132,7 +133,8 @@ def test_attributes():
     X, y = [[0.0], [1.0]], [0, 1]
     for value, names in [
         (pe.Dataset(X, y), "angles labels sample_weight n_features n_qubits feature_map __len__"),
-        (pe.Hierarchical(1), f"{ansatz} layout block votes classes"),
+        (pe.Hierarchical(1), f"{ansatz} layout block votes classes physical_qubits"),
+        (qml.device("pqc_embed.tree"), "backend"),
         (pe.CustomAnsatz(print, 1, 1), f"{ansatz} circuit reupload"),
         (pe.Depolarizing(1), "lam scope"),
         (qml.device("pqc_embed.qiskit"), "backend max_qubits job_ids"),

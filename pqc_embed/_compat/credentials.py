@@ -28,5 +28,6 @@ def refuse_credentials(value: object) -> None:
         raise CredentialsError(
             f"A pickle must hold no API key, so it cannot hold {type(value).__name__}, which "
             "reaches a provider. Store a model with its `save` method, or first give it "
-            "set_params(device='pqc_embed.tree'). In place of worker processes, use n_jobs=1."
+            "set_params(device='pqc_embed.tree'). A model that was saved and loaded holds no "
+            "backend as its `layout`. In place of worker processes, use n_jobs=1."
         )

@@ -16,6 +16,7 @@ from pqc_embed.circuits.costs import COSTS
 from pqc_embed.circuits.dataset import Dataset
 from pqc_embed.circuits.noise import Noise
 from pqc_embed.execution.resource_counter import ResourceCounter, counting
+from pqc_embed.execution.wrapper_device import plan_of
 from pqc_embed.qnodes import cost_qnode, model_qnode
 from pqc_embed.training.optimizers import trainable
 
@@ -65,7 +66,10 @@ class QNodeProblem:
 
     def circuits(self, method: str) -> list[QuantumScript]:
         """Return the circuits of one gradient, without running them."""
-        return self._draw(self.variants.on_null_device(method))(True)[1].tapes or []
+        if not plan_of(self.variants.qnode.device).one_copy:
+            return self._draw(self.variants.on_null_device(method))(True)[1].tapes or []
+        with counting(dry_run=True):  # Only the chip's own device runs one copy of the model.
+            return self.sampler(method, 1, 0)(True)[1].tapes or []
 
 
 @dataclass(frozen=True)

@@ -22,7 +22,7 @@ from pqc_embed.circuits.cost_and_model_circuits import CostCircuit, voters, whol
 from pqc_embed.circuits.noise import Noise
 from pqc_embed.execution.capabilities import TREE, capabilities_of, lookup
 from pqc_embed.execution.plan import Plan
-from pqc_embed.execution.qnode import GuardedQNode, LockedQNode
+from pqc_embed.execution.qnode import GuardedQNode, LockedQNode, is_own
 from pqc_embed.execution.wrapper_device import WrapperDevice
 from pqc_embed.qnodes import build_qnode, gradient_method, needs_ancilla
 from pqc_embed.training.optimizers import trainable
@@ -144,7 +144,7 @@ class Variants:
         """Return the QNode on an exact simulator, with no noise but the circuit's own channels."""
         tapes, rng = self.tapes(), np.random.default_rng(0)
         mixed = any(isinstance(op, qml.operation.Channel) for t in tapes for op in t.operations)
-        if self._is_cost_qnode or lookup(self.device).takes_dataset:
+        if self._is_cost_qnode or lookup(self.device).name == TREE:
             try:
                 qnode = self._rebuilt(qml.device(TREE), "best", None, None, rng)
                 qnode(self.weights)
@@ -207,16 +207,14 @@ class Variants:
         )
         reuse: Reuse = True if self.qnode.device.plan.reuse and shots else "auto"
         settings = device, method, shots, noise, rng, options, 1, reuse
+        model = quantum_function.ansatz, quantum_function.is_polynomial
         qnode = build_qnode(
-            GuardedQNode, lambda _: quantum_function, width + n_voters, n_voters, *settings
+            GuardedQNode, lambda _: quantum_function, width + n_voters, n_voters, *settings, *model
         )
         return self._transformed(qnode)
 
     def _transformed(self, qnode: qml.QNode) -> qml.QNode:
-        """Append the user's transforms to the rebuilt `qnode`.
-
-        In the original's pipeline they come after any transforms that this package added, and the
-        rebuilt QNode already has those.
-        """
-        qnode.compile_pipeline.extend(self.qnode.compile_pipeline[len(qnode.compile_pipeline) :])
+        """Append the user's transforms to the rebuilt `qnode`, which has our own already."""
+        pipeline = self.qnode.compile_pipeline
+        qnode.compile_pipeline.extend(pipeline[sum(map(is_own, pipeline)) :])
         return qnode

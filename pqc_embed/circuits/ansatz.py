@@ -5,10 +5,10 @@
 
 import copy
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from math import log
-from typing import ClassVar, Self
+from typing import TYPE_CHECKING, ClassVar, Self, cast
 
 import numpy as np
 import pennylane as qml
@@ -17,11 +17,23 @@ from pennylane.wires import Wires, WiresLike
 
 from pqc_embed import _checks
 from pqc_embed._types import Array, Seed, Tensor, Weights
-from pqc_embed.circuits.blocks import BLOCKS, LAYOUTS, hierarchical_gates
+from pqc_embed.chips.chip_layout import ChipLayout
+from pqc_embed.circuits.blocks import BLOCKS, hierarchical_gates, partial_swap_angles
+from pqc_embed.circuits.layouts import LayoutLike, PlainLayout, plain_layout
+from pqc_embed.circuits.placement import Placement
+from pqc_embed.circuits.tree_plot import plot_layout
 from pqc_embed.lowering.own_operations import Gate, Template
 from pqc_embed.lowering.tapes import apply_all
 from pqc_embed.lowering.tensors import concrete
 from pqc_embed.tracing.recording import Group, Recording, UserCircuit
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# The rotations of general blocks start this far from zero, in standard deviation.
+_START_SCATTER = 0.1
+# A tree of the user's or a chip's may be deep, and its leaves' weights would then drift apart.
+_START_SCATTER_OF_ANY_TREE = 0.02
 
 
 class Ansatz:
@@ -55,6 +67,11 @@ class Ansatz:
                 f"`wires` must hold {self.n_qubits} wires, got {len(wires)}. Pass one per qubit."
             )
         self.apply_copies(check_weights(self, weights), wires)
+        self.placement(wires)
+
+    def placement(self, wires: Wires) -> Placement | None:
+        """Return the marker that puts the first of `wires` on a chip's qubits, if there are any."""
+        return None
 
     def with_recordings(self) -> Self:
         """Return the ansatz to use for one QNode or one fit.
@@ -62,6 +79,10 @@ class Ansatz:
         A `CustomAnsatz` returns a copy that caches the recordings of its function. Other ansatzes
         have nothing to cache and return themselves.
         """
+        return self
+
+    def one_class(self) -> Self:
+        """Return the circuit of a single class."""
         return self
 
     def _draw(self, rng: np.random.Generator) -> Array:
@@ -107,6 +128,8 @@ class Hierarchical(Ansatz):
     Args:
         n_qubits: The number of qubits, one per feature. It can be any number from 1 up.
         layout: "tree", "chain" (a matrix product state) or "mera" (a tree with disentanglers).
+            A list of (dropped, kept) pairs of qubits, in order, is any other tree. With a Qiskit
+            `BackendV2`, the tree grows along the couplers of that chip's best qubits.
         block: "euler" (rotations and a CNOT) or "general" (any two-qubit unitary).
         votes: 1, 3, 9, 27, ... copies of the circuit, with the same row and weights, whose
             majority is the prediction. Voting sharpens the output, and turns the cost into a
@@ -118,17 +141,20 @@ class Hierarchical(Ansatz):
     Attributes:
         n_weights: The length of the flat vector of weights.
         output_wire: The position among the wires of the qubit that holds the prediction.
+        physical_qubits: The chip's qubit for each wire, or None if `layout` was no chip.
 
-    The arguments are attributes too. With `votes` or `classes`, the ansatz runs only in
-    `cost_qnode` and `model_qnode`.
+    The arguments are attributes too, but of a chip only its tree's pairs are kept. With `votes` or
+    `classes`, the ansatz runs only in `cost_qnode` and `model_qnode`.
 
     >>> ansatz = Hierarchical(4)
     >>> ansatz.n_weights, ansatz.output_wire
     (21, 2)
+    >>> Hierarchical(4, layout=[(1, 0), (3, 2), (2, 0)]).output_wire
+    0
     """
 
     n_qubits: int
-    layout: str = "tree"
+    layout: LayoutLike = "tree"
     block: str = "euler"
     votes: int = field(default=1, kw_only=True)
     classes: int = field(default=1, kw_only=True)
@@ -140,32 +166,54 @@ class Hierarchical(Ansatz):
             raise ValueError(
                 f"`votes` must be a power of 3, got {self.votes}. Use 1, 3, 9, 27 or 81."
             )
-        _checks.choice("layout", self.layout, LAYOUTS)
         _checks.choice("block", self.block, BLOCKS)
         _checks.fits_in_memory(
             f"A circuit on {self.n_qubits} qubits",
             2000 * self.n_qubits * self.classes,
             "Use fewer qubits.",
         )
+        object.__setattr__(self, "layout", plain_layout(self.n_qubits, self.layout))
         last = self.gates[-1]
         object.__setattr__(self, "n_weights", self.classes * ((last.weight or 0) + 1))
         object.__setattr__(self, "output_wire", last.qubits[0])
 
     @property
+    def _layout(self) -> PlainLayout:
+        return cast(PlainLayout, self.layout)  # `__post_init__` has made it so.
+
+    @property
     def gates(self) -> tuple[Gate, ...]:
-        return hierarchical_gates(self.n_qubits, self.layout, self.block)
+        return hierarchical_gates(self.n_qubits, self._layout, self.block)
+
+    @property
+    def physical_qubits(self) -> tuple[int, ...] | None:
+        return self.layout.physical_qubits if isinstance(self.layout, ChipLayout) else None
 
     def _draw(self, rng: np.random.Generator) -> Array:
         if self.block == "euler":
             return super()._draw(rng)
         # Random blocks lose the signal, and with it the gradient, within a few layers. So each
-        # block that drops a qubit starts close to the square root of SWAP, whose XX, YY and ZZ
-        # angles are pi/4. That gate passes on the mean of the two Bloch vectors (plus a term in
-        # their cross product), so every input qubit reaches the output.
-        weights = rng.normal(0, 0.1, self.n_weights)
-        half_swap_indices = np.array([gate.weight for gate in self.gates if gate.joins], int)
-        weights.reshape(self.classes, -1)[:, half_swap_indices] = np.pi / 4
+        # block that drops a qubit starts close to a partial SWAP, through which every input qubit
+        # reaches the output.
+        is_named = isinstance(self.layout, str)
+        scatter = _START_SCATTER if is_named else _START_SCATTER_OF_ANY_TREE
+        weights = rng.normal(0, scatter, self.n_weights)
+        swap_indices = np.array([gate.weight for gate in self.gates if gate.joins], int)
+        angles = partial_swap_angles(self.n_qubits, self._layout)
+        weights.reshape(self.classes, -1)[:, swap_indices] = angles.repeat(len(BLOCKS[self.block]))
         return weights
+
+    def one_class(self) -> Self:
+        return self if self.classes == 1 else replace(self, classes=1)
+
+    def placement(self, wires: Wires) -> Placement | None:
+        if not isinstance(self.layout, ChipLayout):
+            return None
+        return Placement(self.layout, wires[: self.n_qubits])
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw the tree, on the map of its chip if it has one, and return the axes."""
+        return plot_layout(self.n_qubits, self._layout, ax)
 
     def apply_copies(self, weights: Weights, wires: Wires) -> None:
         HierarchicalCircuit(weights, wires, self if self.classes == 1 else SideBySide(self))

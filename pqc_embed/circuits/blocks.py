@@ -1,45 +1,14 @@
-"""Lists the gates of a hierarchical ansatz: where its two-qubit blocks go, and what they hold."""
+"""Lists the gates of a hierarchical ansatz, block by block."""
 
-from collections.abc import Callable, Iterator
 from functools import lru_cache
 from itertools import count
-from typing import NamedTuple
 
+import numpy as np
 import pennylane as qml
 
+from pqc_embed._types import Array
+from pqc_embed.circuits.layouts import PlainLayout, layers
 from pqc_embed.lowering.own_operations import Gate
-
-
-class Block(NamedTuple):
-    """The position of a two-qubit block.
-
-    The source qubit is dropped after the block, unless the block is a disentangler.
-    """
-
-    source: int
-    target: int
-    disentangler: bool = False
-
-
-def _tree(n_qubits: int, disentangle: bool = False) -> Iterator[list[Block]]:
-    """Yield the layers of a binary tree, with MERA's disentanglers if `disentangle` is set."""
-    live = list(range(n_qubits))
-    while len(live) > 1:
-        if disentangle and len(live) > 2:
-            yield [Block(live[k], live[k + 1], True) for k in range(1, len(live) - 1, 2)]
-        pairs = [live[k : k + 2] for k in range(0, len(live) - 1, 2)]
-        # Neighbouring pairs keep their inner qubits, so that the next layer's gate acts on wires
-        # that are close together.
-        layer = [Block(b, a) if k % 2 else Block(a, b) for k, (a, b) in enumerate(pairs)]
-        yield layer
-        live = [block.target for block in layer] + live[2 * len(layer) :]
-
-
-LAYOUTS: dict[str, Callable[[int], Iterator[list[Block]]]] = {
-    "tree": _tree,
-    "chain": lambda n_qubits: ([Block(k, k + 1)] for k in range(n_qubits - 1)),
-    "mera": lambda n_qubits: _tree(n_qubits, disentangle=True),
-}
 
 # A block is an Euler rotation on each qubit, then these gates. With XX, YY and ZZ, the rotations
 # that open the next block complete the Cartan form of an arbitrary two-qubit unitary.
@@ -47,7 +16,7 @@ BLOCKS = {"euler": (qml.CNOT,), "general": (qml.IsingXX, qml.IsingYY, qml.IsingZ
 
 
 @lru_cache(maxsize=32)
-def hierarchical_gates(n_qubits: int, layout: str, block: str) -> tuple[Gate, ...]:
+def hierarchical_gates(n_qubits: int, layout: PlainLayout, block: str) -> tuple[Gate, ...]:
     """Return the gates in order. The last one is a rotation of the output qubit."""
     weight = count()
 
@@ -56,7 +25,7 @@ def hierarchical_gates(n_qubits: int, layout: str, block: str) -> tuple[Gate, ..
 
     gates: list[Gate] = []
     output = 0
-    for layer in LAYOUTS[layout](n_qubits):
+    for layer in layers(n_qubits, layout):
         for qubit in sorted(qubit for pair in layer for qubit in pair[:2]):
             gates += euler(qubit)
         for source, output, disentangler in layer:
@@ -64,3 +33,19 @@ def hierarchical_gates(n_qubits: int, layout: str, block: str) -> tuple[Gate, ..
                 index = next(weight) if kind.num_params else None
                 gates.append(Gate(kind, (source, output), index, not disentangler))
     return (*gates, *euler(output))
+
+
+def partial_swap_angles(n_qubits: int, layout: PlainLayout) -> Array:
+    """Return the starting angle of XX, YY and ZZ in each block that drops a qubit.
+
+    With all three at t, the block passes on sin^2 t of the dropped qubit's Bloch vector and cos^2 t
+    of the kept one's, plus a term in their cross product. The named layouts take half of each. Any
+    other tree takes each in proportion to its leaves, so that all leaves have the same weight.
+    """
+    if isinstance(layout, str):
+        return np.full(n_qubits - 1, np.pi / 4)
+    leaves, shares = [1] * n_qubits, []
+    for dropped, kept in layout:
+        leaves[kept] += leaves[dropped]
+        shares.append(leaves[dropped] / leaves[kept])
+    return np.arcsin(np.sqrt(shares))

@@ -22,7 +22,7 @@ from pqc_embed import _checks
 from pqc_embed._compat.queue_lock import locked
 from pqc_embed._types import Array, FeatureMap, Tensor, Weights
 from pqc_embed.circuits.ansatz import Ansatz, CustomAnsatz, check_ansatz, check_weights
-from pqc_embed.circuits.apply_feature_map import copied, map_rows
+from pqc_embed.circuits.apply_feature_map import copied, map_rows, select
 from pqc_embed.circuits.costs import COSTS, pick_one
 from pqc_embed.circuits.dataset import (
     Dataset,
@@ -32,8 +32,9 @@ from pqc_embed.circuits.dataset import (
     check_rows,
 )
 from pqc_embed.circuits.dataset_encodings import ENCODINGS
+from pqc_embed.circuits.one_copy import FromOneCopy, OneCopy, models_by_class
 from pqc_embed.circuits.reuploading import PerRow, multiplexed, one_after_another
-from pqc_embed.circuits.row_preparation import MixedDataset, ProductState
+from pqc_embed.circuits.row_preparation import MixedDataset, ProductState, product_rows
 from pqc_embed.circuits.votes import Vote, with_all_copies
 from pqc_embed.lowering.plain_gates import plain_gates
 from pqc_embed.lowering.tapes import apply_all
@@ -110,19 +111,38 @@ def _check_copies(ansatz: Ansatz, mapped: bool) -> None:
 
 
 _WHOLE_TEMPLATES: ContextVar[bool] = ContextVar("whole templates", default=False)
+_ONE_COPY: ContextVar[bool] = ContextVar("one copy", default=False)
 
 
 @contextmanager
-def whole_templates(whole: bool = True) -> Iterator[None]:
+def whole_templates(whole: bool = True, one_copy: bool = False) -> Iterator[None]:
     """Within this context, queue the ansatz as one operation, which is what a device gets.
 
-    Outside it, or with `whole=False`, the individual gates are queued, as a drawing needs.
+    Outside it, or with `whole=False`, the individual gates are queued, as a drawing needs. With
+    `one_copy`, a single placeholder stands for the whole circuit.
     """
-    token = _WHOLE_TEMPLATES.set(whole)
+    tokens = _WHOLE_TEMPLATES.set(whole), _ONE_COPY.set(one_copy)
     try:
         yield
     finally:
-        _WHOLE_TEMPLATES.reset(token)
+        _WHOLE_TEMPLATES.reset(tokens[0])
+        _ONE_COPY.reset(tokens[1])
+
+
+def has_copies(ansatz: Ansatz, copies: int = 1) -> bool:
+    """Whether a circuit with this many `copies` of the ansatz holds the model more than once."""
+    return copies * ansatz.votes * ansatz.classes > 1
+
+
+def is_polynomial(ansatz: Ansatz, cost: str, encoding: str) -> bool:
+    """Whether a cost holds several copies of the model, and follows from the output of one."""
+    kind = COSTS[cost]
+    return has_copies(ansatz, kind.copies) and kind.polynomial is not None and encoding == "mixed"
+
+
+def _sample_of(copy: OneCopy) -> QuantumScript:
+    gates = [*copy.groups(np.arange(1))[0].gates, *copy.models[0]]
+    return QuantumScript(gates, [qml.expval(qml.Projector([1], copy.output))])
 
 
 def _apply_model(
@@ -187,11 +207,16 @@ class CostCircuit:
             self.cost_gates += kind.gates(outputs[k::classes], labels[k], readouts[k])
         self.cost_gates += pick_one(readouts, coins)
         self.observable = qml.Projector([1], readouts[0])
+        self.model_wires, self._polynomial = wires[:n], kind.polynomial
+        self.has_copies = has_copies(ansatz, kind.copies)
+        self.is_polynomial = is_polynomial(ansatz, cost, encoding)
 
     def __call__(self, weights: Weights) -> ExpectationMP:
         weights = check_weights(self.ansatz, weights)
         preparation = self.preparation
-        if self.per_row:
+        if _ONE_COPY.get():
+            FromOneCopy(partial(self.one_copy, weights), self.model_wires)
+        elif self.per_row:
             groups = partial(self._groups, weights)
             PerRow(groups, (len(self.rows),), preparation.wires, preparation.probabilities)
             apply_all(self.cost_gates)
@@ -218,8 +243,37 @@ class CostCircuit:
             self.preparation.groups(chosen), self._reuploading_groups(weights, chosen)
         )
 
-    def sample(self) -> QuantumScript:
+    @qml.QueuingManager.stop_recording()
+    def one_copy(self, weights: Weights) -> OneCopy:
+        assert self._polynomial is not None
+        data, ansatz, wires = self.preparation, self.ansatz, self.model_wires
+
+        def prepare(chosen: Array) -> list[Group]:
+            if data.mapped is None:
+                return product_rows(data.angles[:, : len(wires)], wires, chosen)
+            groups = select(data.mapped.groups, chosen)
+            return [Group(rows, copied(gates, data.mapped.wires, wires)) for rows, gates in groups]
+
+        def groups(chosen: Array) -> list[Group]:
+            if not ansatz.reupload:
+                return prepare(chosen)
+            rows = mixable(self.rows[chosen], weights)
+            return one_after_another(prepare(chosen), ansatz.groups(weights, rows, wires))
+
+        return OneCopy(
+            groups,
+            (len(self.rows),),
+            models_by_class(ansatz, weights, wires),
+            wires[ansatz.output_wire],
+            ansatz.levels,
+            self._polynomial(data.angles[:, -ansatz.classes :]),
+            data.probabilities,
+        )
+
+    def sample(self, one_copy: bool = False) -> QuantumScript:
         """Return an example tape with the structure that a device receives."""
+        if one_copy:
+            return _sample_of(self.one_copy(np.array(self.ansatz.initial_weights(0))))
         tape = qml.tape.make_qscript(self)(np.array(self.ansatz.initial_weights(0)))
         first, *gates = tape.operations
         if isinstance(first, MixedDataset | PerRow):
@@ -247,8 +301,10 @@ class ModelCircuit:
         self.ansatz = ansatz.with_recordings()
         self.feature_map = None if feature_map is None else UserCircuit("feature_map", feature_map)
         self.wires = wires[: ansatz.classes * ansatz.n_qubits]
+        self.model_wires = wires[: ansatz.n_qubits]
         self.one_voter = len(wires) == len(self.wires)
         self.per_row = ansatz.reupload or feature_map is not None
+        self.has_copies = len(wires) > ansatz.n_qubits
         self.user_gates = isinstance(ansatz, CustomAnsatz) or self.per_row
         outputs = self.wires[ansatz.output_wire :: ansatz.n_qubits]
         self.votes = _votes(ansatz, outputs, wires)
@@ -271,7 +327,9 @@ class ModelCircuit:
             else:
                 columns = (*range(self.ansatz.n_qubits),) * self.ansatz.classes
                 preparation = ProductState(2 * (rows if shape else rows[0]), self.wires, columns)
-        if self.ansatz.reupload:
+        if _ONE_COPY.get():
+            FromOneCopy(partial(self.one_copy, weights, rows, shape), self.model_wires)
+        elif self.ansatz.reupload:
             apply_all([preparation])
         else:
             _apply_model(preparation, self.ansatz, weights, self.wires, self.votes)
@@ -304,12 +362,24 @@ class ModelCircuit:
             self.ansatz.groups(weights, rows, self.wires) if self.ansatz.reupload else no_gates,
         )
 
-    def sample(self) -> QuantumScript:
+    @qml.QueuingManager.stop_recording()
+    def one_copy(self, weights: Weights, rows: Tensor, shape: tuple[int, ...]) -> OneCopy:
+        """Only a `Hierarchical` on rows of angles has votes or classes, and so comes here."""
+        ansatz, wires = self.ansatz, self.model_wires
+        groups, models = (
+            partial(product_rows, 2 * rows, wires),
+            models_by_class(ansatz, weights, wires),
+        )
+        return OneCopy(groups, shape, models, wires[ansatz.output_wire], ansatz.levels)
+
+    def sample(self, one_copy: bool = False) -> QuantumScript:
         """Return an example tape with the structure that a device receives.
 
         The example uses a row of ones. With a feature map, real rows may need a wider circuit.
         """
         n, weights = self.ansatz.n_qubits, np.array(self.ansatz.initial_weights(0))
+        if one_copy:
+            return _sample_of(self.one_copy(weights, np.ones((1, n)), ()))
         with whole_templates(self.one_voter):
             tape = qml.tape.make_qscript(self)(weights, np.ones(n))
         if not self.per_row:

@@ -10,7 +10,19 @@ import numpy as np
 import pennylane as qml
 from pennylane.operation import Operator
 
-from pqc_embed._types import Wire
+from pqc_embed._types import Array, Wire
+
+
+class Polynomial(NamedTuple):
+    """The cost of a row: constant + linear p + square p^2 + x <X>.
+
+    Here p is the output qubit's chance of reading 1, and <X> is that qubit's too.
+    """
+
+    constant: Array
+    linear: Array
+    square: Array
+    x: Array
 
 
 class Cost(NamedTuple):
@@ -22,12 +34,15 @@ class Cost(NamedTuple):
         fresh_qubit: Whether the cost is read on an extra qubit, rather than on the model's output.
         binary: Whether labels must be 0 or 1.
         gates: A function from the output wires, the label wire and the readout wire to the gates.
+        polynomial: A function from the labels' angles to the same cost in terms of one copy of the
+            model. Without one, the cost always runs as its whole circuit.
     """
 
     copies: int
     fresh_qubit: bool
     binary: bool
     gates: Callable[[Sequence[Wire], Wire, Wire], list[Operator]]
+    polynomial: Callable[[Array], Polynomial] | None = None
 
 
 def _cnot(outputs: Sequence[Wire], label: Wire, readout: Wire) -> list[Operator]:
@@ -44,14 +59,31 @@ def _squared(outputs: Sequence[Wire], label: Wire, readout: Wire) -> list[Operat
     return [*_cnot(outputs, label, readout), qml.Toffoli([*outputs, readout])]
 
 
+def _cnot_polynomial(angles: Array) -> Polynomial:
+    one = np.sin(angles / 2) ** 2
+    return Polynomial(one, 1 - 2 * one, 0 * one, 0 * one)
+
+
+def _fredkin_polynomial(angles: Array) -> Polynomial:
+    # The label's Bloch vector is (sin t, 0, cos t), and the cost is 1/4 - its dot product with the
+    # output's, over 4.
+    one = np.sin(angles / 2) ** 2
+    return Polynomial(one / 2, 0.5 - one, 0 * one, -np.sin(angles) / 4)
+
+
+def _squared_polynomial(angles: Array) -> Polynomial:
+    one = np.sin(angles / 2) ** 2
+    return Polynomial(one, -2 * one, np.ones_like(one), 0 * one)
+
+
 COSTS = {
-    "cnot": Cost(1, False, True, _cnot),
-    "fredkin": Cost(1, True, False, _fredkin),
-    "squared": Cost(2, True, True, _squared),
+    "cnot": Cost(1, False, True, _cnot, _cnot_polynomial),
+    "fredkin": Cost(1, True, False, _fredkin, _fredkin_polynomial),
+    "squared": Cost(2, True, True, _squared, _squared_polynomial),
     # With a label between 0 and 1, the label qubit acts as a coin that shows 1 with some
     # probability q. An output that is 1 with probability p then costs q (1 - p)^2 + (1 - q) p^2,
     # which is (p - q)^2 plus a term that does not depend on p.
-    "least-squares": Cost(2, True, False, _squared),
+    "least-squares": Cost(2, True, False, _squared, _squared_polynomial),
 }
 
 

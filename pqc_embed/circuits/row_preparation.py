@@ -50,6 +50,14 @@ class ProductState(Preparation, Template):
         return [RY(angles[..., column], wire) for column, wire in zip(columns, wires, strict=True)]
 
 
+def product_rows(angles: Tensor, wires: Wires, chosen: Array) -> list[Group]:
+    """Return the chosen rows as a batch. A single row is not broadcast, for some devices' sake."""
+    state = ProductState(
+        angles[chosen if len(chosen) > 1 else chosen[0]], wires, (*range(len(wires)),)
+    )
+    return [Group(np.arange(len(chosen)), [state])]
+
+
 class WeightedRows(Preparation, Keyed):
     """The base class of the operations that prepare a whole dataset.
 

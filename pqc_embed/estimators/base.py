@@ -8,7 +8,7 @@ earlier fit.
 
 import copy
 import warnings
-from dataclasses import replace
+from dataclasses import astuple, replace
 from functools import partial
 from operator import attrgetter
 from os import PathLike
@@ -21,14 +21,17 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from pqc_embed import _checks
-from pqc_embed._types import Array
+from pqc_embed._types import Array, DeviceLike
+from pqc_embed.chips.calibration import Calibration, is_chip
+from pqc_embed.chips.chip_layout import ChipLayout
 from pqc_embed.circuits.ansatz import Ansatz, Hierarchical
 from pqc_embed.circuits.dataset import Dataset
 from pqc_embed.estimators import circuit_signature, features, heuristics, model_files
 from pqc_embed.estimators.diagnostics import warn_if_noise_hides_signal
 from pqc_embed.estimators.fitting import Fitter, Rows, State
-from pqc_embed.estimators.parameters import check_shots, choose_ansatz, is_tuned
+from pqc_embed.estimators.parameters import calibration_of, check_shots, choose_ansatz, is_tuned
 from pqc_embed.estimators.scaling import Scaling
+from pqc_embed.execution.capabilities import TREE
 from pqc_embed.qnodes import call_all, cost_qnode, model_qnode
 
 # This maps each key of a model file to the fitted attribute that is stored under it. An estimator
@@ -54,6 +57,14 @@ class EmbeddedEstimator(Scaling):
     """The training and the fitted state that both estimators share."""
 
     _signature_rows: Array | None = None
+    # With layout=chip, this is the calibration under whose noise the model was last fitted.
+    _calibration: Calibration | None = None
+
+    @property
+    def _device(self) -> DeviceLike | Calibration:
+        """The device to run on. The default simulates the chip that the model was fitted for."""
+        is_default = isinstance(self.device, str) and self.device == TREE
+        return self._calibration if is_default and self._calibration else self.device
 
     def _cost_name(self) -> str:
         raise NotImplementedError
@@ -97,6 +108,8 @@ class EmbeddedEstimator(Scaling):
         votes, fewest_votes = heuristics.STREAM_VOTES, False
         if not stream:
             votes, fewest_votes = heuristics.votes(table[:, :-1], table[:, -1], is_classifier(self))
+        if self._calibration:
+            votes = heuristics.votes_on_chip(votes, table[:, -1], is_classifier(self))
         if self._scaled and self.image_shape is None and len(table) >= heuristics.SMALL_BATCH:
             unit = features.to_unit(X, self._bounds)
             fitted_windows = heuristics.windows(unit, weights, self._columns, rng)
@@ -137,6 +150,19 @@ class EmbeddedEstimator(Scaling):
         circuits = circuit_signature.Circuits(self.ansatz_, self._feature_map)
         return circuit_signature.take(
             circuits, self.device, self._states[0].weights, self._signature_rows
+        )
+
+    def _asked_ansatz(self, fresh: bool) -> Ansatz:
+        """Return the ansatz that the parameters ask for. A fitted tree stays where it is."""
+        fitted = None if fresh else getattr(self.ansatz_, "layout", None)
+        # A newer calibration would grow another tree, which the weights would not fit.
+        same_chip = (
+            is_chip(self.layout)
+            and isinstance(fitted, ChipLayout)
+            and fitted.is_for(self.layout.name)
+        )
+        return choose_ansatz(
+            self, self.n_features_in_, self._n_outputs(), fitted if same_chip else None
         )
 
     def _can_continue(self, ansatz: Ansatz) -> bool:
@@ -193,7 +219,7 @@ class EmbeddedEstimator(Scaling):
 
     def _fitter(self, single_pass: bool, tol_divisor: float = 1) -> Fitter:
         options = {name: getattr(self, name) for name in heuristics.CIRCUIT_OPTIONS}
-        options["shots"] = self._shots
+        options |= {"shots": self._shots, "device": self._device}
         max_iter = _checks.integer("max_iter", self.max_iter)
         n_qubits = self.ansatz_.n_qubits if self._whole_rows else None
         return Fitter(
@@ -231,7 +257,8 @@ class EmbeddedEstimator(Scaling):
             _checks.instance("scale", self.scale, bool | np.bool_, "Pass True or False.")
             n_circuits = self._learn_targets(y, weights, fresh, single_pass, classes)
             check_shots(self, n_circuits, fresh)
-            ansatz = choose_ansatz(self, self.n_features_in_, self._n_outputs())
+            ansatz = self._asked_ansatz(fresh)
+            self._calibration = calibration_of(self)
             if fresh:
                 self._start(ansatz, n_circuits, X, y, weights, single_pass)
             else:
@@ -241,8 +268,9 @@ class EmbeddedEstimator(Scaling):
             rows, start = self._weighted_rows(X, y, weights), self.weights_
             jobs = ((s, self._rows(rows, k), [self._seed, k]) for k, s in enumerate(self._states))
             warn_if_noise_hides_signal(self.ansatz_, self.noise)
-            n_rows = len(self._distinct_rows(X, y, weights)) if self._tuned else heuristics.FEW_ROWS
-            fitter = self._fitter(single_pass, min(1, n_rows / heuristics.FEW_ROWS))
+            few = heuristics.FEW_ROWS_ON_CHIP if self._calibration else heuristics.FEW_ROWS
+            n_rows = len(self._distinct_rows(X, y, weights)) if self._tuned else few
+            fitter = self._fitter(single_pass, min(1, n_rows / few))
             n_jobs = getattr(self, "n_jobs", None)
             initial_states, self._states = self._states, list(self._states)
             converged = fitter.fit_all(jobs, self._states, n_jobs, self.verbose)
@@ -315,7 +343,7 @@ class EmbeddedEstimator(Scaling):
     def model_qnode(self) -> QNode:
         """Return the QNode that predicts. Call it with a row of `weights_` and `angles(X)`."""
         check_is_fitted(self)
-        options = self.device, self._prediction_shots(self.ansatz_.votes), self.noise, self._seed
+        options = self._device, self._prediction_shots(self.ansatz_.votes), self.noise, self._seed
         return model_qnode(self.ansatz_, *options, feature_map=self._feature_map, reuse=self.reuse)
 
     def cost_qnode(
@@ -347,6 +375,7 @@ class EmbeddedEstimator(Scaling):
         check_is_fitted(self)
         kind = next(k for k in type(self).__mro__ if EmbeddedEstimator in k.__bases__)
         fitted = {key: getattr(self, name) for key, name in _FITTED.items() if hasattr(self, name)}
+        fitted["calibration"] = self._calibration and astuple(self._calibration)
         model_files.save(self, kind, self.ansatz_, self._states, self._signature(), fitted, path)
 
 
@@ -365,4 +394,5 @@ def restore(
         model.feature_map,
         signature.rows if signature else None,
     )
+    model._calibration = model_files.checked_calibration(content, model.ansatz_)
     model.__dict__.update({name: content[key] for key, name in _FITTED.items() if key in content})

@@ -34,11 +34,13 @@ class EmbeddedClassifier(ClassifierMixin, EmbeddedEstimator):
             features must already be angles in [0, pi/2].
         qubits_per_feature: How many qubits take each feature. "auto" is up to 24, for about 256
             qubits in all, and each qubit's angle varies over its own part of the feature's range.
-            "auto" is 1 if you change the layout, block, encoding, device, `diff_method`, shots,
-            noise or optimizer.
+            "auto" is 1 if you change the block, encoding, device, `diff_method`, shots, noise or
+            optimizer, or name another layout.
         votes: As for `Hierarchical`. "auto" is up to 81: more for more rows and cleaner labels.
             It is 1 if you change `cost`, `qubits_per_feature` or anything that sets the width.
-        layout, block: As for `Hierarchical`.
+        layout, block: As for `Hierarchical`. With a Qiskit backend as `layout`, the tree fills most
+            of that chip, and is fitted under its noise. The default device then keeps simulating
+            the chip as it was calibrated at the time of the fit.
         cost, encoding, device, diff_method, noise, reuse: As for `cost_qnode`.
         shots: As for `cost_qnode`. On a Qiskit backend or "pqc_embed.qiskit", None means 1,000
             shots for a cost. For a prediction it means about 1,000 runs of a circuit for each row,

@@ -150,11 +150,12 @@ def columns(
     n_features: int, n_qubits: int, image_shape: tuple[int, ...] | None, rng: np.random.Generator
 ) -> Array:
     """Return the feature that each qubit takes."""
-    repeats = n_qubits // n_features
+    # On a chip, the last round of features may not fit whole.
+    repeats = -(-n_qubits // n_features)
     if image_shape is not None:
-        return np.tile(pixel_order(image_shape, n_features), repeats)
+        return np.tile(pixel_order(image_shape, n_features), repeats)[:n_qubits]
     order = rng.permutation if n_qubits > WIDE else np.arange
-    return np.concatenate([order(n_features) for _ in range(repeats)])
+    return np.concatenate([order(n_features) for _ in range(repeats)])[:n_qubits]
 
 
 class Spread(NamedTuple):

@@ -25,6 +25,8 @@ TUNED_QUBITS = 256
 # "auto" repeats a feature at most this often. More copies would only slow down a table with few
 # features.
 MOST_REPEATS = 24
+# On a chip, "auto" takes at most this share of the qubits that a tree can reach.
+CHIP_SHARE = 0.92
 # The estimators pass these parameters on to `cost_qnode`.
 CIRCUIT_OPTIONS = ("encoding", "device", "diff_method", "shots", "noise")
 # "auto" repeats features only if all these parameters have their defaults. Otherwise a wide circuit
@@ -107,11 +109,17 @@ SOLVED_COST = 0.0005
 # With fewer distinct rows than this, a tuned model raises `tol` by the factor FEW_ROWS / rows,
 # because merely fitting the noise lowers the cost faster when there are few rows.
 FEW_ROWS = 2000
+# A chip's noise keeps a model from fitting the noise in its labels as quickly.
+FEW_ROWS_ON_CHIP = 500
 
 # Shots
 # A device that cannot give exact results gets this many shots by default. The standard error of a
 # probability is then about 0.016.
 DEFAULT_SHOTS = 1000
+# On a chip, a regressor has no more votes than keep the variance from those shots below this share
+# of the targets' variance. A classifier needs no such rule: its most votes still leave the output a
+# margin of about five standard errors.
+SHOT_NOISE_SHARE = 0.025
 
 # Streaming
 # A batch with fewer rows than this is too small to show which of them are outliers.
@@ -181,3 +189,20 @@ def votes(rows: Array, targets: Array, classes: bool) -> tuple[int, bool]:
     )
     levels = round(log(len(rows) / rows_per_vote / (error + LEAST_ERROR), 3))
     return int(np.clip(3.0**levels, least, most)), 3.0**levels <= least
+
+
+def _votes_within_shot_noise(targets: Array) -> int:
+    """Return the most votes for a regressor on a chip, given its targets in [0, 1].
+
+    Each level of a vote makes the output 1.5 times as steep, and so its shot noise too.
+    """
+    room = SHOT_NOISE_SHARE * targets.var() / (0.25 / DEFAULT_SHOTS)
+    return 3 ** int(log(max(room, 1), 1.5**2))
+
+
+def votes_on_chip(votes: int, targets: Array, classes: bool) -> int:
+    """Return the votes under a chip's noise, given those without it and the targets."""
+    if not classes:
+        return min(votes, _votes_within_shot_noise(targets))
+    # The noise takes about a third off the output, which one more level of votes gives back.
+    return min(3 * votes, CLASSIFIER_MAX_VOTES)

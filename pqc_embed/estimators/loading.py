@@ -45,6 +45,11 @@ def load(
             model.noise = Depolarizing(*noise)
         if (plain := content["parameters"].get("ansatz")) is not None:
             model.ansatz = model_files.hierarchical(*plain)
+        if isinstance(layout := content["parameters"].get("layout"), dict):
+            chip = layout.get("calibration")
+            model.layout = (
+                model_files.calibration_from(chip) if chip else model_files.layout_from(layout)
+            )
         signature = model_files.checked_signature(content)
     circuit_signature.check_given(signature, ansatz, feature_map)
     model.feature_map = feature_map

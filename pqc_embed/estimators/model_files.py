@@ -1,13 +1,17 @@
 """Writes a fitted estimator to a model file, and checks the content that is read from one."""
 
 import warnings
+from dataclasses import asdict, astuple
 from os import PathLike
 from typing import Any
 
 import numpy as np
 
 from pqc_embed import _storage
+from pqc_embed.chips.calibration import TIMING, Calibration, is_chip
+from pqc_embed.chips.chip_layout import ChipLayout
 from pqc_embed.circuits.ansatz import Ansatz, Hierarchical
+from pqc_embed.circuits.layouts import LayoutLike, PlainLayout
 from pqc_embed.circuits.noise import Depolarizing
 from pqc_embed.estimators.circuit_signature import Signature
 from pqc_embed.estimators.fitting import State
@@ -19,17 +23,56 @@ MAX_BYTES = 2**28
 Content = dict[str, Any]  # This is the content of a model file, after decoding.
 
 
-def _ansatz_as_list(ansatz: Ansatz) -> list[int | str] | None:
+def _layout_as_data(layout: LayoutLike) -> object:
+    return asdict(layout) if isinstance(layout, ChipLayout) else layout
+
+
+def layout_from(data: Any) -> PlainLayout:
+    return ChipLayout(**data) if isinstance(data, dict) else data
+
+
+def _ansatz_as_list(ansatz: Ansatz) -> list[object] | None:
     if isinstance(ansatz, Hierarchical):
-        return [ansatz.n_qubits, ansatz.layout, ansatz.block, ansatz.votes, ansatz.classes]
+        layout = _layout_as_data(ansatz.layout)
+        return [ansatz.n_qubits, layout, ansatz.block, ansatz.votes, ansatz.classes]
     return None
 
 
 def hierarchical(
-    n_qubits: int, layout: str, block: str, votes: int = 1, classes: int = 1
+    n_qubits: int, layout: object, block: str, votes: int = 1, classes: int = 1
 ) -> Hierarchical:
     """Rebuild the ansatz from `_ansatz_as_list`. A version 1 file has no votes or classes."""
-    return Hierarchical(n_qubits, layout, block, votes=votes, classes=classes)
+    return Hierarchical(n_qubits, layout_from(layout), block, votes=votes, classes=classes)
+
+
+def calibration_from(data: Any) -> Calibration:
+    """Rebuild a calibration from its fields, after checking that they are what Qiskit takes."""
+    found = Calibration(*data)
+    numbers = [x for *_, error, duration in found.uses for x in (error, duration)]
+    numbers += [x for each in (*found.lifetimes, found.timing) for x in each]
+    qubits = [qubit for _, own, *_ in found.uses for qubit in own or ()]
+    is_sound = (
+        all(x is None or x >= 0 for x in numbers)
+        and all(qubit in range(found.n_qubits) for qubit in qubits)
+        and len(found.lifetimes) in (0, found.n_qubits)
+        and len(found.timing) == len(TIMING)
+    )
+    if not is_sound:
+        raise ValueError("its calibration is wrong")
+    return found
+
+
+def checked_calibration(content: Content, ansatz: Ansatz) -> Calibration | None:
+    """Return the calibration that the model was fitted under. Files before version 3 have none."""
+    if content.get("calibration") is None:
+        return None
+    found, qubits = (
+        calibration_from(content["calibration"]),
+        getattr(ansatz, "physical_qubits", None),
+    )
+    if qubits is None or not set(qubits) <= set(range(found.n_qubits)):
+        raise ValueError("its tree is not on its chip")
+    return found
 
 
 def _parameters(model: Parameters, defaults: Content, user_code: list[str]) -> Content:
@@ -46,6 +89,10 @@ def _parameters(model: Parameters, defaults: Content, user_code: list[str]) -> C
             value = _ansatz_as_list(value)
         elif isinstance(value, Depolarizing):
             value = (value.lam, value.scope)
+        elif name == "layout" and is_chip(value):  # A backend may hold an API key.
+            value = {"calibration": astuple(Calibration.of(value))}
+        elif isinstance(value, ChipLayout):
+            value = _layout_as_data(value)
         try:
             kept[name] = _storage.decode(
                 _storage.encode("hadamard-test" if value is hadamard_test else value)

@@ -2,6 +2,7 @@
 
 import copy
 import warnings
+from collections.abc import Sized
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -11,11 +12,15 @@ from sklearn.base import BaseEstimator
 from pqc_embed import _checks
 from pqc_embed._compat.pickling import Packed, duplicate
 from pqc_embed._types import DeviceLike, FeatureMap, GradientMethod, Optimizer, Reuse, Seed
+from pqc_embed.chips.calibration import Calibration, is_chip, target_of
+from pqc_embed.chips.chip_layout import ChipLayout
 from pqc_embed.circuits.ansatz import Ansatz, Hierarchical, check_ansatz
 from pqc_embed.circuits.dataset import check_feature_map
+from pqc_embed.circuits.layouts import LayoutLike
 from pqc_embed.circuits.noise import Noise
 from pqc_embed.estimators.heuristics import (
     AUTO_QUBITS,
+    CHIP_SHARE,
     DEFAULT_SHOTS,
     MOST_REPEATS,
     NEEDED_FOR_WIDTH,
@@ -24,7 +29,7 @@ from pqc_embed.estimators.heuristics import (
 from pqc_embed.execution.capabilities import TREE, needs_shots
 
 _PLAIN = (str, type(None))
-_PENNYLANE_OBJECTS = ("device", "diff_method", "noise")
+_PENNYLANE_OBJECTS = ("device", "diff_method", "noise", "layout")
 _MAY_HOLD_LAMBDAS = ("ansatz", "feature_map", "ansatz_", "_feature_map")
 
 
@@ -35,7 +40,7 @@ class Parameters(BaseEstimator):
     scale: bool = True
     qubits_per_feature: int | str = "auto"
     votes: int | str = "auto"
-    layout: str = "tree"
+    layout: LayoutLike = "tree"
     block: str = "general"
     encoding: str = "mixed"
     image_shape: tuple[int, ...] | None = None
@@ -108,6 +113,8 @@ def check_shots(model: Parameters, n_circuits: int, fresh: bool) -> None:
 
 def _is_default(model: Parameters, name: str) -> bool:
     value = getattr(model, name)
+    if name == "layout" and is_chip(value):  # The estimator grows that tree for itself.
+        return True
     # The type is checked first, because a NoiseModel raises when it is compared with None.
     return isinstance(value, _PLAIN) and value == getattr(Parameters, name)
 
@@ -117,7 +124,7 @@ def takes_whole_rows(ansatz: Ansatz | None, feature_map: FeatureMap | None) -> b
     return feature_map is not None or (ansatz is not None and ansatz.reupload)
 
 
-def _check_width(model: Parameters, n_qubits: int, n_features: int) -> None:
+def _check_width(model: Parameters, n_qubits: int, n_features: int, name: str = "ansatz") -> None:
     """Check the other parameters against the width that `ansatz` or `feature_map` has fixed."""
     whole_rows = takes_whole_rows(model.ansatz, model.feature_map)
     if whole_rows and model.image_shape is not None:
@@ -127,7 +134,7 @@ def _check_width(model: Parameters, n_qubits: int, n_features: int) -> None:
         )
     if not whole_rows and n_qubits % n_features:
         raise ValueError(
-            f"`ansatz` must have a multiple of n_features = {n_features} qubits, got {n_qubits}. "
+            f"`{name}` must have a multiple of n_features = {n_features} qubits, got {n_qubits}. "
             "Change its width, or pass a `feature_map`."
         )
     if model.qubits_per_feature == "auto":
@@ -135,7 +142,9 @@ def _check_width(model: Parameters, n_qubits: int, n_features: int) -> None:
     repeats = _checks.integer("qubits_per_feature", model.qubits_per_feature)
     if repeats * n_features != n_qubits or (whole_rows and repeats > 1):
         reason = (
-            "`feature_map` or `ansatz` takes each once" if whole_rows else "`ansatz` sets the width"
+            "`feature_map` or `ansatz` takes each once"
+            if whole_rows
+            else f"`{name}` sets the width"
         )
         raise ValueError(
             f"`qubits_per_feature` must agree with {n_features} features on {n_qubits} qubits, "
@@ -154,15 +163,44 @@ def is_tuned(model: Parameters) -> bool:
     return squared and all(_is_default(model, name) for name in names)
 
 
-def _base_ansatz(model: Parameters, n_features: int) -> Ansatz:
+def _width_on_chip(model: Parameters, n_features: int, repeats: int) -> int:
+    """Return how many of the chip's qubits to use, where `repeats` are wanted for each feature."""
+    from pqc_embed.chips.growing import most_qubits
+
+    most = most_qubits(target_of(model.layout))
+    least = n_features * (1 if model.qubits_per_feature == "auto" else repeats)
+    if least > most:
+        remedy = "lower `qubits_per_feature`" if least > n_features else "use a larger chip"
+        raise ValueError(
+            f"`layout` must have room for {least} qubits, for {n_features} features, got "
+            f"{model.layout.name}, on which a tree can have {most}. Reduce the features, with PCA "  # type: ignore[union-attr]
+            f"say, or {remedy}."
+        )
+    # The last qubits that a tree can reach lie behind the worst couplers.
+    return max(least, min(n_features * repeats, int(CHIP_SHARE * most)))
+
+
+def _width_of_pairs(model: Parameters, n_features: int) -> int:
+    if not isinstance(model.layout, Sized):
+        raise TypeError(
+            f"`layout` cannot be a {type(model.layout).__name__}. Pass a name, a list of pairs or "
+            "a BackendV2."
+        )
+    _check_width(model, len(model.layout) + 1, n_features, "layout")
+    return len(model.layout) + 1
+
+
+def _base_ansatz(model: Parameters, n_features: int, grown: ChipLayout | None) -> Ansatz:
     """Return the ansatz before the `votes` and `multi_class` parameters are applied to it."""
     if model.ansatz is not None or model.feature_map is not None:
         ansatz = model.ansatz
         if ansatz is None:
-            ansatz = Hierarchical(n_features, model.layout, model.block)
+            ansatz = Hierarchical(n_features, model.layout if grown is None else grown, model.block)
         check_ansatz(ansatz)
         _check_width(model, ansatz.n_qubits, n_features)
         return ansatz
+    if not (isinstance(model.layout, str) or is_chip(model.layout)):
+        return Hierarchical(_width_of_pairs(model, n_features), model.layout, model.block)
     if model.qubits_per_feature != "auto":
         repeats = _checks.integer("qubits_per_feature", model.qubits_per_feature)
     elif all(_is_default(model, name) for name in NEEDED_FOR_WIDTH):
@@ -170,14 +208,22 @@ def _base_ansatz(model: Parameters, n_features: int) -> Ansatz:
         repeats = int(np.clip(n_qubits // n_features, 1, MOST_REPEATS))
     else:
         repeats = 1
-    return Hierarchical(n_features * repeats, model.layout, model.block)
+    if grown is not None and (
+        model.qubits_per_feature == "auto" or len(grown) + 1 == n_features * repeats
+    ):
+        return Hierarchical(len(grown) + 1, grown, model.block)
+    on_chip = is_chip(model.layout)
+    width = _width_on_chip(model, n_features, repeats) if on_chip else n_features * repeats
+    return Hierarchical(width, model.layout, model.block)
 
 
-def choose_ansatz(model: Parameters, n_features: int, classes: int) -> Ansatz:
+def choose_ansatz(
+    model: Parameters, n_features: int, classes: int, grown: ChipLayout | None = None
+) -> Ansatz:
     """Return the ansatz that the parameters ask for.
 
     With votes="auto" it has one vote, unless the `ansatz` parameter has more. A tuned fit chooses
-    the real number later.
+    the real number later. `grown` is the tree to use in place of a new one on the chip.
     """
     check_feature_map(model.feature_map)
     for name in "qubits_per_feature", "votes":
@@ -185,7 +231,7 @@ def choose_ansatz(model: Parameters, n_features: int, classes: int) -> Ansatz:
             raise ValueError(
                 f"`{name}` must be 'auto' or an integer, got {value!r}. Pass one of those."
             )
-    ansatz = _base_ansatz(model, n_features)
+    ansatz = _base_ansatz(model, n_features, grown)
     votes = ansatz.votes if model.votes == "auto" else _checks.integer("votes", model.votes)
     if ansatz.votes not in (1, votes) or ansatz.classes not in (1, classes):
         raise ValueError(
@@ -200,3 +246,15 @@ def choose_ansatz(model: Parameters, n_features: int, classes: int) -> Ansatz:
             f"got {votes} votes and {classes} classes in one circuit. Leave them out."
         )
     return ansatz
+
+
+def calibration_of(model: Parameters) -> Calibration | None:
+    """Return the calibration to fit under, if `layout` is a chip and sets the ansatz."""
+    if model.ansatz is not None or not is_chip(model.layout):
+        return None
+    if model.noise is not None:
+        raise ValueError(
+            f"`noise` must be None with a chip as `layout`, whose own noise the fit takes, got "
+            f"{model.noise!r}. For the tree alone, pass ansatz=pe.Hierarchical(n, layout=chip)."
+        )
+    return Calibration.of(model.layout)

@@ -79,7 +79,7 @@ class EmbeddedRegressor(RegressorMixin, EmbeddedEstimator):
         if self._predicts_from_probability:
             probability = self._evaluate([self.model_qnode()], angles)[0]
             return np.interp(probability, [0, 1], self._target_bounds)
-        options = self.device, self._shots, self.noise, rng, self.reuse, self._feature_map
+        options = self._device, self._shots, self.noise, rng, self.reuse, self._feature_map
         x, z = self._evaluate([observable_qnode(self.ansatz_, p, *options) for p in "XZ"], angles)
         # The label y has the Bloch vector (sin pi y, 0, cos pi y). So y = 1/2 lies along the x
         # axis, and the angle from that axis is pi (y - 1/2).

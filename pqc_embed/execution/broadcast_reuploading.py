@@ -9,15 +9,16 @@ from pennylane.typing import Result, ResultBatch
 
 from pqc_embed._compat.queue_lock import lock_copies, locked
 from pqc_embed._types import Array, Batch
+from pqc_embed.circuits.reuploading import PerRow
 from pqc_embed.execution.call_context import Call, call_of, with_call
 from pqc_embed.execution.plan import Plan
 from pqc_embed.execution.qnode import OwnTransform
 from pqc_embed.execution.shot_allocation import in_equal_runs
 from pqc_embed.execution.steps.average_rows import by_counts, by_row, weighted_sum
-from pqc_embed.lowering.tapes import mark_trainable
+from pqc_embed.lowering.tapes import mark_trainable, single_tape
 
 
-def _allot(shots: int, probabilities: Array, plan: Plan, call: Call | None) -> tuple[Array, Array]:
+def allot(shots: int, probabilities: Array, plan: Plan, call: Call | None) -> tuple[Array, Array]:
     """Return each row's shots, and its weight in an unbiased estimate of the mean."""
     present = probabilities > 0
     if plan.one_job and (runs := in_equal_runs(shots, probabilities)) is not None:
@@ -41,16 +42,18 @@ def _allot(shots: int, probabilities: Array, plan: Plan, call: Call | None) -> t
 
 @locked
 def _broadcast_rows(tape: QuantumScript, plan: Plan) -> Batch:
+    if not isinstance(tape.operations[0], PerRow):  # `run_one_copy` has broadcast it already.
+        return single_tape(tape)
     call = call_of(tape)
     if tape.shots.has_partitioned_shots:
         return broadcast_rows(
             [with_call(tape.copy(shots=shots), call) for shots in tape.shots], plan
         )
     first, shots = tape.operations[0], tape.shots.total_shots
-    averaged = first.probabilities is not None
-    if shots and averaged:
+    probabilities = first.probabilities
+    if shots and probabilities is not None:
         tapes, postprocess = by_counts(
-            first.groups, *_allot(shots, first.probabilities, plan, call), tape, plan
+            first.groups, *allot(shots, probabilities, plan, call), tape, plan
         )
     else:
         tapes, postprocess = by_row(
@@ -60,8 +63,8 @@ def _broadcast_rows(tape: QuantumScript, plan: Plan) -> Batch:
         with_call(mark_trainable(lock_copies(each)), call)
 
     def finish(results: ResultBatch) -> Result:
-        if averaged and not shots:
-            return weighted_sum(first.probabilities, postprocess(results))
+        if probabilities is not None and not shots:
+            return weighted_sum(probabilities, postprocess(results))
         return postprocess(results) if first.shape else results[0]
 
     return tapes, finish

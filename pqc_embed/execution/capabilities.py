@@ -11,6 +11,7 @@ from pennylane.exceptions import DecompositionUndefinedError, DeviceError
 from pqc_embed import _checks
 from pqc_embed._compat.device_seeds import Seeding
 from pqc_embed._types import DeviceLike
+from pqc_embed.chips.calibration import Calibration
 from pqc_embed.lowering.device_workarounds import unsupported_by_lightning
 from pqc_embed.lowering.walker import Replacement
 
@@ -42,7 +43,8 @@ class Capabilities:
         exact_backend: The backend to ask for when there are no shots.
         jobs: If it sends jobs that are waited and paid for: one per "batch" or per "circuit".
         max_qubits: The most that its backend has, whatever their labels.
-        chip_qubits: The same for the chip that it simulates, whatever this computer's memory.
+        chip_qubits: The same if it is a chip, with a coupling map, whatever this computer's memory.
+        dense_qubits: The most that it runs whatever the gates. A wider circuit must be contracted.
     """
 
     name: str = ""
@@ -61,6 +63,7 @@ class Capabilities:
     jobs: Literal["batch", "circuit"] | None = None
     max_qubits: int | None = None
     chip_qubits: int | None = None
+    dense_qubits: int | None = None
 
     def resets(self, shots: int | None) -> bool:
         return self.reset == "channel" or (self.reset == "shots" and bool(shots))
@@ -137,6 +140,10 @@ KNOWN = {
         Capabilities("cirq.mixedsimulator", state_base=4),
     ]
 }
+# With a backend, the tree device runs what the Qiskit device would send, but has exact results.
+_TREE_ON_BACKEND = Capabilities(
+    TREE, channels=False, reset="channel", any_wires=True, seeding="generator"
+)
 # These come with the package and are exact, so a stored model can be checked on them anywhere.
 EXACT_SIMULATORS = (TREE, "default.qubit", "default.mixed", "lightning.qubit")
 
@@ -163,6 +170,8 @@ def lookup(device: DeviceLike) -> Capabilities:
     if is_backend(device):
         return KNOWN[QISKIT]
     name = str(getattr(device, "short_name", None) or getattr(device, "name", device))
+    if isinstance(device, Calibration) or (name == TREE and getattr(device, "backend", None)):
+        return _TREE_ON_BACKEND
     return KNOWN.get(name) or Capabilities(name)
 
 
@@ -170,9 +179,11 @@ def capabilities_of(device: Device) -> Capabilities:
     """Return the device's row of the table, completed by what the object itself tells."""
     capabilities = lookup(device)
     if capabilities.jobs == "batch":
-        capabilities = replace(
-            capabilities, max_qubits=device.max_qubits, chip_qubits=device.chip_qubits
-        )
+        names = "max_qubits", "chip_qubits", "dense_qubits"
+        capabilities = replace(capabilities, **{name: getattr(device, name) for name in names})
+    if capabilities is _TREE_ON_BACKEND:
+        n_qubits = device.chip_qubits
+        capabilities = replace(capabilities, max_qubits=n_qubits, chip_qubits=n_qubits)
     if capabilities.channels is None:
         capabilities = replace(capabilities, channels=_runs_channels(device))
     if capabilities.seeding == "qiskit":

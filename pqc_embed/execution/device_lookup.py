@@ -15,9 +15,11 @@ from pqc_embed import _checks
 from pqc_embed._compat.device_seeds import stream_of
 from pqc_embed._compat.queue_lock import locked
 from pqc_embed._types import DeviceLike, Reuse
+from pqc_embed.chips.calibration import Calibration
 from pqc_embed.execution.capabilities import (
     KNOWN,
     QISKIT,
+    TREE,
     Capabilities,
     capabilities_of,
     is_backend,
@@ -99,6 +101,18 @@ def _reused_width(
     return narrow()
 
 
+def as_device(device: DeviceLike, rng: np.random.Generator) -> DeviceLike:
+    """Return the device that runs a Qiskit backend or a calibration, and any other as it is."""
+    if isinstance(device, Calibration):
+        return qml.device(TREE, backend=device, seed=rng)
+    return qml.device(QISKIT, backend=device, seed=rng) if is_backend(device) else device
+
+
+def is_on_chip(device: DeviceLike) -> bool:
+    """Whether a device from `as_device` runs on a chip, or simulates one."""
+    return getattr(device, "chip_qubits", None) is not None
+
+
 @locked
 def connect(
     device: DeviceLike,
@@ -107,10 +121,12 @@ def connect(
     rng: np.random.Generator,
     reuse: Reuse = False,
     narrow: Callable[[], int] = int,
+    contracts: Callable[[Device], bool] = lambda _: False,
 ) -> tuple[WrapperDevice, Wires]:
     """Return the wrapper device, with no noise yet, and the wires to build the circuit on.
 
     `narrow()` is the number of qubits that the circuit would take with reuse.
+    `contracts(device)` says whether a simulated chip can run it although it is too wide for Aer.
     """
     if not isinstance(reuse, bool) and reuse != "auto":
         raise ValueError(
@@ -121,17 +137,23 @@ def connect(
     if isinstance(device, str):
         width = _reused_width(lookup(device), None, n_wires, shots, reuse, narrow)
         target = _make(lookup(device), width or n_wires, shots, rng)
-    elif is_backend(device):
-        target = qml.device(QISKIT, backend=device, seed=rng)
     elif not isinstance(device, Device) and isinstance(device, qml.devices.LegacyDevice):
         # A facade also counts as an instance of LegacyDevice, and must not be wrapped twice.
         target = qml.devices.LegacyDeviceFacade(device)
     else:
-        target = device
+        target = as_device(device, rng)
     _checks.instance(
         "device", target, Device, "Pass a name, a qml.device(...) or a Qiskit backend."
     )
     capabilities = capabilities_of(target)
+    dense, most = capabilities.dense_qubits, capabilities.max_qubits
+    if (
+        dense
+        and most
+        and dense < n_wires
+        and (reuse is True or n_wires > most or not contracts(target))
+    ):
+        capabilities = replace(capabilities, max_qubits=dense)
     plan = Plan(capabilities, rng, wires=target.wires, asked_reuse=reuse)
     if width := _reused_width(capabilities, target.wires, n_wires, shots, reuse, narrow):
         plan = replace(plan, reuse=width)
@@ -142,7 +164,7 @@ def connect(
                 f"{capabilities.max_qubits} of the chip's {capabilities.chip_qubits} qubits, so "
                 f"the circuit's {n_wires} run on {width}, with resets. The real chip would run it "
                 "without, and with other noise. pe.to_qiskit(qnode, backend=chip) gives that "
-                "circuit, and reuse=True accepts this one.",
+                "circuit, and reuse=True accepts this one. A tree with layout=chip needs no reuse.",
                 stacklevel=2,
             )
     own = rng if capabilities.seeding == "qiskit" else None

@@ -15,6 +15,7 @@ from pqc_embed._compat.pickling import Packed
 from pqc_embed._display import text_table
 from pqc_embed._types import DeviceLike, Reuse
 from pqc_embed.circuits.noise import Depolarizing, Noise
+from pqc_embed.circuits.placement import Placement
 from pqc_embed.execution.capabilities import Capabilities, lookup
 from pqc_embed.execution.shot_allocation import RepeatableDraws
 
@@ -35,6 +36,8 @@ class Plan:
         asked_reuse: The builder's argument `reuse`.
         shots: The shots for a circuit that an optimizer makes without any.
         drawing: Whether the circuits are only being drawn, and so must show their gates.
+        placement: The qubits that the model's tree was grown on, if it was grown on a chip.
+        one_copy: Whether one copy of the model runs for all that the circuit holds.
         draws: What a retry needs to draw the same rows.
 
     These are decided from the above, and nowhere else:
@@ -61,6 +64,8 @@ class Plan:
     asked_reuse: Reuse = False
     shots: Shots | None = None
     drawing: bool = False
+    placement: Placement | None = None
+    one_copy: bool = False
     draws: RepeatableDraws = field(default_factory=RepeatableDraws)
 
     noiseless: bool = field(init=False)
@@ -88,7 +93,13 @@ class Plan:
         return self.reuse or len(tape.wires)
 
     def __repr__(self) -> str:
-        shown = ["noise", "user_gates", "reuse", *(f.name for f in fields(self) if not f.init)]
+        shown = [
+            "noise",
+            "user_gates",
+            "reuse",
+            "one_copy",
+            *(f.name for f in fields(self) if not f.init),
+        ]
         rows = [["device", self.capabilities.name], *([n, repr(getattr(self, n))] for n in shown)]
         return text_table(rows)
 

@@ -18,6 +18,7 @@ from pqc_embed._compat.queue_lock import lock_copies, locked
 from pqc_embed._types import Batch
 from pqc_embed.circuits.cost_and_model_circuits import whole_templates
 from pqc_embed.execution.call_context import Call, with_call
+from pqc_embed.execution.wrapper_device import plan_of
 
 
 def _is_jax(value: object) -> bool:
@@ -58,6 +59,11 @@ class OwnTransform(Transform):
         return self.__name__
 
 
+def is_own(step: Transform) -> bool:
+    """Whether a step of a QNode's pipeline was put there by the builders."""
+    return step.tape_transform in _OWN
+
+
 class LockedQNode(qml.QNode):
     """A QNode that threads may call at once. Its copies and transforms keep its class."""
 
@@ -75,8 +81,9 @@ class LockedQNode(qml.QNode):
     def construct(self, args: Sequence[object], kwargs: dict[str, object]) -> QuantumScript:
         # A user's transform must see every copy of a vote, and not the one that stands for all.
         votes = getattr(getattr(self.func, "ansatz", None), "votes", 1)
-        ours = all(step.tape_transform in _OWN for step in self.compile_pipeline)
-        with whole_templates(votes == 1 or ours):
+        ours = all(map(is_own, self.compile_pipeline))
+        one_copy = ours and plan_of(self.device).one_copy
+        with whole_templates(votes == 1 or ours, one_copy):
             tape = lock_copies(super().construct(args, kwargs))
         max_diff, pipeline = self.execute_kwargs["max_diff"], self.compile_pipeline
         call = Call(self.device, self.diff_method, max_diff, pipeline.has_final_transform)

@@ -64,5 +64,7 @@ def _on_qnode(
     if not isinstance(device, WrapperDevice):
         return transform.default_qnode_transform(qnode, args, kwargs | {"device": device})
     # Our own QNodes reuse qubits in their last step, after the noise and the rows.
-    plan = replace(device.plan, reuse=reused_width(qnode.func.sample()), asked_reuse=True)
+    plan = replace(
+        device.plan, reuse=reused_width(qnode.func.sample(device.plan.one_copy)), asked_reuse=True
+    )
     return qnode.update(device=WrapperDevice(device.target, plan, device.stream, device.ours))

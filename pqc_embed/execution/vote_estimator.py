@@ -55,3 +55,23 @@ def chance_of_majority(ones: ArrayLike, runs: int, levels: int, lam: float) -> A
     distinct, places = np.unique(ones, return_inverse=True)
     found = _hypergeometric(distinct, runs, 3**levels) @ _by_ones(levels, lam)
     return found.clip(0, 1)[places].reshape(np.shape(ones))
+
+
+def unanimous(levels: int, n_votes: int) -> Array:
+    """Return the chance that one or two whole votes all elect 1, by the ones among their voters."""
+    yes = _by_ones(levels, 1)
+    return yes if n_votes == 1 else _both(yes, yes)
+
+
+def mean_and_slope(by_ones: Array, ones: Array, runs: int) -> tuple[Array, Array]:
+    """Estimate the mean of a function of some voters, and its derivative by their chance of 1.
+
+    `by_ones` holds the function's value for each number of ones among those voters. It is a
+    polynomial in Bernstein's form, so the differences of `by_ones` give the derivative.
+    """
+    distinct, places = np.unique(ones, return_inverse=True)
+    degree, parts = len(by_ones) - 1, np.array_split(distinct, 1 + len(distinct) // 4096)
+    mean = np.concatenate([_hypergeometric(part, runs, degree) @ by_ones for part in parts])
+    steps = degree * np.diff(by_ones)
+    slope = np.concatenate([_hypergeometric(part, runs, degree - 1) @ steps for part in parts])
+    return mean[places].reshape(ones.shape), slope[places].reshape(ones.shape)

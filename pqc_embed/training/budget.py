@@ -75,7 +75,8 @@ def _training_counts(qnode: QNode, optimizer: Optimizer, steps: int) -> list[int
 
 def _wires_needed(qnode: QNode) -> int:
     ancillas = qnode.execute_kwargs["max_diff"] * needs_ancilla(qnode.diff_method)
-    return qnode.device.plan.reuse or qnode.func.width + ancillas
+    plan, circuit = qnode.device.plan, qnode.func
+    return plan.reuse or (len(circuit.model_wires) if plan.one_copy else circuit.width) + ancillas
 
 
 def _prediction_budget(qnode: QNode, rows: int | ArrayLike | None) -> Budget:
@@ -93,7 +94,10 @@ def _prediction_budget(qnode: QNode, rows: int | ArrayLike | None) -> Budget:
         rows = np.full(shape, 0.5)
     with _dry_run(qnode) as counter:
         qnode(np.array(quantum_function.ansatz.initial_weights(0)), rows)
-    wires = qnode.device.plan.reuse or len(quantum_function.wires)
+    plan = qnode.device.plan
+    wires = plan.reuse or len(
+        quantum_function.model_wires if plan.one_copy else quantum_function.wires
+    )
     return Budget(wires, counter.circuits, counter.shots, counter.jobs)
 
 
@@ -187,7 +191,7 @@ def budget(
     options["device"] = device or "null.qubit"
     qnode = cost_qnode(ansatz, data, encoding=encoding, **options)
     wires = _wires_needed(qnode)
-    if not (qnode.device.plan.capabilities.jobs or ansatz.reupload):
+    if not (qnode.device.plan.capabilities.jobs or qnode.device.plan.one_copy or ansatz.reupload):
         # Without paid jobs or re-uploading, the counts do not depend on the rows, so a dry run on
         # one row gives the same answer sooner.
         qnode = cost_qnode(ansatz, data.first_row(), **options)

@@ -188,7 +188,7 @@ def test_all_circuits_of_a_gradient_have_the_models_layout(name, n_qubits, metho
 @pytest.mark.filterwarnings("ignore:qiskit-ibm-runtime .* is old")
 @pytest.mark.parametrize(
     ("name", "n_qubits", "cost"),
-    [("FakeGuadalupeV2", 5, "cnot"), ("FakeJakartaV2", 2, "squared"), ("FakeManilaV2", 5, "cnot")],
+    [("FakeGuadalupeV2", 5, "cnot"), ("FakeJakartaV2", 2, "fredkin"), ("FakeManilaV2", 5, "cnot")],
 )
 def test_the_routed_hadamard_circuits_give_the_exact_gradient(name, n_qubits, cost):
     ansatz = pe.Hierarchical(n_qubits, block="general")

@@ -28,6 +28,8 @@ QUICK = [
     *(("narrow", seed) for seed in range(len(RECIPES))),
     *(("medium", seed) for seed in range(100, 108)),
     *(("wide", seed) for seed in range(42, 62)),
+    # The transform is applied to a trainable batch under JAX, and to a fixed tensor under PyTorch.
+    *(("wide", seed) for seed in (1700781, 1700872)),
     *(("qiskit", seed) for seed in range(10, 30)),
 ]
 
@@ -103,8 +105,7 @@ def transformed_slope(case, answer, qnode):
     return answer.project([each @ answer.direction for each in jacobians])
 
 
-def check(case, answer):
-    qnode = qnode_of(case, answer)
+def check(case, answer, qnode):
     copies = len(case.shots) if isinstance(case.shots, list) else 1
     if case.sampled:
         check_samples(case, answer, leaves(qnode(case.x)))
@@ -121,9 +122,9 @@ def check(case, answer):
             check_slope(case, answer, np.dot(gradient, answer.direction))
 
 
-def compare(case, answer):
+def compare(case, answer, qnode=None):
     try:
-        check(case, answer)
+        check(case, answer, qnode or qnode_of(case, answer))
     except NoReference:
         raise
     except Exception as error:

@@ -143,8 +143,9 @@ def test_an_estimators_cost_is_billed_as_its_fit_is_sent(sent):
     bill, steps = pe.budget(model.cost_qnode(X, y), steps=2), model.n_iter_
     assert not sent
     model.set_params(max_shots=bill.shots).fit(X, y)
-    # Two copies of three weights have a circuit each, and each of the three costs has one.
-    assert (bill.wires, bill.circuits, bill.shots, bill.jobs) == (5, 15, 450, 3)
+    # Two gradients of three weights and three costs make nine circuits, on each of the three rows.
+    # One copy runs twice for each shot of the squared cost, beside the ancilla.
+    assert (bill.wires, bill.circuits, bill.shots, bill.jobs) == (2, 27, 540, 3)
     assert len(sent) == 3
     assert model.n_iter_ == steps + 2
 

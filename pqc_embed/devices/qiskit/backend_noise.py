@@ -4,35 +4,20 @@ import warnings
 from collections import OrderedDict
 from collections.abc import Collection, Hashable
 
-from qiskit.providers import BackendV2, Options
 from qiskit.transpiler import Target
 from qiskit_aer.noise import NoiseModel
 
-from pqc_embed.devices.qiskit import targets
+from pqc_embed.chips import targets
+from pqc_embed.chips.stored_backend import StoredBackend
 
 _MODELS: OrderedDict[Hashable, NoiseModel] = OrderedDict()
 _MODELS_KEPT = 32
 
 
-class _Calibration(BackendV2):
-    """A backend that is no more than its target, which is all that Aer's noise model reads."""
-
-    max_circuits = None
-
-    def __init__(self, target: Target) -> None:
-        super().__init__(name="calibration")
-        self._own_target = target
-
-    @property
-    def target(self) -> Target:
-        return self._own_target
-
-    @classmethod
-    def _default_options(cls) -> Options:
-        return Options()
-
-    def run(self, run_input: object, **options: object) -> None:
-        raise TypeError("A calibration runs no circuits.")
+def model_of(target: Target) -> NoiseModel:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".* has no QubitProperties")
+        return NoiseModel.from_backend(StoredBackend(target))
 
 
 def noise_model(target: Target, qubits: Collection[int]) -> NoiseModel:
@@ -43,11 +28,7 @@ def noise_model(target: Target, qubits: Collection[int]) -> NoiseModel:
     }
     part = targets.with_uses(target, uses)
     key = targets.calibration(part)
-    if (found := _MODELS.pop(key, None)) is None:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", ".* has no QubitProperties")
-            found = NoiseModel.from_backend(_Calibration(part))
-    _MODELS[key] = found
+    found = _MODELS[key] = _MODELS.pop(key, None) or model_of(part)
     if len(_MODELS) > _MODELS_KEPT:
         _MODELS.popitem(last=False)
     return found

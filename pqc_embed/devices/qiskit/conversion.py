@@ -16,6 +16,7 @@ from qiskit.circuit import ParameterExpression
 from pqc_embed._hashing import digest
 from pqc_embed._types import Array, Wire
 from pqc_embed.circuits.hadamard_batch import ancilla_of
+from pqc_embed.circuits.placement import placement_of
 from pqc_embed.devices.qiskit.gates import IDLE, METHODS, WORDS, lowered
 from pqc_embed.lowering.own_operations import PAULI_ROTATIONS, Template
 from pqc_embed.lowering.tensors import to_numpy
@@ -36,7 +37,12 @@ def _key(op: Operator) -> tuple[object, ...]:
 
 def structure(ops: Sequence[Operator]) -> Hashable:
     """Return all that converting and transpiling read of the operations."""
-    return tuple(map(_key, ops)), ancilla_of(ops)
+    placement = placement_of(ops)
+    return (
+        tuple(map(_key, ops)),
+        ancilla_of(ops),
+        placement and (placement.layout, placement.placed),
+    )
 
 
 def n_angles(op: Operator) -> int:

@@ -21,7 +21,13 @@ from pqc_embed import _checks
 from pqc_embed._compat.credentials import is_simulated
 from pqc_embed._compat.queue_lock import locked
 from pqc_embed._types import Array, Batch, Seed, Wire
-from pqc_embed.devices.qiskit import conversion, job_packing, measurements, simulated_backend
+from pqc_embed.devices.qiskit import (
+    contraction,
+    conversion,
+    job_packing,
+    measurements,
+    simulated_backend,
+)
 from pqc_embed.devices.qiskit.gates import NAME, is_native, lowered
 from pqc_embed.devices.qiskit.sampling import BackendLike, Pub, Sampling
 from pqc_embed.devices.qiskit.transpiling import Transpiled, Transpiler, transpiler_for
@@ -133,7 +139,17 @@ class QiskitDevice(Device):
 
     @property
     def max_qubits(self) -> int:
-        """The qubits that one circuit can use. Of a simulator, no more than fit in memory."""
+        """The qubits that one circuit can use: a chip's, or as many as a simulator can hold.
+
+        On a simulated chip, a circuit that is too wide for Aer must keep its clusters small.
+        """
+        if simulated_backend.may_contract(self.backend):
+            return self.chip_qubits or self.dense_qubits
+        return self.dense_qubits
+
+    @property
+    def dense_qubits(self) -> int:
+        # A circuit of this width runs whatever its gates are.
         limits = self._transpiler().n_qubits, simulated_backend.qubits_in_memory(self.backend)
         return min((limit for limit in limits if limit is not None), default=sys.maxsize)
 
@@ -144,7 +160,7 @@ class QiskitDevice(Device):
 
     @property
     def chip_qubits(self) -> int | None:
-        # Unlike `max_qubits`, this ignores memory. A backend without a coupling map has None.
+        # This ignores memory. A backend without a coupling map has None.
         transpiler = self._transpiler()
         return transpiler.n_qubits if transpiler.is_chip else None
 
@@ -167,6 +183,18 @@ class QiskitDevice(Device):
         self, execution_config: ExecutionConfig | None = None
     ) -> qml.CompilePipeline:
         return qml.CompilePipeline(_prepare(wires=self.wires))
+
+    @locked
+    def contracts(self, tape: QuantumScript, n_ancillas: int) -> bool:
+        """Whether a tape that is too wide for Aer will run, with room for these ancillas."""
+        try:
+            tapes, _ = _prepare(tape.copy(shots=1), self.wires)
+            groups, _ = _grouped(list(map(measurements.Readout, tapes)))
+            found = self._transpile(groups)
+        except DeviceError:
+            return False
+        # An ancilla brings the two qubits that it is passing into its cluster.
+        return all(contraction.fits(each.circuit, 3 * n_ancillas) for each in found)
 
     @locked
     def count_jobs(self, circuits: QuantumScriptBatch) -> int:
@@ -212,11 +240,17 @@ class QiskitDevice(Device):
             transpiler.get(each.structure, each.members[0][0], each.measured, self.wires, delays)
             for each in groups
         ]
-        width = max((each.n_qubits for each in found), default=0)
-        if (limit := simulated_backend.qubits_in_memory(self.backend)) and width > limit:
+        limit = simulated_backend.qubits_in_memory(self.backend) or sys.maxsize
+        for each in (each for each in found if each.n_qubits > limit):
+            if not simulated_backend.may_contract(self.backend):
+                remedy = "Apply pe.reuse_qubits, or use pqc_embed.tree."
+            elif not contraction.fits(each.circuit):
+                remedy = "For a wider one, use a tree with layout=backend, or reuse=True."
+            else:
+                continue
             raise DeviceError(
                 f"A circuit must have at most {limit} qubits on {self.backend.name} to fit in this "
-                f"computer's memory, got {width}. Apply pe.reuse_qubits, or use pqc_embed.tree."
+                f"computer's memory, got {each.n_qubits}. {remedy}"
             )
         return found
 

@@ -11,7 +11,7 @@ from pqc_embed.circuits.row_preparation import MixedDataset
 from pqc_embed.devices.qiskit.conversion import Angle, angles, convert, qubit_numbers, structure
 from pqc_embed.devices.qiskit.gates import lowered
 from pqc_embed.devices.qiskit.measurements import Readout, checked
-from pqc_embed.devices.qiskit.sampling import BackendLike, Sampling
+from pqc_embed.devices.qiskit.sampling import BackendLike, ChosenBackend
 from pqc_embed.devices.qiskit.transpiling import Transpiler, transpiler_for
 from pqc_embed.lowering.own_operations import RY
 from pqc_embed.transforms.qubit_reuse import reused
@@ -24,8 +24,8 @@ class _Column(RY):
 
 
 def transpiler_of(backend: BackendLike) -> Transpiler:
-    sampling = Sampling(backend)
-    return transpiler_for(sampling.backend, sampling.noise_model)
+    chosen = ChosenBackend(backend)
+    return transpiler_for(chosen.backend, chosen.noise_model)
 
 
 def as_circuit(

@@ -32,7 +32,7 @@ METHODS = {
     "ControlledPhaseShift": "cp",
 }
 WORDS = ("PauliRot", "MultiRZ")
-IDLE = ("Identity", "GlobalPhase", "Barrier", "WireCut")
+IDLE = ("Identity", "GlobalPhase", "Barrier", "WireCut", "Placement")
 
 
 def refuse(what: object, remedy: str) -> DeviceError:

@@ -88,10 +88,11 @@ def _needs(term: Term) -> dict[Wire, Hashable]:
 
 @dataclass
 class Basis:
-    """A measurement basis: `gates`, and then a reading of the wires in `names`."""
+    """A measurement basis: `gates`, and then a reading of the wires in `names`, for `terms`."""
 
     names: dict[Wire, Hashable] = field(default_factory=dict)
     gates: list[Operator] = field(default_factory=list)
+    terms: list[Term] = field(default_factory=list)
 
     def take(self, term: Term) -> bool:
         """Add `term` to this basis, if it can be read in it."""
@@ -104,6 +105,7 @@ class Basis:
             if wire not in self.names and name in ("X", "Y"):
                 self.gates += getattr(qml, str(name))(wire).diagonalizing_gates()
         self.names |= needs
+        self.terms.append(term)
         return True
 
     def estimate(self, term: Term, bits: Array) -> Array | list[Result]:
@@ -126,35 +128,49 @@ class Readout:
     def __init__(self, tape: QuantumScript) -> None:
         self.tape = tape
         self.bases: list[Basis] = []
-        self._terms = [
-            [(c, term, self._place(term)) for c, term in _summands(each.obs)]
+        # Each measurement is a sum of terms. A term has a factor, and a place unless it is 1.
+        self._sums = [
+            [(c, self._place(term)) for c, term in _summands(each.obs)]
             if isinstance(each, mp.ExpectationMP) and each.obs is not None
-            else [(1.0, each, self._place(each))]
+            else [(1.0, self._place(each))]
             for each in tape.measurements
         ]
 
-    def _place(self, term: Term) -> int | None:
+    def _place(self, term: Term) -> tuple[int, int] | None:
+        """Return the number of the term's basis, and its number among that basis's terms."""
         if isinstance(term, PauliWord) and not term:
             return None
         for index, basis in enumerate(self.bases):
             if basis.take(term):
-                return index
+                return index, len(basis.terms) - 1
         self.bases.append(Basis())
         return self._place(term)
 
-    def _results(self, bits: Sequence[Array]) -> Result:
+    def combined(self, estimates: Sequence[Sequence[Array | list[Result]]]) -> Result:
+        """Return the tape's result from each basis's terms, which have an entry for each row."""
         results, rows = [], self.tape.batch_size
-        for each, terms in zip(self.tape.measurements, self._terms, strict=True):
-            parts = [
-                1.0 if k is None else self.bases[k].estimate(term, bits[k]) for _, term, k in terms
-            ]
+        for each, terms in zip(self.tape.measurements, self._sums, strict=True):
+            parts = [1.0 if at is None else estimates[at[0]][at[1]] for _, at in terms]
             if isinstance(each, mp.ExpectationMP):
-                weighted = (c * np.asarray(x) for (c, _, _), x in zip(terms, parts, strict=True))
+                weighted = (c * np.asarray(x) for (c, _), x in zip(terms, parts, strict=True))
                 found: Result = sum(weighted, np.zeros(rows or 1))
             else:
                 (found,) = parts
             results.append(found if rows else found[0])
         return results[0] if len(results) == 1 else tuple(results)
+
+    def cotangents(self, by_measurement: Sequence[Array]) -> list[list[Array]]:
+        """Return the cotangent of each basis's terms. This is the transpose of `combined`."""
+        found: list[list[Array]] = [[] for _ in self.bases]
+        for cotangent, terms in zip(by_measurement, self._sums, strict=True):
+            for factor, at in terms:
+                if at is not None:
+                    found[at[0]].append(factor * cotangent)
+        return found
+
+    def _results(self, bits: Sequence[Array]) -> Result:
+        pairs = zip(self.bases, bits, strict=True)
+        return self.combined([[b.estimate(term, own) for term in b.terms] for b, own in pairs])
 
     def result(self, bits: Sequence[Array]) -> Result:
         """Return the tape's result from the bits of each basis."""

@@ -26,6 +26,11 @@ def listed(circuit: QuantumCircuit) -> list[Instruction]:
     ]
 
 
+def active_qubits(circuit: QuantumCircuit) -> set[int]:
+    used = {qubit for each in circuit.data if each.name != "delay" for qubit in each.qubits}
+    return {circuit.find_bit(qubit).index for qubit in used}
+
+
 def assembled(
     instructions: Sequence[Instruction], like: QuantumCircuit, width: int
 ) -> QuantumCircuit:

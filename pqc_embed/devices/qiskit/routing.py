@@ -5,23 +5,25 @@ of a Hadamard test is routed around them afterwards, and puts back each qubit th
 """
 
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import lru_cache
 from itertools import pairwise
 from typing import NamedTuple
 
 import rustworkx as rx
 from qiskit import QuantumCircuit
-from qiskit.circuit import Measure
+from qiskit.circuit import Measure, Reset
 from qiskit.circuit.library import CZGate, SwapGate, SXGate
 from qiskit.transpiler import InstructionProperties, Target, generate_preset_pass_manager
 
+from pqc_embed.chips.targets import coupling_graph, error_of
 from pqc_embed.devices.qiskit.pre_layout_rewrites import Instruction
-from pqc_embed.devices.qiskit.targets import coupling_graph, error_of
 
 Pair = tuple[int, int]
 # To pass a qubit that is in use takes two swaps, and adds their noise to the model.
 _DETOUR = 4
+# A reset counts as this much of a swap, so a free qubit wins over a finished one that is as near.
+_RESET = 0.5
 
 
 class Route(NamedTuple):
@@ -29,6 +31,18 @@ class Route(NamedTuple):
 
     start: list[int]
     steps: list[tuple[str, Pair]]
+
+
+class Pins(NamedTuple):
+    """The chip's qubit on which each of some qubits of a circuit must start.
+
+    A tree that was grown on the chip also names its `root`, and the neighbour `spare` that it left
+    free. The circuit's other qubits then go there, and to the free qubits nearest to the root.
+    """
+
+    qubits: Mapping[int, int]
+    root: int | None = None
+    spare: int | None = None
 
 
 class Placed(NamedTuple):
@@ -42,6 +56,12 @@ class Router:
     def __init__(self, target: Target) -> None:
         self.graph = coupling_graph(target)
         self.qubits: list[int] = self.graph.nodes()  # This lists the chip's qubit for each node.
+        self._node_of = {qubit: node for node, qubit in enumerate(self.qubits)}
+        self._resets = {
+            node
+            for qubit, node in self._node_of.items()
+            if target.instruction_supported("reset", (qubit,))
+        }
         self._target = self._as_one_entangler(target)
         self._route = lru_cache(maxsize=64)(self._route_anew)
 
@@ -61,7 +81,56 @@ class Router:
             found.add_instruction(CZGate(), couplers)
         return found
 
+    def first_missing(self, qubits: Sequence[int], couplers: Sequence[Pair]) -> str | None:
+        """Name the first of these qubits and couplers that the chip cannot use, if there is one."""
+        for qubit in qubits:
+            if qubit not in self._node_of:
+                return f"qubit {qubit}, or the way to it,"
+        for a, b in couplers:
+            if not self.graph.has_edge(self._node_of[a], self._node_of[b]):
+                return f"the coupler ({a}, {b})"
+        return None
+
+    def _beside_root(
+        self, instructions: list[Instruction], model: list[int], pins: Pins
+    ) -> tuple[list[Instruction], dict[int, int]]:
+        """Give a node to each qubit of a cost, and return the instructions and all the nodes.
+
+        A qubit takes a free neighbour of the root or of the cost's other qubits. Failing that, it
+        resets a neighbour that has finished, and failing that it takes the nearest free qubit.
+        """
+        assert pins.root is not None
+        nodes = {q: self._node_of[pins.qubits[q]] for q in model if q in pins.qubits}
+        near = [self._node_of[pins.root]]
+        for qubit in (q for q in model if q not in nodes):
+            holder = {node: q for q, node in nodes.items()}
+            beside = [n for node in near for n in sorted(self.graph.neighbors(node))]
+            beside.sort(key=lambda n: self.qubits[n] != pins.spare)
+            first = next((k for k, each in enumerate(instructions) if qubit in each.qubits), 0)
+            in_use = {q for each in instructions[first:] for q in each.qubits}
+            free = [n for n in beside if n not in holder]
+            finished = [n for n in beside if n in self._resets and holder.get(n) not in in_use]
+            if free or not finished:
+                distance = dict(
+                    rx.dijkstra_shortest_path_lengths(self.graph, near[0], lambda e: 1 + e)
+                )
+                others = sorted(set(distance) - set(holder), key=lambda n: (distance[n], n))
+                nodes[qubit] = (free + others)[0]
+                near.append(nodes[qubit])
+                continue
+            # The neighbour that was found last is the furthest from the root, and finished first.
+            old = holder[finished[-1]]
+            later = [
+                each._replace(qubits=tuple(old if q == qubit else q for q in each.qubits))
+                for each in instructions[first:]
+            ]
+            instructions = [*instructions[:first], Instruction(Reset(), (old,)), *later]
+            near.append(finished[-1])
+        return instructions, nodes
+
     def _route_anew(self, n_qubits: int, pairs: tuple[Pair, ...], pins: tuple[int, ...]) -> Route:
+        if pins and all(self.graph.has_edge(pins[a], pins[b]) for a, b in pairs):
+            return Route(list(pins), [("cz", (pins[a], pins[b])) for a, b in pairs])
         if not pairs and not pins:  # Any qubits would do, so take those with the least error.
             both = {"measure", "sx"}
             nodes = sorted(
@@ -90,25 +159,31 @@ class Router:
         instructions: Sequence[Instruction],
         n_qubits: int,
         ancilla: int | None,
-        pins: Sequence[int] | None,
+        pins: Pins | None,
     ) -> Placed:
-        """Return the circuit on the chip. With `pins`, qubit k starts on the chip's `pins[k]`."""
+        """Return the circuit on the chip."""
         model = [qubit for qubit in range(n_qubits) if qubit != ancilla]
+        nodes: dict[int, int] = {}
+        if pins is not None and pins.root is not None:
+            instructions, nodes = self._beside_root(list(instructions), model, pins)
+            model = sorted(nodes)
+        elif pins is not None and all(pins.qubits[qubit] in self._node_of for qubit in model):
+            nodes = {qubit: self._node_of[pins.qubits[qubit]] for qubit in model}
         number = {qubit: k for k, qubit in enumerate(model)}
         pairs = tuple(
             (number[each.qubits[0]], number[each.qubits[1]])
             for each in instructions
             if len(each.qubits) == 2 and ancilla not in each.qubits
         )
-        nodes: tuple[int, ...] = ()
-        if pins is not None and all(pins[qubit] in self.qubits for qubit in model):
-            nodes = tuple(self.qubits.index(pins[qubit]) for qubit in model)
-        route = self._route(len(model), pairs, nodes)
-        walk = _Walk(self.graph, instructions, dict(zip(model, route.start, strict=True)), ancilla)
+        route = self._route(len(model), pairs, tuple(nodes[q] for q in sorted(nodes)))
+        start = dict(zip(model, route.start, strict=True))
+        # A tree that fills the chip leaves few qubits free, so its ancilla may take a finished one.
+        resets = self._resets if pins and pins.root is not None else set()
+        walk = _Walk(self.graph, instructions, start, ancilla, resets)
         on_nodes = walk.follow(route.steps)
 
         # The circuit's own qubits keep their numbers, and those that swaps borrow come after them.
-        first = [walk.start[qubit] for qubit in range(n_qubits)]
+        first = [walk.start[qubit] for qubit in sorted(walk.start)]
         order = list(dict.fromkeys([*first, *(node for each in on_nodes for node in each.qubits)]))
         index = {node: k for k, node in enumerate(order)}
         placed = [each._replace(qubits=tuple(index[n] for n in each.qubits)) for each in on_nodes]
@@ -124,8 +199,9 @@ class _Walk:
         instructions: Sequence[Instruction],
         start: dict[int, int],
         ancilla: int | None,
+        resets: set[int],
     ) -> None:
-        self.graph, self.ancilla, self.start = graph, ancilla, start
+        self.graph, self.ancilla, self.start, self.resets = graph, ancilla, start, resets
         self.node_of = dict(start)
         self.origin = list(graph.node_indices())  # This tells where the state on each node began.
         self.measurements = [each for each in instructions if each.clbits]
@@ -188,6 +264,18 @@ class _Walk:
                 self._emit(queue[0])
             queue.popleft()
 
+    def _start_ancilla(self, ancilla: int, distance: dict[int, float], busy: set[int]) -> None:
+        """Start the ancilla on the nearest qubit that is free, or finished and can be reset."""
+        holder = {node: qubit for qubit, node in self.node_of.items()}
+        choices = [n for n in distance if n not in holder or n in self.resets - busy]
+        node = min(choices, key=lambda n: (distance[n] + _RESET * (n in holder), n))
+        self.node_of[ancilla], self.start[ancilla] = node, self.origin[node]
+        if node in holder:
+            del self.node_of[holder[node]]
+            self._emit(Instruction(Reset(), (ancilla,)))
+        for each in self.opening:
+            self._emit(each)
+
     def _control(self, gate: Instruction) -> None:
         """Bring the ancilla next to the gate's target, and take it back past any qubit in use."""
         ancilla, target = gate.qubits[0], self.node_of[gate.qubits[1]]
@@ -200,11 +288,7 @@ class _Walk:
             )
         if ancilla not in self.node_of:
             distance = dict(rx.dijkstra_shortest_path_lengths(costs, target, float))
-            unused = set(distance) - set(self.node_of.values())
-            self.node_of[ancilla] = node = min(unused, key=lambda n: (distance[n], n))
-            self.start[ancilla] = self.origin[node]
-            for each in self.opening:
-                self._emit(each)
+            self._start_ancilla(ancilla, distance, busy)
         source = self.node_of[ancilla]
         *path, _ = rx.dijkstra_shortest_paths(costs, source, target, weight_fn=float)[target]
         moves = list(pairwise(path))

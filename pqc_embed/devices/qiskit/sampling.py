@@ -69,7 +69,7 @@ def _run_options(sampler: BaseSamplerV2 | None) -> dict[str, Any]:
     return {}
 
 
-class Sampling:
+class ChosenBackend:
     """A backend, and the user's own sampler for it if there is one."""
 
     def __init__(self, given: BackendLike) -> None:
@@ -83,8 +83,6 @@ class Sampling:
                 f"backend, got {given!r}. Pass, say, service.backend(name), or None for Aer."
             )
         self.backend = backend
-        self.job_ids: list[str] = []
-        _warn_of_old_client(backend)
 
     def __getstate__(self) -> dict[str, object]:
         refuse_credentials(self.backend)
@@ -109,6 +107,15 @@ class Sampling:
         """The noise model that the user has set on the sampler or on the backend."""
         found = _run_options(self._sampler).get("noise_model")
         return found if isinstance(found, NoiseModel) else chosen_noise_model(self.backend)
+
+
+class Sampling(ChosenBackend):
+    """Sends jobs to a backend."""
+
+    def __init__(self, given: BackendLike) -> None:
+        super().__init__(given)
+        self.job_ids: list[str] = []
+        _warn_of_old_client(self.backend)
 
     @property
     def _is_direct(self) -> bool:

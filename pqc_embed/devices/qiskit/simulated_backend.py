@@ -19,11 +19,16 @@ from qiskit_ibm_runtime.fake_provider.fake_backend import FakeBackendV2
 from pqc_embed._compat.aer import BINDS_LATE, SEED_STRIDE, chosen_noise_model
 from pqc_embed._compat.credentials import is_simulated
 from pqc_embed._types import Array
+from pqc_embed.devices.qiskit import contraction
 from pqc_embed.devices.qiskit.backend_noise import noise_model
+from pqc_embed.devices.qiskit.noise_matrices import NoiseMatrices
+from pqc_embed.devices.qiskit.pre_layout_rewrites import active_qubits
 from pqc_embed.devices.qiskit.results import outcomes
 
 _MAX_DENSITY_QUBITS = 12
 _MAX_SERIAL_QUBITS = 10
+# Past this width, Aer takes far longer for a noisy circuit than a contraction does.
+_MAX_NOISY_QUBITS_ON_AER = 8
 Binds = dict[Parameter, Sequence[float]]
 
 
@@ -45,9 +50,11 @@ def qubits_in_memory(backend: BackendV2) -> int | None:
     return in_memory // 2 if method == "density_matrix" else in_memory
 
 
-def active_qubits(circuit: QuantumCircuit) -> set[int]:
-    used = {qubit for each in circuit.data if each.name != "delay" for qubit in each.qubits}
-    return {circuit.find_bit(qubit).index for qubit in used}
+def may_contract(backend: BackendV2) -> bool:
+    """Whether the backend is a simulated chip that leaves the method of simulation to us."""
+    is_automatic = getattr(backend.options, "method", None) in (None, "automatic")
+    is_chip = runs_on_aer(backend) and backend.target.build_coupling_map() is not None
+    return is_chip and is_automatic
 
 
 class _Row(NamedTuple):
@@ -128,6 +135,27 @@ class Simulator(AerSimulator):
         return int(self.rng.integers(1, 2**31 if self._aer is None else 2**53))
 
     def _run_rows(self, rows: list[_Row], shots: int, given: dict[str, Any]) -> list[list[str]]:
+        """Return each row's shots: from a contraction where that is better, and else from Aer."""
+        if not may_contract(self.inner) or given.get("method", "automatic") != "automatic":
+            return self._run_on_backend(rows, shots, given)
+        model = given.get("noise_model") or chosen_noise_model(self.inner)
+        noise = NoiseMatrices.of(self.inner, model)
+        most = qubits_in_memory(self.inner) if noise.is_ideal else _MAX_NOISY_QUBITS_ON_AER
+        found: dict[int, list[str]] = {}
+        for _, alike in groupby(range(len(rows)), lambda k: id(rows[k].circuit)):
+            places = list(alike)
+            circuit, table = rows[places[0]].circuit, np.array([rows[k].values for k in places])
+            if len(active_qubits(circuit)) > (most or 0) and contraction.fits(circuit):
+                memories = contraction.sample(circuit, noise, table, shots, self.rng)
+                found |= zip(places, memories, strict=True)
+        if others := [k for k in range(len(rows)) if k not in found]:
+            memories = self._run_on_backend([rows[k] for k in others], shots, given)
+            found |= zip(others, memories, strict=True)
+        return [found[k] for k in range(len(rows))]
+
+    def _run_on_backend(
+        self, rows: list[_Row], shots: int, given: dict[str, Any]
+    ) -> list[list[str]]:
         options = given | {"shots": shots, "memory": True}
         options.pop("seed_simulator", None)
         size = getattr(self.inner, "max_circuits", None) or len(rows)

@@ -18,12 +18,14 @@ from qiskit.transpiler.passes import Unroll3qOrMore
 from qiskit_aer.noise import NoiseModel
 
 from pqc_embed._types import Wire
+from pqc_embed.chips import targets
 from pqc_embed.circuits.hadamard_batch import ancilla_of
-from pqc_embed.devices.qiskit import job_packing, pre_layout_rewrites, targets
+from pqc_embed.circuits.placement import Placement, placement_of
+from pqc_embed.devices.qiskit import job_packing, pre_layout_rewrites
 from pqc_embed.devices.qiskit.conversion import convert, n_angles, qubit_numbers
-from pqc_embed.devices.qiskit.pre_layout_rewrites import Instruction
-from pqc_embed.devices.qiskit.routing import Router
-from pqc_embed.devices.qiskit.simulated_backend import active_qubits, runs_on_aer
+from pqc_embed.devices.qiskit.pre_layout_rewrites import Instruction, active_qubits
+from pqc_embed.devices.qiskit.routing import Pins, Router
+from pqc_embed.devices.qiskit.simulated_backend import runs_on_aer
 
 CACHE_SIZE = 4096  # A gradient has a structure for each weight.
 
@@ -56,6 +58,7 @@ class Transpiler:
 
     def __init__(self, name: str, target: Target, noise: UserNoise, on_aer: bool) -> None:
         self.name, self._noise = name, noise
+        self.calibration = targets.calibration(target)
         names = targets.gate_names(target, noise.gates, noise.basis, on_aer)
         self.is_chip = target.build_coupling_map() is not None
         build = targets.live_part if self.is_chip else targets.unconstrained
@@ -143,8 +146,35 @@ class Transpiler:
         moved = [each._replace(qubits=tuple(places[q] for q in each.qubits)) for each in gates]
         return moved, places[-1] + 1
 
+    def _pins(self, placement: Placement, wires: list[Wire]) -> Pins | None:
+        """Return the qubits that a tree was grown on, if this chip still has them."""
+        layout, position = placement.layout, {wire: k for k, wire in enumerate(wires)}
+        qubits = layout.physical_qubits
+        couplers = [(qubits[a], qubits[b]) for a, b in layout]
+        if (missing := self.router.first_missing(qubits, couplers)) is None:
+            pairs = zip(placement.placed, qubits, strict=True)
+            pinned = {position[wire]: qubit for wire, qubit in pairs if wire in position}
+            return Pins(pinned, couplers[-1][1] if couplers else qubits[0], layout.label_qubit)
+        again = "Fit again with layout=backend, or build Hierarchical(n, layout=backend) anew."
+        if layout.is_for(self.name):
+            raise DeviceError(
+                f"A tree must run on the qubits that it was grown on, but {missing} of {self.name} "
+                f"has died since. {again}"
+            )
+        warnings.warn(
+            f"This tree was grown on {layout.chip}, and needs {missing}, which is dead or missing "
+            f"on {self.name}. It runs on other qubits there, with SWAPs if need be. {again}",
+            stacklevel=2,
+        )
+        return None
+
     def transpile(
-        self, circuit: QuantumCircuit, numbers: list[int], ancilla: int | None, delays: bool
+        self,
+        circuit: QuantumCircuit,
+        numbers: list[int],
+        ancilla: int | None,
+        delays: bool,
+        pins: Pins | None = None,
     ) -> QuantumCircuit:
         """Return the circuit for the backend.
 
@@ -152,6 +182,7 @@ class Transpiler:
             numbers: The qubit that each of the circuit's wires names, in rising order.
             ancilla: The circuit's qubit that is the ancilla of a Hadamard test.
             delays: Whether to write in the waiting, which only a simulator needs.
+            pins: The chip's qubits for a tree that was grown on it.
         """
         if self.n_qubits is not None and circuit.num_qubits > self.n_qubits:
             joined = " that live couplers join" if self.n_qubits != self._width else ""
@@ -174,7 +205,8 @@ class Transpiler:
         layout: list[int] = []
         if self.is_chip:
             # A calibration shows the best qubits. Without one, noise stays on the wires it names.
-            pins = numbers if self._noise.qubits and not self._is_calibrated else None
+            if pins is None and self._noise.qubits and not self._is_calibrated:
+                pins = Pins(dict(enumerate(numbers)))
             gates, layout = self.router.place(gates, circuit.num_qubits, ancilla, pins)
             width = len(layout)
         else:
@@ -199,8 +231,10 @@ class Transpiler:
             numbers = qubit_numbers(ops, measured, device_wires)
             vector = ParameterVector("t", sum(map(n_angles, ops)))
             circuit = convert(ops, measured, vector.params, list(numbers))
+            placement = placement_of(ops) if self.is_chip else None
+            pins = None if placement is None else self._pins(placement, list(numbers))
             circuit = self.transpile(
-                circuit, list(numbers.values()), place_of_ancilla(ops, numbers), delays
+                circuit, list(numbers.values()), place_of_ancilla(ops, numbers), delays, pins
             )
             columns = [parameter.index for parameter in circuit.parameters]
             found = Transpiled(
@@ -228,13 +262,14 @@ def _on_two_qubits(gate: Instruction) -> list[Instruction]:
 
 
 # An estimator makes a device for each minibatch, so the transpiler is kept with the backend.
-_TRANSPILERS: WeakKeyDictionary[BackendV2, tuple[Hashable, Transpiler]] = WeakKeyDictionary()
+_TRANSPILERS: WeakKeyDictionary[BackendV2, tuple[UserNoise, Transpiler]] = WeakKeyDictionary()
 
 
 def transpiler_for(backend: BackendV2, noise_model: NoiseModel | None) -> Transpiler:
     """Return the transpiler for the backend's target of this moment."""
     target, noise = backend.target, UserNoise.of(noise_model)
-    key = targets.calibration(target), noise
-    if backend not in _TRANSPILERS or _TRANSPILERS[backend][0] != key:
-        _TRANSPILERS[backend] = key, Transpiler(backend.name, target, noise, runs_on_aer(backend))
-    return _TRANSPILERS[backend][1]
+    old_noise, found = _TRANSPILERS.get(backend, (None, None))
+    if found is None or (old_noise, found.calibration) != (noise, targets.calibration(target)):
+        found = Transpiler(backend.name, target, noise, runs_on_aer(backend))
+        _TRANSPILERS[backend] = noise, found
+    return found

@@ -2,6 +2,7 @@
 
 from copy import copy
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import pennylane as qml
 from pennylane.devices import Device, ExecutionConfig, preprocess
@@ -24,11 +25,18 @@ from pqc_embed.devices.tree.conversion import NAME, is_native
 from pqc_embed.devices.tree.measurements import LINEAR, OF_STATE, check_sampled, exact, sampled
 from pqc_embed.gradients.guard import Guard, OurDevice, guarded
 from pqc_embed.gradients.linear_measurements import linear_in_rotations
+from pqc_embed.lowering.differentiable import Keep
 from pqc_embed.lowering.measured_wires import with_measured_wires
 from pqc_embed.lowering.mid_circuit import deferred
 from pqc_embed.lowering.parameters import parameters, without_tensors
 from pqc_embed.lowering.tapes import single_tape
 from pqc_embed.lowering.visible_parameters import with_visible_parameters
+
+if TYPE_CHECKING:
+    from qiskit.providers import BackendV2
+
+    from pqc_embed.devices.qiskit.exact_chip import ExactChip
+    from pqc_embed.devices.qiskit.sampling import BackendLike
 
 _DEVICE_GRADIENT_METHODS = ("best", "device", "adjoint")
 _GRADIENT_TRANSFORMS = (
@@ -44,9 +52,9 @@ def _trainable(op: Operator) -> bool:
 
 
 @qml.transform
-def _for_device_gradient(tape: QuantumScript) -> Batch:
+def _for_device_gradient(tape: QuantumScript, keep: Keep = is_native) -> Batch:
     """Rewrite a tape so that its measurements are linear and only native gates are trainable."""
-    return linear_in_rotations(tape, is_native, NAME, first_order=True, batches=True)
+    return linear_in_rotations(tape, keep, NAME, first_order=True, batches=True)
 
 
 @qml.transform
@@ -79,11 +87,13 @@ def _by_basis(tape: QuantumScript) -> Batch:
 
 
 @qml.transform
-def _through_jax(tape: QuantumScript, device: Device, config: ExecutionConfig) -> Batch:
+def _through_jax(
+    tape: QuantumScript, device: Device, config: ExecutionConfig, keep: Keep = is_native
+) -> Batch:
     """Leave PennyLane no tape to execute, and run the tape in the postprocessing instead."""
     from pqc_embed.devices.tree import jax_boundary
 
-    return [], lambda _: jax_boundary.execute(tape, device, config)
+    return [], lambda _: jax_boundary.execute(tape, device, config, keep)
 
 
 @qml.transform
@@ -123,6 +133,24 @@ def _prepare(tape: QuantumScript, device: Device, config: ExecutionConfig) -> Ba
     return tapes, lambda results: postprocess(results)[0]
 
 
+@qml.transform
+@locked
+def _prepare_for_chip(
+    tape: QuantumScript, device: Device, chip: "ExactChip", config: ExecutionConfig
+) -> Batch:
+    """Preprocess a tape so that it keeps the gates that "pqc_embed.qiskit" would send."""
+    if device.wires is not None:
+        preprocess.validate_device_wires(tape, wires=device.wires, name=NAME)
+    tape = with_measured_wires(tape, device.wires)
+    if not config.use_device_gradient:
+        return single_tape(tape)
+    steps = [_for_device_gradient(keep=chip.is_native)]
+    if config.interface in (Interface.JAX, Interface.JAX_JIT) and not tape.shots:
+        steps.append(_through_jax(device=device, config=config, keep=chip.is_native))
+    tapes, postprocess = qml.CompilePipeline(*steps)([tape])
+    return tapes, lambda results: postprocess(results)[0]
+
+
 def _is_fixed_and_linear(measurement: MeasurementProcess) -> bool:
     fixed = measurement.obs is None or not _trainable(measurement.obs)
     return isinstance(measurement, LINEAR) and fixed
@@ -137,6 +165,9 @@ class TreeDevice(Device):
         wires: The number of wires, or their labels. By default, a circuit may use any wires.
         shots: PennyLane has deprecated shots on a device. Set them on the QNode instead.
         seed: The seed of the random generator that samples the shots.
+        backend: A Qiskit backend, real or fake. The device then runs the circuit that
+            "pqc_embed.qiskit" would send to that chip, under Aer's model of its noise. It sends no
+            job, and reads only the calibration.
 
     >>> @qml.qnode(qml.device("pqc_embed.tree"))
     ... def chain(t):
@@ -149,12 +180,31 @@ class TreeDevice(Device):
     """
 
     name = NAME
+    _chip: "ExactChip | None" = None
 
     def __init__(
-        self, wires: WiresLike | None = None, shots: int | None = None, seed: Seed = None
+        self,
+        wires: WiresLike | None = None,
+        shots: int | None = None,
+        seed: Seed = None,
+        *,
+        backend: "BackendLike" = None,
     ) -> None:
         super().__init__(wires=wires, shots=shots)
         self._rng = _checks.generator(seed)
+        if backend is not None:
+            from pqc_embed.devices.qiskit.exact_chip import ExactChip
+
+            self._chip = ExactChip(backend, self.wires)
+
+    @property
+    def backend(self) -> "BackendV2 | None":
+        """The backend whose noise is simulated, if there is one."""
+        return self._chip.backend if self._chip else None
+
+    @property
+    def chip_qubits(self) -> int | None:
+        return self._chip.n_qubits if self._chip else None
 
     def supports_derivatives(
         self, execution_config: ExecutionConfig | None = None, circuit: QuantumScript | None = None
@@ -193,7 +243,7 @@ class TreeDevice(Device):
                 convert_to_numpy=False,
             )
         if config.gradient_method in _GRADIENT_TRANSFORMS:
-            device = OurDevice(NAME, self.wires, simulates=True)
+            device = OurDevice(NAME, self.wires, simulates=self._chip is None)
             method = guarded(Guard(config.gradient_method, config.derivative_order == 1, device))
             config = replace(config, gradient_method=method)
         # Avoid PennyLane's conversion to NumPy where possible. It copies every gate of every
@@ -204,11 +254,17 @@ class TreeDevice(Device):
         self, execution_config: ExecutionConfig | None = None
     ) -> qml.CompilePipeline:
         config = execution_config or ExecutionConfig()
+        if self._chip:
+            return qml.CompilePipeline(
+                _prepare_for_chip(device=self, chip=self._chip, config=config)
+            )
         return qml.CompilePipeline(_prepare(device=self, config=config))
 
     def execute(
         self, circuits: QuantumScriptBatch, execution_config: ExecutionConfig | None = None
     ) -> ResultBatch:
+        if self._chip:
+            return self._chip.execute(circuits, self._rng)
         for_vjp = bool(execution_config and execution_config.use_device_gradient)
         if not any(
             isinstance(op, HadamardBatch) for tape in circuits for op in tape.operations[1:2]
@@ -232,7 +288,7 @@ class TreeDevice(Device):
         cotangents: ResultBatch,
         execution_config: ExecutionConfig | None = None,
     ) -> ResultBatch:
-        results = tuple(map(execution.vjp, circuits, cotangents))
+        results = tuple(map(self._chip.vjp if self._chip else execution.vjp, circuits, cotangents))
         if execution_config and execution_config.interface == Interface.TORCH:
             return tuple(map(RaggedGradients, results))
         return results

@@ -4,7 +4,7 @@ This module groups the tapes that can share one contraction, runs it through `en
 the outputs back to the tapes' measurements and trainable parameters.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextvars import ContextVar
 from itertools import groupby
 
@@ -186,9 +186,12 @@ def _gradients(tape: QuantumScript, cotangents: list[Array]) -> list[Array]:
     return results
 
 
-@locked
-def vjp(tape: QuantumScript, cotangent: Result) -> tuple[Array, ...]:
-    """Return the vector-Jacobian product, as one array per trainable parameter of the tape."""
+def vjp_from(
+    gradients_of: Callable[[QuantumScript, list[Array]], list[Array]],
+    tape: QuantumScript,
+    cotangent: Result,
+) -> tuple[Array, ...]:
+    """Check a request for a gradient, and give what `gradients_of` returns the right types."""
     if not tape.trainable_params:
         return ()
     if others := [m for m in tape.measurements if not isinstance(m, measurements.LINEAR)]:
@@ -196,8 +199,14 @@ def vjp(tape: QuantumScript, cotangent: Result) -> tuple[Array, ...]:
             f"of {others[0]}", NAME, "Use diff_method='finite-diff', or default.mixed."
         )
     parts = cotangent if len(tape.measurements) > 1 else [cotangent]
-    gradients = _gradients(tape, [np.asarray(part, float) for part in parts])
+    gradients = gradients_of(tape, [np.asarray(part, float) for part in parts])
     return tuple(
         np.asarray(gradient, np.result_type(to_numpy(parameter).dtype, np.float32))
         for gradient, parameter in zip(gradients, tape.get_parameters(), strict=True)
     )
+
+
+@locked
+def vjp(tape: QuantumScript, cotangent: Result) -> tuple[Array, ...]:
+    """Return the vector-Jacobian product, as one array per trainable parameter of the tape."""
+    return vjp_from(_gradients, tape, cotangent)

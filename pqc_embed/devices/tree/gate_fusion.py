@@ -21,6 +21,12 @@ TRACE = (0,)  # Keeping only the component I traces a wire out.
 # The ends of a circuit pair each measured wire with the Pauli components to keep of it. Every other
 # wire is traced out.
 Ends = tuple[tuple[Wire, tuple[int, ...]], ...]
+# A cluster's axes give the number of Pauli components that it holds of each of its wires.
+Axes = dict[Wire, int]
+# The greedy order takes quadratic time to find, so it is tried only for large clusters, and only in
+# circuits of moderate length.
+_WORTH_A_SEARCH = 4**4
+_MAX_SEARCHED_BLOCKS = 2000
 
 
 @dataclass(eq=False)
@@ -103,25 +109,56 @@ def _fuse(gates: Iterator[Gate], ends: Ends, starts: dict[Wire, Gate]) -> list[B
     return blocks
 
 
+def _given_clusters(starts: dict[Wire, Gate]) -> dict[Wire, Axes]:
+    given = {wire: gate for wire, gate in starts.items() if gate.kind is pauli_transfer.GIVEN}
+    return {wire: dict.fromkeys(gate.wires, 4) for wire, gate in given.items()}
+
+
+def _merged(block: Block, clusters: dict[Wire, Axes]) -> Axes:
+    """Return the cluster that a block leaves."""
+    merged: Axes = {}
+    for wire in block.keep:
+        merged |= clusters.get(wire, {})
+    merged |= {wire: len(keep) for wire, keep in block.keep.items()}
+    return {wire: size for wire, size in merged.items() if size > 1}
+
+
 def _sizes(order: list[Block], starts: dict[Wire, Gate]) -> tuple[int, int]:
     """Return the number of entries in the largest cluster, and the total over all clusters."""
-    clusters = {
-        w: dict.fromkeys(g.wires, 4) for w, g in starts.items() if g.kind is pauli_transfer.GIVEN
-    }
-    sizes = [1]
+    clusters, sizes = _given_clusters(starts), [1]
     for block in order:
-        merged: dict[Wire, int] = {}
-        for wire in block.keep:
-            merged |= clusters.get(wire, {})
-        merged |= {wire: len(keep) for wire, keep in block.keep.items()}
-        merged = {wire: size for wire, size in merged.items() if size > 1}
+        merged = _merged(block, clusters)
         clusters.update(dict.fromkeys(merged, merged))
         sizes.append(prod(merged.values()))
     return max(sizes), sum(sizes)
 
 
-def schedule(gates: Sequence[Gate], ends: Ends) -> tuple[list[Block], dict[Wire, Gate]]:
-    """Return the blocks in order, and the gate that loads each wire that does not start as |0>."""
+def _greedy(blocks: list[Block], starts: dict[Wire, Gate]) -> list[Block]:
+    """Return the order that always takes the block which leaves the smallest cluster.
+
+    On a chip, this lets a travelling ancilla keep up with the qubits that the model is dropping.
+    """
+    clusters = _given_clusters(starts)
+    waiting = {block: len(set(block.parents)) for block in blocks}
+    children: dict[Block, list[Block]] = {block: [] for block in blocks}
+    for block in blocks:
+        for parent in dict.fromkeys(block.parents):
+            children[parent].append(block)
+    ready, order = [block for block in blocks if not waiting[block]], []
+    while ready:
+        block = min(ready, key=lambda b: (prod(_merged(b, clusters).values()), b.index))
+        ready.remove(block)
+        order.append(block)
+        merged = _merged(block, clusters)
+        clusters.update(dict.fromkeys(merged, merged))
+        for child in children[block]:
+            waiting[child] -= 1
+            ready += [] if waiting[child] else [child]
+    return order
+
+
+def best_order(gates: Sequence[Gate], ends: Ends) -> tuple[list[Block], dict[Wire, Gate], int]:
+    """Return what `schedule` does, and the number of entries in the largest cluster."""
     starts: dict[Wire, Gate] = {}
     order = _fuse(_load_rows(light_cone(gates, dict(ends)), starts), ends, starts)
     largest, _ = _sizes(order, starts)
@@ -131,7 +168,15 @@ def schedule(gates: Sequence[Gate], ends: Ends) -> tuple[list[Block], dict[Wire,
         sweeps = depth_first(order, lambda b: b.index), depth_first(order, lambda b: -b.index)
         order = min(order, *sweeps, key=lambda blocks: _sizes(blocks, starts))
         largest, _ = _sizes(order, starts)
-    largest = max(largest, prod(len(keep) for _, keep in ends))
+    if largest > _WORTH_A_SEARCH and len(order) <= _MAX_SEARCHED_BLOCKS:
+        order = min(order, _greedy(order, starts), key=lambda blocks: _sizes(blocks, starts))
+        largest, _ = _sizes(order, starts)
+    return order, starts, max(largest, prod(len(keep) for _, keep in ends))
+
+
+def schedule(gates: Sequence[Gate], ends: Ends) -> tuple[list[Block], dict[Wire, Gate]]:
+    """Return the blocks in order, and the gate that loads each wire that does not start as |0>."""
+    order, starts, largest = best_order(gates, ends)
     if largest > 4**MAX_WIDTH:
         raise DeviceError(
             f"This circuit needs a cluster of {ceil(log2(largest) / 2)} qubits, and at most "

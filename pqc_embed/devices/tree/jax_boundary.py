@@ -16,7 +16,7 @@ from pennylane.typing import Result
 
 from pqc_embed._compat.queue_lock import locked
 from pqc_embed._types import Array
-from pqc_embed.devices.tree.conversion import is_native
+from pqc_embed.lowering.differentiable import Keep
 from pqc_embed.lowering.no_derivative import NoDerivative
 from pqc_embed.lowering.parameters import rebind
 
@@ -36,14 +36,16 @@ def _call(function: Callable[..., Arrays], shapes: object, *args: Arrays) -> Arr
         return typed(*args)
 
 
-def execute(tape: QuantumScript, device: Device, config: ExecutionConfig) -> Result:
+def execute(
+    tape: QuantumScript, device: Device, config: ExecutionConfig, is_native: Keep
+) -> Result:
     """Run a tape as a function that JAX can differentiate.
 
     Only the parameters of native gates get a derivative. That of any other parameter is zero.
     """
     traced = [k for k, op in enumerate(tape.operations) if any(map(_is_jax, op.data))]
     positions = [(k, i) for k in traced for i, v in enumerate(tape[k].data) if _is_jax(v)]
-    native = [_is_differentiated(tape[k]) for k, _ in positions]
+    native = [_is_differentiated(tape[k], is_native) for k, _ in positions]
     has_many_results = len(tape.measurements) > 1
 
     def tape_with(values: Arrays) -> QuantumScript:
@@ -60,7 +62,8 @@ def execute(tape: QuantumScript, device: Device, config: ExecutionConfig) -> Res
         new.trainable_params = [
             index
             for index, info in enumerate(new.par_info)
-            if (info["op_idx"], info["p_idx"]) in given and _is_differentiated(info["op"])
+            if (info["op_idx"], info["p_idx"]) in given
+            and _is_differentiated(info["op"], is_native)
         ]
         return new
 
@@ -100,7 +103,7 @@ def execute(tape: QuantumScript, device: Device, config: ExecutionConfig) -> Res
     return results if has_many_results else results[0]
 
 
-def _is_differentiated(op: Operator) -> bool:
+def _is_differentiated(op: Operator, is_native: Keep) -> bool:
     # A `NoDerivative` counts too, so that the device sees it and refuses the gradient.
     return is_native(op) or isinstance(op, NoDerivative)
 

@@ -19,6 +19,7 @@ from pqc_embed.execution.steps import (
     device_workarounds,
     drop_repeated_preparation,
     noise,
+    place_on_chip,
     qubit_reuse,
     rewrite_measurement,
     simplify_pure_dataset,
@@ -39,6 +40,7 @@ STEPS = (
     votes.count_votes,
     average_rows.average_rows,
     device_workarounds.avoid_faulty_gates,
+    place_on_chip.place_on_chip,
     qubit_reuse.reuse,
 )
 

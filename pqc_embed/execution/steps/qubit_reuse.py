@@ -10,9 +10,16 @@ from pqc_embed.lowering.tapes import single_tape
 from pqc_embed.transforms.qubit_reuse import reused
 
 
+def _has_outgrown_chip(tape: QuantumScript, plan: Plan) -> bool:
+    """The builder made room for one copy of the model, but a user's transform gets them all."""
+    if not (plan.one_copy and plan.asked_reuse == "auto" and plan.placement is None):
+        return False
+    return len(tape.wires) > (len(plan.wires or ()) or plan.capabilities.chip_qubits or 0)
+
+
 @qml.transform
 def reuse(tape: QuantumScript, plan: Plan) -> Batch:
-    if not plan.reuse:
+    if not (plan.reuse or _has_outgrown_chip(tape, plan)):
         return single_tape(tape)
     if not plan.capabilities.resets(tape.shots.total_shots):
         raise ValueError(

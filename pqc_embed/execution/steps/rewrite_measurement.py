@@ -13,6 +13,7 @@ from pqc_embed._types import Array, Batch, Wire
 from pqc_embed.circuits.votes import Vote
 from pqc_embed.execution.plan import Plan
 from pqc_embed.execution.steps.noise import RegisterNoise
+from pqc_embed.lowering.parameters import without_tensors
 from pqc_embed.lowering.tapes import single_tape
 
 DENSE_Z = np.diag([1.0, -1.0])
@@ -63,7 +64,7 @@ def read_out(tape: QuantumScript, plan: Plan) -> Batch:
             found = (kept + rng.multinomial(shots - kept.sum(axis=-1), uniform)) / shots
         if isinstance(asked, ProbabilityMP):
             return found
-        return np.asarray(found @ np.real(asked.obs.eigvals()))
+        return np.asarray(found @ np.real(without_tensors(asked.obs).eigvals()))
 
     ops = ops if asked.obs is None else ops + asked.obs.diagonalizing_gates()
     return [QuantumScript(ops, [qml.probs(wires=asked.wires)], shots)], estimate

@@ -7,6 +7,7 @@ from qiskit.circuit import Gate, Measure
 from qiskit.transpiler import Target
 
 from pqc_embed._compat.aer import BINDS_LATE
+from pqc_embed.chips.calibration import TIMING
 
 Qubits = tuple[int, ...]
 _DIRECTIVES = frozenset({"measure", "reset", "delay"})
@@ -32,6 +33,11 @@ def _width(target: Target, name: str) -> int | None:
 
 def entanglers(target: Target) -> set[str]:
     return {name for name in target.operation_names if _width(target, name) == 2}
+
+
+def unitary_gates(target: Target) -> set[str]:
+    names = target.operation_names
+    return {name for name in names if isinstance(target.operation_from_name(name), Gate)}
 
 
 def gate_names(
@@ -76,11 +82,10 @@ def _is_dead(use: object) -> bool:
 
 def with_uses(target: Target, uses: dict[str, dict[Qubits, object]]) -> Target:
     """Return a target with the same qubits and timing, and only these uses of its operations."""
-    timing = ("dt", "granularity", "min_length", "pulse_alignment", "acquire_alignment")
     found = Target(
         num_qubits=target.num_qubits,
         qubit_properties=target.qubit_properties,
-        **{name: getattr(target, name) for name in timing},
+        **{name: getattr(target, name) for name in TIMING},
     )
     for name, own in uses.items():
         if own:
@@ -105,11 +110,12 @@ def live_part(target: Target, names: set[str]) -> Target:
     }
     # Some old calibrations list no measurement, although every qubit can be measured.
     uses.setdefault("measure", dict.fromkeys(everywhere[1]))
+    needed = unitary_gates(target) | {"measure"}
     dead = {
         frozenset(qubits)
         for name, own in uses.items()
         for qubits, use in own.items()
-        if _is_dead(use) and name != "reset"
+        if _is_dead(use) and name in needed
     }
     dead_qubits = {qubit for qubits in dead if len(qubits) == 1 for qubit in qubits}
     dead_qubits |= {q for q in range(target.num_qubits) if (q,) not in uses["measure"]}

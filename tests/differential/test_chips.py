@@ -1,0 +1,31 @@
+"""The tree device with a backend, against PennyLane without noise and Aer with it."""
+
+import chips
+import pytest
+from judging import pinned
+
+from pqc_embed.devices.qiskit import noise_matrices
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("part", range(2))
+def test_each_seed_has_its_pinned_outcome(part):
+    """After a change that is meant, run `python tests/differential/chips.py --pin`."""
+    seeds, lines = chips.QUICK[part::2], pinned("chips")
+    found = [chips.outcome(seed, family).line() for family, seed in seeds]
+    assert found == [lines[each] for each in seeds]
+
+
+@pytest.mark.slow
+def test_forgetting_the_waiting_is_found(monkeypatch):
+    original = noise_matrices.NoiseMatrices.after
+
+    def without_delays(self, gates):
+        pairs = zip(gates, original(self, gates), strict=True)
+        return [None if gate.operation.name == "delay" else noise for gate, noise in pairs]
+
+    monkeypatch.setattr(noise_matrices.NoiseMatrices, "after", without_delays)
+    monkeypatch.setattr(
+        "pqc_embed.devices.qiskit.contraction._CONTRACTIONS", noise_matrices.OrderedDict()
+    )
+    assert any("The noisy value" in chips.outcome(seed).result for _, seed in chips.QUICK)
