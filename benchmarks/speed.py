@@ -1,4 +1,4 @@
-"""Time one gradient on pqc_embed.tree beside its peers, in CPU time on one core."""
+"""Time one gradient on pqc_embed.tree beside its peers, on one core and on all of them."""
 
 import argparse
 import os
@@ -76,9 +76,9 @@ def gradient_function(name, qubits, rows, block):
 def measure(seconds, case):
     function, times = gradient_function(*case), []
     while len(times) < 3 or sum(times[1:]) < seconds:
-        began = time.process_time()
+        began = time.perf_counter()
         gradient = np.array(function())
-        times.append(time.process_time() - began)
+        times.append(time.perf_counter() - began)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     peak /= 1e6 if sys.platform == "darwin" else 1e6 / 1024
     return gradient, {
@@ -163,17 +163,22 @@ def plot(timings, *panels):
                 widths, times, "o-", label=label, color=f"C{[*CURVES, *READOUTS].index(name)}"
             )
         ax.set_xscale("log", base=2)
-        ax.set(xlabel="qubits", ylabel="milliseconds of CPU time", title=title)
+        ax.set(xlabel="qubits", ylabel="milliseconds", title=title)
         ax.xaxis.set_major_formatter("{x:.0f}")
-        ax.yaxis.set_major_formatter("{x:,.0f}")
-        ax.set_ylim(bottom=1)
+        ax.yaxis.set_major_formatter("{x:,g}")
+        ax.set_ylim(bottom=0.3)
         ax.legend()
     axes[-1].set_ylim(top=100)
     return figure
 
 
 def main(quick, output):
-    if hasattr(os, "sched_setaffinity"):  # So that no contender is charged for idle threads.
+    if not quick:
+        print("On all cores:")
+        compiled = [case for case in CASES if case[4] in ([NETWORK], BY_HAND) and case[0] != 128]
+        against_peers(Timings(0.5, "spawn"), compiled)
+        print("On one core:")
+    if hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
     set_forkserver_preload(["pennylane", "pqc_embed", "pqc_embed.experiments.output"])
     timings, widths = Timings(0.05 if quick else 0.5), [4] if quick else [102, 256, 1024]

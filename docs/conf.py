@@ -52,6 +52,7 @@ docs/estimators
 docs/training
 docs/gradients
 docs/devices
+docs/chips
 docs/qiskit
 docs/own-circuits
 docs/simulator
@@ -63,6 +64,7 @@ docs/files
 :caption: Background
 :hidden:
 
+docs/chip-measurements
 docs/coming-from
 docs/paper
 docs/correctness

@@ -3,7 +3,8 @@
 Each error names the argument, the rule that it breaks, the value received and the remedy.
 """
 
-from collections.abc import Collection, Iterator
+import warnings
+from collections.abc import Callable, Collection, Iterator
 from contextlib import suppress
 from numbers import Integral, Real
 from pathlib import Path
@@ -28,6 +29,8 @@ _GROUP_FILES = {
     "": ("memory.max", "memory.current", "inactive_file"),
     "memory": ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
 }
+_PATIENCE = 60
+_UNITS = ("days", 86400), ("hours", 3600), ("minutes", 60), ("seconds", 1)
 
 
 def choice(name: str, value: object, options: Collection[str]) -> str:
@@ -187,3 +190,12 @@ def fits_in_memory(what: str, n_bytes: int, remedy: str) -> None:
             f"{what} needs about {needed} of memory, but {available / 2**30:.3g} GiB is free. "
             f"{remedy}"
         )
+
+
+def warn_if_slow(what: str, seconds: float, remedy: Callable[[], str]) -> None:
+    """Warn before the work described by `what`, if it will take more than a minute."""
+    if seconds <= _PATIENCE:
+        return
+    unit, size = next(each for each in _UNITS if seconds >= 2 * each[1] or each[0] == "seconds")
+    estimate = float(f"{seconds / size:.1g}")
+    warnings.warn(f"{what} will take about {estimate:,.0f} {unit}. {remedy()}", stacklevel=3)

@@ -36,15 +36,17 @@ from pqc_embed.circuits.cost_and_model_circuits import (
     has_copies,
     is_polynomial,
     voters,
+    whole_templates,
 )
 from pqc_embed.circuits.costs import COSTS
 from pqc_embed.circuits.dataset import Dataset, check_feature_map
 from pqc_embed.circuits.noise import Depolarizing, Noise, check_noise
+from pqc_embed.execution.advice import where_to_run
 from pqc_embed.execution.broadcast_reuploading import broadcast_rows
 from pqc_embed.execution.device_lookup import as_device, connect, is_on_chip
 from pqc_embed.execution.noise_placement import freeze_noise
 from pqc_embed.execution.one_copy import run_one_copy
-from pqc_embed.execution.plan import needs_one_copy
+from pqc_embed.execution.plan import Plan, needs_one_copy, should_cut
 from pqc_embed.execution.qnode import GuardedQNode
 from pqc_embed.execution.steps.noise import check_channels
 from pqc_embed.execution.wrapper_device import WrapperDevice
@@ -99,6 +101,23 @@ def _padded(wires: Wires, n_wires: int, reserved: Sequence[Wire]) -> Wires:
     )
 
 
+def _check_placed(plan: Plan, width: int, has_copies: bool) -> None:
+    """Raise unless a tree that was grown on a chip can keep its qubits."""
+    if has_copies:
+        raise ValueError(
+            "A tree that was grown on a chip must run there as one copy, got a circuit with "
+            "several. Use encoding='mixed', noise=None and max_diff=1, or give up its qubits with "
+            "reuse=True."
+        )
+    if plan.reuse:
+        room = min(len(plan.wires or range(width)), plan.capabilities.chip_qubits or width)
+        raise ValueError(
+            f"`device` must have {width} qubits for this tree, with the cost's own qubits and any "
+            f"ancilla, got {room}. Use a larger device, a smaller tree or a gradient method with "
+            "no ancilla, such as 'parameter-shift'. Or give up the tree's qubits with reuse=True."
+        )
+
+
 @locked
 def build_qnode(
     kind: type[GuardedQNode],
@@ -142,10 +161,13 @@ def build_qnode(
     only_predicts = kind is _ModelQNode and diff_method in ("best", "backprop", None)
     if one_copy or needs_one_copy(device, noise, reuse, only_predicts):
         n_wires -= n_voters
-    n_used = ansatz.n_qubits if one_copy else n_wires
+    is_cut = from_one_copy and should_cut(
+        device, ansatz.n_qubits + ancillas, n_wires + ancillas, reuse
+    )
+    n_used = ansatz.n_qubits if one_copy or is_cut else n_wires
 
     def sample(wires: Wires) -> QuantumScript:
-        return quantum_function(_padded(wires, n_wires, ())).sample(one_copy)
+        return quantum_function(_padded(wires, n_wires, ())).sample(one_copy or is_cut)
 
     def narrow() -> int:
         return reused_width(sample(Wires(range(n_used)))) + ancillas
@@ -154,18 +176,17 @@ def build_qnode(
         wires = Wires((target.wires or range(n_used))[:n_used])
         return is_placed or (len(wires) == n_used and target.contracts(sample(wires), ancillas))
 
+    def advice() -> str:
+        with whole_templates():
+            return where_to_run(sample(Wires(range(n_used))), narrow)
+
     width = n_used + ancillas
-    bare, wires = connect(device, width, shots, rng, reuse, narrow, contracts)
-    if one_copy and (bare.wires is None or bare.plan.reuse):
+    bare, wires = connect(device, width, shots, rng, reuse, narrow, contracts, advice)
+    if is_cut or (one_copy and (bare.wires is None or bare.plan.reuse)):
         wires, n_used = Wires(range(n_wires + ancillas)), n_wires
     circuit = quantum_function(_padded(wires[:n_used], n_wires, wires[n_used:]))
-    if is_placed and (bare.plan.reuse or (not one_copy and circuit.has_copies)):
-        raise ValueError(
-            "A tree that was grown on a chip must run there as one copy, with room for the label "
-            f"and any ancilla, got a circuit of {width:,} wires. Use encoding='mixed', "
-            "noise=None and max_diff=1, grow a smaller tree, or give up its qubits with "
-            "reuse=True."
-        )
+    if is_placed:
+        _check_placed(bare.plan, width, circuit.has_copies and not one_copy)
     plan = replace(
         bare.plan,
         noise=noise,
@@ -173,12 +194,14 @@ def build_qnode(
         user_gates=circuit.user_gates,
         placement=ansatz.placement(circuit.model_wires),
         one_copy=one_copy,
+        cut=width * is_cut,
+        cost_wires=circuit.cost_wires,
     )
     if isinstance(noise, Depolarizing) and noise.scope == "gate":
         check_channels(plan)
     target = WrapperDevice(bare.target, plan, bare.stream, ours=True)
     if diff_method is hadamard_test and target.wires is not None:
-        options["device_wires"] = wires if plan.reuse else target.wires
+        options["device_wires"] = wires if plan.reuse or plan.cut else target.wires
     elif diff_method in _BUILT_IN_WITH_ANCILLA:
         options["aux_wire"] = wires[-1]
     elif diff_method in ("spsa", qml.gradients.spsa_grad):

@@ -130,7 +130,9 @@ def grow(target: Target, name: str, n_qubits: int) -> ChipLayout:
         tree: _Tree | None = _Tree(0, 0, n_qubits, edges)
     else:
         tree = _best_tree(target, n_qubits)
-    if tree is None or len(tree.edges) + 1 < n_qubits:
+    if tree is None:
+        raise ValueError(f"`layout` must be a chip with a live coupler, got {name}. Use another.")
+    if len(tree.edges) + 1 < n_qubits:
         raise ValueError(
             f"`n_qubits` must be at most {most_qubits(target)} on {name}, got {n_qubits}. That "
             f"many of its {target.num_qubits} qubits are joined by live couplers, and leave one "

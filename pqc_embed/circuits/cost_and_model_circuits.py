@@ -20,7 +20,7 @@ from pennylane.wires import Wires
 
 from pqc_embed import _checks
 from pqc_embed._compat.queue_lock import locked
-from pqc_embed._types import Array, FeatureMap, Tensor, Weights
+from pqc_embed._types import Array, FeatureMap, Tensor, Weights, Wire
 from pqc_embed.circuits.ansatz import Ansatz, CustomAnsatz, check_ansatz, check_weights
 from pqc_embed.circuits.apply_feature_map import copied, map_rows, select
 from pqc_embed.circuits.costs import COSTS, pick_one
@@ -208,6 +208,9 @@ class CostCircuit:
         self.cost_gates += pick_one(readouts, coins)
         self.observable = qml.Projector([1], readouts[0])
         self.model_wires, self._polynomial = wires[:n], kind.polynomial
+        self.is_mixed_rows = encoding == "mixed" and not mapped
+        # A gate that joins one of these wires to another belongs to the cost, and to no copy.
+        self.cost_wires = frozenset([*labels, *coins, *(readouts if kind.fresh_qubit else ())])
         self.has_copies = has_copies(ansatz, kind.copies)
         self.is_polynomial = is_polynomial(ansatz, cost, encoding)
 
@@ -304,7 +307,7 @@ class ModelCircuit:
         self.model_wires = wires[: ansatz.n_qubits]
         self.one_voter = len(wires) == len(self.wires)
         self.per_row = ansatz.reupload or feature_map is not None
-        self.has_copies = len(wires) > ansatz.n_qubits
+        self.has_copies, self.cost_wires = len(wires) > ansatz.n_qubits, frozenset[Wire]()
         self.user_gates = isinstance(ansatz, CustomAnsatz) or self.per_row
         outputs = self.wires[ansatz.output_wire :: ansatz.n_qubits]
         self.votes = _votes(ansatz, outputs, wires)

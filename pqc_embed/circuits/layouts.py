@@ -1,6 +1,6 @@
 """Says where the two-qubit blocks of a hierarchical ansatz go."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from numbers import Integral
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
@@ -103,10 +103,11 @@ def plain_layout(n_qubits: int, layout: LayoutLike) -> PlainLayout:
         from pqc_embed.chips.growing import grow
 
         return grow(target_of(layout), layout.name, n_qubits)
-    if isinstance(layout, str | set | dict) or not isinstance(layout, Iterable):
+    if isinstance(layout, str | set | Mapping) or not isinstance(layout, Iterable):
         raise ValueError(
             f"`layout` must be a known option, got {layout!r}. Use one of "
-            f"{', '.join(map(repr, LAYOUTS))}, a list of (dropped, kept) pairs, or a BackendV2."
+            f"{', '.join(map(repr, LAYOUTS))}, a list of (dropped, kept) pairs, or a BackendV2 "
+            "itself, such as FakeFez() or service.backend(name)."
         )
     pairs = tuple(map(_as_pair, layout))
     _check_tree(n_qubits, pairs)

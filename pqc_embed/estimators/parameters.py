@@ -16,7 +16,7 @@ from pqc_embed.chips.calibration import Calibration, is_chip, target_of
 from pqc_embed.chips.chip_layout import ChipLayout
 from pqc_embed.circuits.ansatz import Ansatz, Hierarchical, check_ansatz
 from pqc_embed.circuits.dataset import check_feature_map
-from pqc_embed.circuits.layouts import LayoutLike
+from pqc_embed.circuits.layouts import LayoutLike, plain_layout
 from pqc_embed.circuits.noise import Noise
 from pqc_embed.estimators.heuristics import (
     AUTO_QUBITS,
@@ -26,7 +26,7 @@ from pqc_embed.estimators.heuristics import (
     NEEDED_FOR_WIDTH,
     TUNED_QUBITS,
 )
-from pqc_embed.execution.capabilities import TREE, needs_shots
+from pqc_embed.execution.capabilities import TREE, lookup, needs_shots
 
 _PLAIN = (str, type(None))
 _PENNYLANE_OBJECTS = ("device", "diff_method", "noise", "layout")
@@ -115,6 +115,8 @@ def _is_default(model: Parameters, name: str) -> bool:
     value = getattr(model, name)
     if name == "layout" and is_chip(value):  # The estimator grows that tree for itself.
         return True
+    if name == "device" and is_chip(model.layout):  # Width is as cheap on any tree device.
+        return lookup(value).name == TREE
     # The type is checked first, because a NoiseModel raises when it is compared with None.
     return isinstance(value, _PLAIN) and value == getattr(Parameters, name)
 
@@ -181,13 +183,10 @@ def _width_on_chip(model: Parameters, n_features: int, repeats: int) -> int:
 
 
 def _width_of_pairs(model: Parameters, n_features: int) -> int:
-    if not isinstance(model.layout, Sized):
-        raise TypeError(
-            f"`layout` cannot be a {type(model.layout).__name__}. Pass a name, a list of pairs or "
-            "a BackendV2."
-        )
-    _check_width(model, len(model.layout) + 1, n_features, "layout")
-    return len(model.layout) + 1
+    n_qubits = 1 + (len(model.layout) if isinstance(model.layout, Sized) else 0)
+    plain_layout(n_qubits, model.layout)
+    _check_width(model, n_qubits, n_features, "layout")
+    return n_qubits
 
 
 def _base_ansatz(model: Parameters, n_features: int, grown: ChipLayout | None) -> Ansatz:
@@ -248,6 +247,12 @@ def choose_ansatz(
     return ansatz
 
 
+def _has_own_noise_model(chip: object) -> bool:
+    from pqc_embed._compat.aer import chosen_noise_model
+
+    return chosen_noise_model(chip) is not None
+
+
 def calibration_of(model: Parameters) -> Calibration | None:
     """Return the calibration to fit under, if `layout` is a chip and sets the ansatz."""
     if model.ansatz is not None or not is_chip(model.layout):
@@ -256,5 +261,13 @@ def calibration_of(model: Parameters) -> Calibration | None:
         raise ValueError(
             f"`noise` must be None with a chip as `layout`, whose own noise the fit takes, got "
             f"{model.noise!r}. For the tree alone, pass ansatz=pe.Hierarchical(n, layout=chip)."
+        )
+    has_model = getattr(getattr(model.layout, "options", None), "noise_model", None) is not None
+    if has_model and isinstance(model.device, str) and _has_own_noise_model(model.layout):
+        warnings.warn(
+            f"The fit takes the calibration of {model.layout.name}, and not the noise model "
+            "that is set on it. To fit under that, pass "
+            "device=qml.device('pqc_embed.tree', backend=chip).",
+            stacklevel=4,
         )
     return Calibration.of(model.layout)

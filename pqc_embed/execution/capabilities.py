@@ -16,7 +16,6 @@ from pqc_embed.lowering.device_workarounds import unsupported_by_lightning
 from pqc_embed.lowering.walker import Replacement
 
 TREE, QISKIT = "pqc_embed.tree", "pqc_embed.qiskit"
-USE_TREE = f"Use device={TREE!r}, which keeps no full state, or fewer qubits"
 RESETTING = (
     f"Use device='default.mixed' or {TREE!r}, which reset exactly, or shots on 'pqc_embed.qiskit', "
     "'default.qubit' or 'lightning.qubit'."
@@ -30,6 +29,7 @@ class Capabilities:
 
     Attributes:
         state_base: The state of n qubits has base^n complex entries. 0 if it is not known to.
+        seconds_per_entry: About how long a gate takes for each entry of the state. 0 if unknown.
         channels: Whether it runs them. None until the device has been asked.
         reset: How it resets a qubit: by a "channel", which is exact, or in single "shots".
         exact: Whether it gives exact results when it is given no shots.
@@ -49,6 +49,7 @@ class Capabilities:
 
     name: str = ""
     state_base: int = 0
+    seconds_per_entry: float = 0
     channels: bool | None = None
     reset: Literal["channel", "shots"] | None = None
     exact: bool = True
@@ -75,7 +76,13 @@ class Capabilities:
     def state_bytes(self, n_wires: int) -> int:
         return 16 * self.state_base**n_wires
 
-    def check_memory(self, n_wires: int, n_states: int = 1, remedy: str = f"{USE_TREE}.") -> None:
+    def holds(self, n_wires: int) -> bool:
+        n_bytes = (1 + _WORKING_COPIES) * self.state_bytes(n_wires)
+        return n_bytes < 2**26 or n_bytes <= _checks.available_memory()
+
+    def check_memory(
+        self, n_wires: int, n_states: int = 1, remedy: str = "Use fewer qubits."
+    ) -> None:
         n_bytes = (n_states + _WORKING_COPIES) * self.state_bytes(n_wires)
         _checks.fits_in_memory(f"Simulating {n_wires} qubits on {self.name}", n_bytes, remedy)
 
@@ -103,6 +110,7 @@ KNOWN = {
         Capabilities(
             "default.qubit",
             state_base=2,
+            seconds_per_entry=6e-9,
             channels=False,
             reset="shots",
             any_wires=True,
@@ -112,6 +120,7 @@ KNOWN = {
         Capabilities(
             "default.mixed",
             state_base=4,
+            seconds_per_entry=2e-8,
             channels=True,
             reset="channel",
             any_wires=True,
@@ -121,6 +130,7 @@ KNOWN = {
         Capabilities(
             "lightning.qubit",
             state_base=2,
+            seconds_per_entry=1e-9,
             channels=False,
             reset="shots",
             any_wires=True,

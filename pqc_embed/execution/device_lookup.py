@@ -86,18 +86,28 @@ def _reused_width(
     shots: int | None,
     reuse: Reuse,
     narrow: Callable[[], int],
+    advice: Callable[[], str],
 ) -> int:
     """Return how many qubits the circuit takes with reuse, or 0 to run it as it is."""
     error = None if reuse is True else _too_wide(capabilities, wires, n_wires)
     if reuse is not True and error is None:
         return 0
-    if error and (reuse is False or narrow() >= n_wires):
+    can_reuse = reuse is not False and (reuse is True or narrow() < n_wires)
+    is_too_wide = can_reuse and _too_wide(capabilities, wires, narrow())
+    if isinstance(error or is_too_wide, MemoryError) and (
+        is_too_wide or not (can_reuse and capabilities.resets(shots))
+    ):
+        first = str(error or is_too_wide).removesuffix("Use fewer qubits.")
+        raise MemoryError(first + advice())
+    if error and not can_reuse:
         raise error
     if not capabilities.resets(shots):
-        kind, start = (type(error), f"{error} With") if error else (ValueError, "With")
-        raise kind(f"{start} `reuse`, it takes {narrow()} qubits, but {capabilities.no_reset}")
-    if error := _too_wide(capabilities, wires, narrow()):
-        raise type(error)(f"With `reuse`, {n_wires} qubits come down to {narrow()}. {error}")
+        start = f"{error} With" if error else "With"
+        raise ValueError(
+            f"{start} `reuse`, it takes {narrow()} qubits, but {capabilities.no_reset}"
+        )
+    if is_too_wide:
+        raise ValueError(f"With `reuse`, {n_wires} qubits come down to {narrow()}. {is_too_wide}")
     return narrow()
 
 
@@ -122,11 +132,13 @@ def connect(
     reuse: Reuse = False,
     narrow: Callable[[], int] = int,
     contracts: Callable[[Device], bool] = lambda _: False,
+    advice: Callable[[], str] = lambda: "Use fewer qubits.",
 ) -> tuple[WrapperDevice, Wires]:
     """Return the wrapper device, with no noise yet, and the wires to build the circuit on.
 
     `narrow()` is the number of qubits that the circuit would take with reuse.
     `contracts(device)` says whether a simulated chip can run it although it is too wide for Aer.
+    `advice()` says where it can run, if the device's memory cannot hold it.
     """
     if not isinstance(reuse, bool) and reuse != "auto":
         raise ValueError(
@@ -135,7 +147,7 @@ def connect(
     narrow = cache(narrow)
     # Check the width first, since some devices allocate their state as soon as they are made.
     if isinstance(device, str):
-        width = _reused_width(lookup(device), None, n_wires, shots, reuse, narrow)
+        width = _reused_width(lookup(device), None, n_wires, shots, reuse, narrow, advice)
         target = _make(lookup(device), width or n_wires, shots, rng)
     elif not isinstance(device, Device) and isinstance(device, qml.devices.LegacyDevice):
         # A facade also counts as an instance of LegacyDevice, and must not be wrapped twice.
@@ -155,7 +167,7 @@ def connect(
     ):
         capabilities = replace(capabilities, max_qubits=dense)
     plan = Plan(capabilities, rng, wires=target.wires, asked_reuse=reuse)
-    if width := _reused_width(capabilities, target.wires, n_wires, shots, reuse, narrow):
+    if width := _reused_width(capabilities, target.wires, n_wires, shots, reuse, narrow, advice):
         plan = replace(plan, reuse=width)
         has_wires = target.wires is None or n_wires <= len(target.wires)
         if reuse == "auto" and has_wires and n_wires <= (capabilities.chip_qubits or 0):

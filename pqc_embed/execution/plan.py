@@ -13,11 +13,13 @@ from pennylane.wires import Wires
 
 from pqc_embed._compat.pickling import Packed
 from pqc_embed._display import text_table
-from pqc_embed._types import DeviceLike, Reuse
+from pqc_embed._types import DeviceLike, Reuse, Wire
 from pqc_embed.circuits.noise import Depolarizing, Noise
 from pqc_embed.circuits.placement import Placement
-from pqc_embed.execution.capabilities import Capabilities, lookup
+from pqc_embed.execution.capabilities import EXACT_SIMULATORS, Capabilities, lookup
 from pqc_embed.execution.shot_allocation import RepeatableDraws
+
+_SMALL_STATE_BYTES = 16 * 2**12
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -38,6 +40,8 @@ class Plan:
         drawing: Whether the circuits are only being drawn, and so must show their gates.
         placement: The qubits that the model's tree was grown on, if it was grown on a chip.
         one_copy: Whether one copy of the model runs for all that the circuit holds.
+        cut: How many qubits one copy takes, if a simulator runs the copies one by one, or else 0.
+        cost_wires: The wires of the labels, the readout and the coins.
         draws: What a retry needs to draw the same rows.
 
     These are decided from the above, and nowhere else:
@@ -66,6 +70,8 @@ class Plan:
     drawing: bool = False
     placement: Placement | None = None
     one_copy: bool = False
+    cut: int = 0
+    cost_wires: frozenset[Wire] = frozenset()
     draws: RepeatableDraws = field(default_factory=RepeatableDraws)
 
     noiseless: bool = field(init=False)
@@ -90,7 +96,7 @@ class Plan:
 
     def width(self, tape: QuantumScript) -> int:
         """Return how many qubits the device will simulate for this tape."""
-        return self.reuse or len(tape.wires)
+        return self.reuse or self.cut or len(tape.wires)
 
     def __repr__(self) -> str:
         shown = [
@@ -98,6 +104,7 @@ class Plan:
             "user_gates",
             "reuse",
             "one_copy",
+            "cut",
             *(f.name for f in fields(self) if not f.init),
         ]
         rows = [["device", self.capabilities.name], *([n, repr(getattr(self, n))] for n in shown)]
@@ -118,3 +125,19 @@ def needs_one_copy(device: DeviceLike, noise: Noise, reuse: Reuse, only_predicts
     """
     foreseen = Plan(lookup(device), noise=noise, reuse=int(reuse is True))
     return foreseen.copies_alike and (foreseen.whole_dataset or only_predicts)
+
+
+def should_cut(device: DeviceLike, n_one: int, n_whole: int, reuse: Reuse) -> bool:
+    """Whether an exact simulator should run a circuit's copies one by one, on `n_one` of its wires.
+
+    A narrow circuit runs faster whole. If even one copy needs qubit reuse, that serves for all.
+    """
+    capabilities, wires = lookup(device), getattr(device, "wires", None)
+    if capabilities.name not in EXACT_SIMULATORS or not capabilities.state_base or reuse is True:
+        return False
+    room = n_whole if wires is None else len(wires)
+    if getattr(device, "readout_err", None) or n_one > room or not capabilities.holds(n_one):
+        return False
+    return n_one < n_whole and (
+        n_whole > room or capabilities.state_bytes(n_whole) > _SMALL_STATE_BYTES
+    )

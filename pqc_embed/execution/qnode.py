@@ -18,6 +18,7 @@ from pqc_embed._compat.queue_lock import lock_copies, locked
 from pqc_embed._types import Batch
 from pqc_embed.circuits.cost_and_model_circuits import whole_templates
 from pqc_embed.execution.call_context import Call, with_call
+from pqc_embed.execution.prepared_call import prepared_call
 from pqc_embed.execution.wrapper_device import plan_of
 
 
@@ -109,6 +110,8 @@ class GuardedQNode(LockedQNode):
             watch = partial(watch_argument, check=self._check_order)
             args, kwargs = tree_map(watch, (args, kwargs))
         args, kwargs = tuple(map(_widened, args)), {k: _widened(v) for k, v in kwargs.items()}
+        if len(args) == 1 and not kwargs and (call := prepared_call(self, args[0])):
+            return watch_result(call(), self._check_order)
         with _without_autocast():
             return watch_result(super().__call__(*args, **kwargs), self._check_order)
 

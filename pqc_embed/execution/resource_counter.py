@@ -53,6 +53,11 @@ def has_limit() -> bool:
     return any(counter.limit is not None for counter in _COUNTERS.get())
 
 
+def only_counts() -> bool:
+    """Whether the counters want no more than the number of circuits that really run."""
+    return not any(each.dry_run or each.tapes is not None for each in _COUNTERS.get())
+
+
 def count_circuits(tapes: Sequence[QuantumScript], circuits: int, shots: int) -> None:
     """Count tapes that are about to be sent. If they pass a limit, forget all that is unsent."""
     counters = _COUNTERS.get()

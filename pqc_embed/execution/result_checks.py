@@ -36,8 +36,12 @@ def _probabilities(tape: QuantumScript, values: Array) -> Array | None:
 def check_result(tape: QuantumScript, result: Result, device: str) -> None:
     """Refuse a result of the wrong shape, or an exact probability outside [0, 1].
 
-    The tape has been through the steps, so it has one `expval` or `probs` and no shot vector.
+    The tape has been through the steps, so it measures `expval` or `probs` and has no shot vector.
     """
+    if len(tape.measurements) > 1:
+        for k, measurement in enumerate(tape.measurements):
+            check_result(QuantumScript(tape.operations, [measurement]), result[k], device)
+        return
     (measurement,) = tape.measurements
     if measurement.wires and HadamardBatch not in map(type, tape.operations[1:2]):
         rows = (tape.batch_size,) if tape.batch_size else ()

@@ -65,6 +65,9 @@ def _on_qnode(
         return transform.default_qnode_transform(qnode, args, kwargs | {"device": device})
     # Our own QNodes reuse qubits in their last step, after the noise and the rows.
     plan = replace(
-        device.plan, reuse=reused_width(qnode.func.sample(device.plan.one_copy)), asked_reuse=True
+        device.plan,
+        reuse=reused_width(qnode.func.sample(device.plan.one_copy)),
+        asked_reuse=True,
+        cut=0,
     )
     return qnode.update(device=WrapperDevice(device.target, plan, device.stream, device.ours))

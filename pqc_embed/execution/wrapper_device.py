@@ -20,6 +20,7 @@ from pqc_embed._compat.traced_tensor_errors import unless_untraceable
 from pqc_embed._types import Batch
 from pqc_embed.circuits.row_preparation import WeightedRows
 from pqc_embed.execution import hadamard_batch
+from pqc_embed.execution.advice import warn_if_slow
 from pqc_embed.execution.job_count import in_one_job, n_jobs, warn_of_jobs
 from pqc_embed.execution.plan import Plan
 from pqc_embed.execution.resource_counter import count_jobs, is_dry_run
@@ -133,7 +134,6 @@ class WrapperDevice(Device):
 
     compute_derivatives = _forward("compute_derivatives")
     compute_jvp = _forward("compute_jvp")
-    execute_and_compute_derivatives = _forward("execute_and_compute_derivatives")
     execute_and_compute_jvp = _forward("execute_and_compute_jvp")
     execute_and_compute_vjp = _forward("execute_and_compute_vjp")
 
@@ -146,6 +146,12 @@ class WrapperDevice(Device):
         if is_dry_run():
             return qml.device("null.qubit").execute(circuits)
         warn_of_jobs(self.target, capabilities, circuits)
+        by_device = bool(
+            execution_config and execution_config.gradient_method in ("backprop", "adjoint")
+        )
+        warn_if_slow(
+            capabilities, circuits, by_device and any(t.trainable_params for t in circuits)
+        )
         if self.plan.one_job:
             with self.plan.draws.undone_on_failure(self.plan.rng):
                 return self.target.execute(circuits, execution_config)
@@ -158,6 +164,13 @@ class WrapperDevice(Device):
             for job in split_into_jobs(self.target, circuits)
         )
         return tuple(result for job in results for result in job)
+
+    @locked
+    def execute_and_compute_derivatives(
+        self, circuits: Sequence[QuantumScript], execution_config: Config = None
+    ) -> tuple[ResultBatch, ResultBatch]:
+        warn_if_slow(self.plan.capabilities, circuits, with_gradient=True)
+        return self.target.execute_and_compute_derivatives(circuits, execution_config)
 
     @locked
     def compute_vjp(

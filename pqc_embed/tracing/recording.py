@@ -88,12 +88,12 @@ class Recording:
         """Return the gates with the numbers in `inputs` substituted for their symbols."""
         known: dict[int, Tensor] = {}
         return [
-            rebind(op, [evaluate(unpacked(op.data[0]), inputs, known)]) if _is_symbolic(op) else op
+            rebind(op, [evaluate(unpacked(op.data[0]), inputs, known)]) if is_symbolic(op) else op
             for op in self.ops
         ]
 
 
-def _is_symbolic(op: Operator) -> bool:
+def is_symbolic(op: Operator) -> bool:
     values = parameters(op)
     return any(isinstance(v, Symbol) or getattr(v, "dtype", None) == object for v in values)  # noqa: E721
 
@@ -142,7 +142,7 @@ class UserCircuit:
         gates = list(self._plain_gates(tape.operations))
         for gate in gates:
             base = gate.base if isinstance(gate, qml.ops.Conditional) else gate
-            if not _is_symbolic(base) and (size := base.batch_size):
+            if not is_symbolic(base) and (size := base.batch_size):
                 raise ValueError(
                     f"`{self.name}` must apply one circuit, with no batch of its own, got "
                     f"{gate.name} on wires {gate.wires.tolist()} with a batch of {size}. "
@@ -178,7 +178,7 @@ class UserCircuit:
         inputs = [symbols(name, shape, value_requests) for name, shape in shapes]
         try:
             ops, again = self.call(inputs, wires), self.call(inputs, wires)
-            first, second = ([_signature(op, _is_symbolic(op)) for op in o] for o in (ops, again))
+            first, second = ([_signature(op, is_symbolic(op)) for op in o] for o in (ops, again))
         except Exception as error:
             # Any library may fail on a symbol, so the error only means that there is no recording.
             # If the function itself is at fault, the later call with numbers raises the error
@@ -188,7 +188,7 @@ class UserCircuit:
             return None
         scalars = all(
             _can_broadcast(op) and isinstance(unpacked(op.data[0]), Symbol)
-            for op in filter(_is_symbolic, ops)
+            for op in filter(is_symbolic, ops)
         )
         if value_requests or first != second or not scalars:
             return None

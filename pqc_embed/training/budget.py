@@ -76,7 +76,11 @@ def _training_counts(qnode: QNode, optimizer: Optimizer, steps: int) -> list[int
 def _wires_needed(qnode: QNode) -> int:
     ancillas = qnode.execute_kwargs["max_diff"] * needs_ancilla(qnode.diff_method)
     plan, circuit = qnode.device.plan, qnode.func
-    return plan.reuse or (len(circuit.model_wires) if plan.one_copy else circuit.width) + ancillas
+    return (
+        plan.reuse
+        or plan.cut
+        or (len(circuit.model_wires) if plan.one_copy else circuit.width) + ancillas
+    )
 
 
 def _prediction_budget(qnode: QNode, rows: int | ArrayLike | None) -> Budget:
@@ -95,8 +99,10 @@ def _prediction_budget(qnode: QNode, rows: int | ArrayLike | None) -> Budget:
     with _dry_run(qnode) as counter:
         qnode(np.array(quantum_function.ansatz.initial_weights(0)), rows)
     plan = qnode.device.plan
-    wires = plan.reuse or len(
-        quantum_function.model_wires if plan.one_copy else quantum_function.wires
+    wires = (
+        plan.reuse
+        or plan.cut
+        or len(quantum_function.model_wires if plan.one_copy else quantum_function.wires)
     )
     return Budget(wires, counter.circuits, counter.shots, counter.jobs)
 

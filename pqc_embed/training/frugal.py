@@ -14,7 +14,7 @@ import numpy as np
 import pennylane as qml
 
 from pqc_embed._types import Array, CostFunction
-from pqc_embed.training.batch_evaluation import measure, price
+from pqc_embed.training.batch_evaluation import BatchEvaluator
 from pqc_embed.training.optimizers import Stepper
 from pqc_embed.training.shot_budget import ShotBudget
 
@@ -128,7 +128,8 @@ class FrugalStepper(Stepper):
 
     def __init__(self, cost: CostFunction, weights: Array, shot_budget: ShotBudget) -> None:
         self.cost, self.shot_budget = _checked(cost, shot_budget), shot_budget
-        self.price = price(self.cost, weights)
+        self.measure = BatchEvaluator(self.cost, weights)
+        self.price = self.measure.price(weights)
         # The seed comes from the starting weights, so the same start gives the same directions.
         rng = np.random.default_rng(crc32(weights.tobytes()))
         self.optimizer = Frugal(rng, np.zeros(weights.size), np.zeros(weights.size))
@@ -150,9 +151,9 @@ class FrugalStepper(Stepper):
         # to measuring the cost at the unshifted weights instead.
         if left < 2 * n_directions * shots + full_effort_shots / 2:
             state.move = np.zeros(weights.size)
-            return measure(self.cost, weights[None], max(1, left))[0], self.pending(weights)
+            return self.measure(weights[None], max(1, left))[0], self.pending(weights)
         shifts = state.directions(n_directions, spent)
         points = weights + np.concatenate([shifts, -shifts]).reshape(-1, *weights.shape)
-        up, down = measure(self.cost, points, shots).reshape(2, -1)
+        up, down = self.measure(points, shots).reshape(2, -1)
         state.learn(shifts, up, down, spent)
         return float(np.mean(up + down) / 2), self.pending(weights)

@@ -105,7 +105,7 @@ def _schedule(
     )
 
 
-def _wires_needed(op: Operator) -> tuple[Wire, ...]:
+def wires_needed(op: Operator) -> tuple[Wire, ...]:
     """Return the wires that a gate needs, including those whose outcomes it is conditioned on."""
     if isinstance(op, qml.ops.Conditional):
         return (op.wires + op.meas_val.wires).labels
@@ -122,8 +122,8 @@ def _schedule_around_ancilla(
     single-qubit gates again. It is also None if a controlled gate does not follow a gate that the
     model's schedule keeps.
     """
-    on_ancilla = [k for k, op in enumerate(ops) if ancilla in _wires_needed(op)]
-    controls = [k for k in on_ancilla if len(_wires_needed(ops[k])) > 1]
+    on_ancilla = [k for k, op in enumerate(ops) if ancilla in wires_needed(op)]
+    controls = [k for k in on_ancilla if len(wires_needed(ops[k])) > 1]
     middle = [ops[k] for k in on_ancilla if controls and controls[0] <= k <= controls[-1]]
     if not middle or not all(
         isinstance(op, _CONTROLLED) and op.wires[0] == ancilla for op in middle
@@ -143,10 +143,10 @@ def _schedule_around_ancilla(
         if k in controls and k not in readout:
             after.setdefault(latest.get(op.wires[1], -1), []).append(k)
         elif k not in on_ancilla:
-            latest |= dict.fromkeys(_wires_needed(op), k)
+            latest |= dict.fromkeys(wires_needed(op), k)
     read = [wire for k in readout for wire in ops[k].wires] + measured
     outputs = tuple(wire for wire in dict.fromkeys(read) if wire != ancilla)
-    schedule = _schedule(tuple(_wires_needed(ops[k]) for k in model), outputs, pinned)
+    schedule = _schedule(tuple(wires_needed(ops[k]) for k in model), outputs, pinned)
     if not set(after) <= {model[position] for position, _ in schedule.steps}:
         return None
     steps = []
@@ -173,7 +173,7 @@ def _scheduled(tape: QuantumScript) -> tuple[list[Operator], _Schedule]:
         schedule = _schedule_around_ancilla(ops, ancilla, measured, pinned)
         if schedule is not None:
             return ops, schedule
-    return ops, _schedule(tuple(map(_wires_needed, ops)), tuple(dict.fromkeys(measured)), pinned)
+    return ops, _schedule(tuple(map(wires_needed, ops)), tuple(dict.fromkeys(measured)), pinned)
 
 
 def reused_width(tape: QuantumScript) -> int:

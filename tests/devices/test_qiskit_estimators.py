@@ -11,6 +11,8 @@ from numpy.testing import assert_allclose
 from pennylane.exceptions import DeviceError
 from qiskit.providers.fake_provider import GenericBackendV2
 from qiskit.transpiler import CouplingMap, InstructionProperties
+from qiskit_aer import AerSimulator
+from qiskit_aer.noise import NoiseModel
 from sklearn.base import clone
 from sklearn.model_selection import cross_val_score
 
@@ -158,3 +160,15 @@ def test_a_stored_file_of_version_3_predicts_as_it_did():
     model = pe.load(FIXTURES / "chip-v3.json")
     assert list(model.ansatz_.physical_qubits) == expected["physical_qubits"]
     assert_allclose(model.predict_proba(expected["rows"]), expected["chip"], atol=1e-9)
+
+
+def test_a_noise_model_on_the_chip_is_warned_of_or_used():
+    chip, errors = grid(), NoiseModel()
+    errors.add_all_qubit_readout_error([[1, 0], [0.4, 0.6]])
+    chip = AerSimulator.from_backend(chip, noise_model=errors)
+    device = qml.device("pqc_embed.tree", backend=chip)
+    with pytest.warns(UserWarning, match="not the noise model that is set on it"):
+        unaware = fitted(chip).set_params(device=device)
+    aware = fitted(chip, device=device)
+    assert aware.ansatz_ == unaware.ansatz_
+    assert aware.score(X, Y) > unaware.score(X, Y) + 0.1

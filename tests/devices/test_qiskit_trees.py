@@ -388,3 +388,9 @@ def test_the_picture_on_the_chip():
     coupled = chip.coupling_map.distance_matrix
     assert distances[coupled == 1].max() < distances[coupled > 1].min()
     plt.close(ax.figure)
+
+
+def test_the_largest_tree_leaves_no_room_for_an_ancilla():
+    chip = grid(2, 2)
+    with pytest.raises(ValueError, match=r"must have 5 qubits .* got 4.*'parameter-shift'"):
+        pe.cost_qnode(pe.Hierarchical(3, chip), dataset(3), device=exact(chip))

@@ -13,7 +13,7 @@ from pennylane.exceptions import DeviceError
 from reference import ramp, random_circuit, random_dataset
 
 import pqc_embed as pe
-from pqc_embed.devices.tree import contraction_plan, engine
+from pqc_embed.devices.tree import engine, planner
 
 TREE = "pqc_embed.tree"
 WIRES = ["a", 0, "b", 3]
@@ -239,9 +239,9 @@ def test_plans_are_reused():
     ansatz = pe.Hierarchical(32)
     cost = pe.cost_qnode(ansatz, random_dataset(0, 3, 32), device=TREE)
     qml.grad(cost)(ansatz.initial_weights(0))
-    misses = contraction_plan.contraction_for.cache_info().misses
+    misses = planner.plan_for.cache_info().misses
     qml.grad(cost)(ansatz.initial_weights(1))
-    assert contraction_plan.contraction_for.cache_info().misses == misses
+    assert planner.plan_for.cache_info().misses == misses
 
 
 @pytest.mark.slow
@@ -258,7 +258,7 @@ def test_mera_trains_at_16_qubits():
 @pytest.mark.parametrize(
     ("body", "message"),
     [
-        (lambda: (qml.QFT(range(14)), qml.probs())[1], r"cluster of 1\d qubits.*lightning.qubit"),
+        (lambda: (qml.QFT(range(48)), qml.probs())[1], r"or a state vector of 48.*none can run it"),
         (lambda: qml.probs(wires=range(60)), "cluster of 30 qubits"),
         (lambda: qml.state(), "state"),
         (lambda: (qml.Projector([0], 0), qml.probs(0))[1], "Projector.*trace"),

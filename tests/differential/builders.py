@@ -22,6 +22,7 @@ from drawing import N_ARGUMENTS, QISKIT
 from judging import built, evaluate, judge, main
 from numpy.testing import assert_allclose
 from pennylane.operation import Channel
+from state_vectors import sometimes_forced
 
 import pqc_embed as pe
 
@@ -141,7 +142,8 @@ def compare(case, answer):
 def outcome(seed, family="narrow", **chosen):
     own = hierarchical_cases.is_hierarchical(seed, family)
     kind = hierarchical_cases.Case if own else builder_cases.Case
-    return judge(lambda attempt: kind(seed, attempt, family, **chosen), compare)
+    with sometimes_forced(seed):
+        return judge(lambda attempt: kind(seed, attempt, family, **chosen), compare)
 
 
 if __name__ == "__main__":

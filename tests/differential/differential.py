@@ -20,6 +20,7 @@ from drawing import N_ARGUMENTS, QISKIT, NoReference
 from judging import built, evaluate, judge, main
 from numpy.testing import assert_allclose
 from plain_cases import HADAMARD, TRANSFORM, Case, leaves
+from state_vectors import sometimes_forced
 
 import pqc_embed as pe
 
@@ -134,7 +135,8 @@ def compare(case, answer, qnode=None):
 
 
 def outcome(seed, family="narrow"):
-    return judge(lambda attempt: Case(seed, attempt, family), compare)
+    with sometimes_forced(seed):
+        return judge(lambda attempt: Case(seed, attempt, family), compare)
 
 
 if __name__ == "__main__":

@@ -50,10 +50,10 @@ def test_reuse_changes_no_cost_or_gradient(cost, device, method, encoding, noise
 
 
 @pytest.mark.slow
-def test_the_hadamard_gradient_of_a_noisy_16_qubit_tree():
-    ansatz, noise = pe.Hierarchical(16), pe.Depolarizing(0.999, "gate")
-    data, weights = random_dataset(0, 1, 16), ansatz.initial_weights(0)
-    device = qml.device("default.mixed", wires=list("abcdef"))
+def test_the_hadamard_gradient_of_a_noisy_tree_that_reuses_qubits():
+    ansatz, noise = pe.Hierarchical(8), pe.Depolarizing(0.999, "gate")
+    data, weights = random_dataset(0, 1, 8), ansatz.initial_weights(0)
+    device = qml.device("default.mixed", wires=list("abcde"))
     narrow, plain = (pe.cost_qnode(ansatz, data, device=d, noise=noise) for d in (device, TREE))
     assert_allclose(qml.grad(narrow)(weights), qml.grad(plain)(weights), 0, 1e-9)
 
@@ -90,8 +90,8 @@ def test_the_default_iris_classifier_runs_elsewhere():
 @pytest.mark.parametrize(
     ("options", "error", "message"),
     [
-        ({}, MemoryError, "64 qubits.*takes 7 qubits.*without shots.*default.mixed"),
-        ({"device": "cirq.simulator", "shots": 9}, MemoryError, "cannot reset.*pqc_embed.qiskit"),
+        ({}, MemoryError, "64 qubits.*pqc_embed.tree.*default.mixed.*down to 7 qubits"),
+        ({"device": "cirq.simulator", "shots": 9}, MemoryError, "64 qubits.*`shots` on .lightning"),
         ({"device": qml.device("default.mixed", wires=6)}, ValueError, "come down to 7"),
         ({"device": "default.mixed", "reuse": False}, MemoryError, "64 qubits"),
         ({"reuse": "yes"}, ValueError, "`reuse`"),

@@ -16,9 +16,9 @@ from pqc_embed.devices.qiskit.noise_matrices import NoiseMatrices
 from pqc_embed.devices.qiskit.noisy_gates import noisy_gates, on_wires
 from pqc_embed.devices.tree import pauli_transfer
 from pqc_embed.devices.tree.contraction_plan import ContractionPlan
-from pqc_embed.devices.tree.conversion import MAX_WIDTH, Gate, Piece
+from pqc_embed.devices.tree.conversion import MAX_WIDTH, Gate
 from pqc_embed.devices.tree.engine import Run
-from pqc_embed.devices.tree.gate_fusion import best_order
+from pqc_embed.devices.tree.gate_fusion import schedule, too_wide
 
 # A word names some classical bits, and for each the Pauli components to read: I, Z or both.
 Word = tuple[tuple[int, tuple[int, ...]], ...]
@@ -51,10 +51,6 @@ class Values(NamedTuple):
         return found
 
 
-def _listed_gates(piece: Piece, offset: int, gates: list[Gate]) -> list[Gate]:
-    return gates
-
-
 class Contraction:
     """A transpiled circuit under its noise, for any values of its parameters."""
 
@@ -64,16 +60,16 @@ class Contraction:
         self._plan = lru_cache(maxsize=_PLANS_KEPT)(self._plan_anew)
 
     def _plan_anew(self, words: tuple[Word, ...]) -> ContractionPlan:
-        whole = Piece((_listed_gates, (self.gates,)), ())
-        ends = (tuple((self._bits[bit], keep) for bit, keep in word) for word in words)
-        try:
-            return ContractionPlan(((whole,),), tuple(((0,), each) for each in ends))
-        except DeviceError as error:
-            reason = str(error).partition(". ")[0]
+        ends = [tuple((self._bits[bit], keep) for bit, keep in word) for word in words]
+        circuits = [(schedule(self.gates, each), each) for each in ends]
+        if too_wide(largest := max(found.largest for found, _ in circuits)):
             raise DeviceError(
-                f"{reason}. On a chip, each SWAP joins the clusters of its qubits. Grow the tree "
-                "on the chip with layout=backend, reuse qubits, or leave the backend out."
-            ) from None
+                f"This circuit needs a cluster of {largest.bit_length() // 2} qubits, which this "
+                "computer's memory cannot hold. On a chip, each SWAP joins the clusters of its "
+                "qubits. Use a tree with layout=backend, and a feature map, if any, that couples "
+                "no qubits."
+            )
+        return ContractionPlan(circuits)
 
     def _runs(
         self, words: tuple[Word, ...], values: Values, one_by_one: bool = False
@@ -139,11 +135,11 @@ def contraction_of(
 
 
 def fits(circuit: QuantumCircuit, spare_qubits: int = 0) -> bool:
-    """Whether the circuit's clusters stay within the limit, with some qubits to spare."""
+    """Whether the circuit's clusters stay small enough to be quick, with some qubits to spare."""
     steps, any_gate = list(on_wires(circuit)), pauli_transfer.rotation("ZZ")
     gates = [Gate(any_gate, wires) for _, wires in steps if len(wires) > 1]
     ends = tuple((wires[0], (0, 3)) for gate, wires in steps if gate.clbits)
-    return best_order(gates, ends)[2] <= 4 ** (MAX_WIDTH - spare_qubits)
+    return schedule(gates, ends).largest <= 4 ** (MAX_WIDTH - spare_qubits)
 
 
 def sample(

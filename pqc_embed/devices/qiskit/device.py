@@ -236,6 +236,8 @@ class QiskitDevice(Device):
     def _transpile(self, groups: list[_Group]) -> list[Transpiled]:
         transpiler, delays = self._transpiler(), is_simulated(self.backend)
         transpiler.warn_of_unmet_noise()
+        sizes = ((g.structure, sum(map(conversion.n_angles, g.members[0][0]))) for g in groups)
+        transpiler.warn_if_slow(sizes, self.wires)
         found = [
             transpiler.get(each.structure, each.members[0][0], each.measured, self.wires, delays)
             for each in groups

@@ -19,6 +19,7 @@ from pqc_embed import _checks
 from pqc_embed._compat.queue_lock import locked
 from pqc_embed._types import Array
 from pqc_embed.chips.calibration import Calibration
+from pqc_embed.circuits.hadamard_batch import ancilla_of
 from pqc_embed.devices.qiskit import conversion, gates
 from pqc_embed.devices.qiskit.contraction import Contraction, Values, Word, contraction_of
 from pqc_embed.devices.qiskit.measurements import Basis, Readout, Term, checked
@@ -34,6 +35,8 @@ from pqc_embed.lowering.no_derivative import gate_name
 from pqc_embed.lowering.tensors import to_numpy
 
 _COUNTED = (mp.ExpectationMP, mp.ProbabilityMP, mp.VarianceMP)
+# A gate takes about this long to transpile and convert, and later this long to recognise.
+_SECONDS_PER_NEW_GATE, _SECONDS_PER_GATE = 7e-4, 2e-5
 
 
 @contextmanager
@@ -118,6 +121,17 @@ def _needs_loop(tape: QuantumScript) -> bool:
     return any(op.batch_size for op in tape.operations if not gates.is_native(op))
 
 
+def _warn_if_slow(tapes: Sequence[QuantumScript]) -> None:
+    """A Hadamard test has a structure for each circuit. Parameter-shift has the same for all."""
+    n_gates = sum(len(tape.operations) for tape in tapes)
+    is_test = bool(tapes) and ancilla_of(tapes[0].operations) is not None
+    _checks.warn_if_slow(
+        f"This call on {NAME}",
+        n_gates * (_SECONDS_PER_NEW_GATE if is_test else _SECONDS_PER_GATE),
+        lambda: "For a gradient without shots, diff_method='best' takes one pass.",
+    )
+
+
 class ExactChip:
     """Runs tapes for the tree device. It reads the backend's calibration anew for each batch."""
 
@@ -184,6 +198,7 @@ class ExactChip:
     def execute(self, tapes: Sequence[QuantumScript], rng: np.random.Generator) -> ResultBatch:
         chip = self._as_it_is_now()
         chip[0].warn_of_unmet_noise()
+        _warn_if_slow(tapes)
         with _refusals_explained():
             return tuple(self._run(tape, rng, chip) for tape in tapes)
 

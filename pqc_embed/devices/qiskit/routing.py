@@ -85,7 +85,7 @@ class Router:
         """Name the first of these qubits and couplers that the chip cannot use, if there is one."""
         for qubit in qubits:
             if qubit not in self._node_of:
-                return f"qubit {qubit}, or the way to it,"
+                return f"qubit {qubit} (or every way to it)"
         for a, b in couplers:
             if not self.graph.has_edge(self._node_of[a], self._node_of[b]):
                 return f"the coupler ({a}, {b})"

@@ -2,7 +2,7 @@
 
 import warnings
 from collections import OrderedDict
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from functools import cached_property, lru_cache
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
@@ -13,10 +13,11 @@ from pennylane.wires import Wires
 from qiskit import QuantumCircuit
 from qiskit.circuit import ParameterVector
 from qiskit.providers import BackendV2
-from qiskit.transpiler import PassManager, Target, generate_preset_pass_manager
+from qiskit.transpiler import PassManager, Target, TranspilerError, generate_preset_pass_manager
 from qiskit.transpiler.passes import Unroll3qOrMore
 from qiskit_aer.noise import NoiseModel
 
+from pqc_embed import _checks
 from pqc_embed._types import Wire
 from pqc_embed.chips import targets
 from pqc_embed.circuits.hadamard_batch import ancilla_of
@@ -28,6 +29,7 @@ from pqc_embed.devices.qiskit.routing import Pins, Router
 from pqc_embed.devices.qiskit.simulated_backend import runs_on_aer
 
 CACHE_SIZE = 4096  # A gradient has a structure for each weight.
+_SECONDS_PER_ANGLE = 4e-4
 
 
 class Transpiled(NamedTuple):
@@ -64,7 +66,7 @@ class Transpiler:
         build = targets.live_part if self.is_chip else targets.unconstrained
         self.target = build(target, names)
         self._width = target.num_qubits
-        self._cache: OrderedDict[Hashable, Transpiled] = OrderedDict()
+        self._cache: OrderedDict[tuple[Hashable, Wires | None, bool], Transpiled] = OrderedDict()
         self._passes = lru_cache(maxsize=256)(self._passes_anew)
 
     @cached_property
@@ -212,10 +214,26 @@ class Transpiler:
         else:
             gates, width = self._on_noisy_qubits(gates, numbers)
         translates = not self.is_chip and any(g.operation.name not in self.target for g in gates)
-        found = self._passes(tuple(layout), translates).run(
-            pre_layout_rewrites.assembled(gates, circuit, width)
-        )
+        try:
+            found = self._passes(tuple(layout), translates).run(
+                pre_layout_rewrites.assembled(gates, circuit, width)
+            )
+        except TranspilerError as error:
+            raise DeviceError(
+                f"Qiskit cannot transpile this circuit for {self.name}: {error} That happens on a "
+                "chip which mixes CX and ECR couplers. Use another backend."
+            ) from None
         return self._with_delays(found) if delays and self._is_timed(found) else found
+
+    def warn_if_slow(self, structures: Iterable[tuple[Hashable, int]], wires: Wires | None) -> None:
+        """Warn if these structures, each with its number of angles, take long to transpile."""
+        known = {structure for structure, own, _ in self._cache if own == wires}
+        n_angles = sum(n for structure, n in structures if structure not in known)
+        _checks.warn_if_slow(
+            f"Transpiling these circuits for {self.name}",
+            n_angles * _SECONDS_PER_ANGLE * self.is_chip,
+            lambda: "Each circuit of a Hadamard test differs, but 'parameter-shift' has just one.",
+        )
 
     def get(
         self,

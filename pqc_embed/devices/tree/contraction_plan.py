@@ -4,7 +4,7 @@ A contraction that several circuits have in common appears in the graph only onc
 no angles, only their positions, so it is cached and serves for every value of the parameters.
 """
 
-import gc
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from itertools import product
@@ -15,13 +15,12 @@ import numpy as np
 
 from pqc_embed._types import Array, Wire
 from pqc_embed.devices.tree import pauli_transfer
-from pqc_embed.devices.tree.conversion import Gate, Piece, gates
-from pqc_embed.devices.tree.gate_fusion import Block, Ends, schedule
+from pqc_embed.devices.tree.conversion import Gate
+from pqc_embed.devices.tree.gate_fusion import Block, Ends, Schedule
 from pqc_embed.devices.tree.kernels import GENERAL, LEAVES, PAIR
 
-# A request describes one circuit: the numbers that `Structure` gave to its operations, and
-# the Pauli components to read at its end.
-Request = tuple[tuple[int, ...], Ends]
+# A circuit is the order of its blocks, and the Pauli components to read at its end.
+Circuit = tuple[Schedule, Ends]
 # A step is one gate of a block: its transfer matrix, the positions of its wires within the block,
 # and the slot of its angle (see `Gate.slot`).
 _Step = tuple[pauli_transfer.Kind, tuple[int, ...], int]
@@ -104,7 +103,7 @@ class ContractionPlan:
             pair of words that it rotates.
     """
 
-    def __init__(self, operations: tuple[tuple[Piece, ...], ...], requests: tuple[Request, ...]):
+    def __init__(self, circuits: Sequence[Circuit]) -> None:
         self._known: dict[tuple, int] = {}
         self._ranges: dict[tuple, tuple[int, ...]] = {}
         self._nodes: list[tuple[int, ...]] = [(0,) * 11] * 2
@@ -119,17 +118,7 @@ class ContractionPlan:
         self.matrix_size = 0
         self.given: dict[int, tuple[bool, slice]] = {}
 
-        # These are the next free slots among the shared angles and among the columns of the rows.
-        offsets = [0, 0]
-        expanded: list[list[Gate]] = [[] for _ in operations]
-        for op_gates, pieces in zip(expanded, operations, strict=True):
-            for piece in pieces:
-                op_gates += gates(piece, offsets[piece.per_row])
-                offsets[piece.per_row] += piece.n_angles
-        self._outputs = [
-            self._add_circuit([gate for number in numbers for gate in expanded[number]], ends)
-            for numbers, ends in requests
-        ]
+        self._outputs = [self._add_circuit(*circuit) for circuit in circuits]
 
         self.program = np.array(self._nodes, np.int64)
         # With clusters of more than two qubits, keep the order that `schedule` chose to keep them
@@ -165,9 +154,9 @@ class ContractionPlan:
         self._outputs = [(new_number[node], index) for node, index in self._outputs]
         self.given = {new_number[node]: at for node, at in self.given.items() if node in new_number}
 
-    def _add_circuit(self, circuit: list[Gate], ends: Ends) -> tuple[int, Array]:
+    def _add_circuit(self, circuit: Schedule, ends: Ends) -> tuple[int, Array]:
         """Add a circuit's nodes, and return its last node and the order to read its entries in."""
-        blocks, starts = schedule(circuit, ends)
+        blocks, starts = circuit.order, circuit.starts
         clusters: dict[Wire, _Cluster] = {}
         unconsumed: dict[_Cluster, None] = {}
         for block in blocks:
@@ -294,6 +283,10 @@ class ContractionPlan:
             self._coefficients += values.tolist()
         return self._ranges[key]
 
+    @property
+    def outputs(self) -> Array:
+        return self.keeping.outputs
+
     def _layout(self, address: Array) -> Layout:
         outputs = np.concatenate([address[node] + order for node, order in self._outputs])
         return Layout(address, outputs, int((address + self._sizes).max()))
@@ -319,19 +312,3 @@ class ContractionPlan:
                 if last_use[source] == node:
                     free[self._sizes[source]].append(address[source])
         return self._layout(np.array(address))
-
-
-@lru_cache(maxsize=32)
-def contraction_for(
-    operations: tuple[tuple[Piece, ...], ...], requests: tuple[Request, ...]
-) -> ContractionPlan:
-    """Return the contraction of these circuits, from the cache if their structure is known."""
-    # Pause the garbage collector. Building a contraction creates many small objects, which would
-    # trigger full collections that free nothing.
-    collecting = gc.isenabled()
-    gc.disable()
-    try:
-        return ContractionPlan(operations, requests)
-    finally:
-        if collecting:
-            gc.enable()

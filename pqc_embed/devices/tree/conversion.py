@@ -29,8 +29,10 @@ from pqc_embed.lowering.tensors import to_numpy
 from pqc_embed.lowering.walker import Target, decompose, lower
 
 NAME = "pqc_embed.tree"
-# A cluster may have at most this many qubits, and so 4**MAX_WIDTH entries.
+# A state that enters a contraction has at most this many qubits, and so 4**MAX_WIDTH entries.
 MAX_WIDTH = 10
+# From this width on, a pure state is given by its amplitudes, and not its Pauli coefficients.
+WIDE_STATE = 6
 _NO_EFFECT = {"Barrier", "GlobalPhase", "Identity", "Snapshot", "WireCut"}
 _RUN_ROW_BY_ROW = (StatePrepBase, Evolve, qml.SpecialUnitary)
 _COMMON_GATES = (
@@ -94,8 +96,8 @@ def is_native(op: Operator) -> bool:
 
 
 def is_given(op: Operator) -> bool:
-    """Whether `op` prepares a state that is loaded from its Pauli coefficients, without gates."""
-    return isinstance(op, StatePrep | SummedRows) and len(op.wires) <= MAX_WIDTH
+    """Whether `op` prepares a state that is loaded from its numbers, without gates."""
+    return isinstance(op, StatePrep | SummedRows)
 
 
 def _has_array(op: Operator) -> bool:
@@ -214,6 +216,9 @@ def _pieces_of_lowered(op: Operator) -> Iterator[tuple[Piece, Array | None]]:
             yield from (
                 (Piece(g.kind, voters), None) for g in _noisy_gates(Majority, 3, False, op.lam)
             )
+    elif isinstance(op, StatePrep) and len(wires) >= WIDE_STATE:
+        numbers = np.ascontiguousarray(to_numpy(op.data[0]), complex).view(float)
+        yield Piece(pauli_transfer.AMPLITUDES, wires, numbers.shape[-1], numbers.ndim > 1), numbers
     elif is_given(op):
         yield (
             Piece(pauli_transfer.GIVEN, wires, 4 ** len(wires), op.coefficients.ndim > 1),

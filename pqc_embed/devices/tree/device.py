@@ -4,6 +4,7 @@ from copy import copy
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
+import numpy as np
 import pennylane as qml
 from pennylane.devices import Device, ExecutionConfig, preprocess
 from pennylane.devices.modifiers import simulator_tracking, single_tape_support
@@ -21,15 +22,18 @@ from pqc_embed._compat.torch_interface import RaggedGradients
 from pqc_embed._types import Batch, Seed
 from pqc_embed.circuits.hadamard_batch import HadamardBatch, n_circuits
 from pqc_embed.devices.tree import execution, hadamard_batch
-from pqc_embed.devices.tree.conversion import NAME, is_native
+from pqc_embed.devices.tree.conversion import NAME, WIDE_STATE, is_native
 from pqc_embed.devices.tree.measurements import LINEAR, OF_STATE, check_sampled, exact, sampled
 from pqc_embed.gradients.guard import Guard, OurDevice, guarded
 from pqc_embed.gradients.linear_measurements import linear_in_rotations
 from pqc_embed.lowering.differentiable import Keep
 from pqc_embed.lowering.measured_wires import with_measured_wires
 from pqc_embed.lowering.mid_circuit import deferred
-from pqc_embed.lowering.parameters import parameters, without_tensors
+from pqc_embed.lowering.parameters import is_traced, parameters, without_tensors
+from pqc_embed.lowering.pauli_sums import sampled_sum
+from pqc_embed.lowering.state_operations import StatePrep
 from pqc_embed.lowering.tapes import single_tape
+from pqc_embed.lowering.tensors import to_numpy
 from pqc_embed.lowering.visible_parameters import with_visible_parameters
 
 if TYPE_CHECKING:
@@ -96,6 +100,20 @@ def _through_jax(
     return [], lambda _: jax_boundary.execute(tape, device, config, keep)
 
 
+def _with_given_state(tape: QuantumScript) -> QuantumScript:
+    """Load a wide, fixed first state as it is. It would take a gate for each amplitude."""
+    first = tape.operations[0] if tape.operations else None
+    if not isinstance(first, qml.StatePrep) or isinstance(first, StatePrep):
+        return tape
+    if len(first.wires) < WIDE_STATE or is_traced(first) or first.is_sparse:
+        return tape
+    state = to_numpy(first.data[0])
+    given = StatePrep(state / np.linalg.norm(state, axis=-1, keepdims=True), first.wires)
+    return tape.copy(
+        operations=[given, *tape.operations[1:]], trainable_params=tape.trainable_params
+    )
+
+
 @qml.transform
 @locked
 def _prepare(tape: QuantumScript, device: Device, config: ExecutionConfig) -> Batch:
@@ -108,14 +126,19 @@ def _prepare(tape: QuantumScript, device: Device, config: ExecutionConfig) -> Ba
         # Refuse an unsupported measurement first. Otherwise the tape would be split, and its other
         # measurements would go on to a gradient.
         check_sampled(tape)
-    tape = deferred(with_measured_wires(tape, device.wires))
+    tape = _with_given_state(deferred(with_measured_wires(tape, device.wires)))
     if device.wires is not None:
         steps.append(preprocess.validate_device_wires(wires=device.wires, name=NAME))
-    if tape.shots and (
-        len(tape.measurements) > 1
-        or any(
-            isinstance(m, ExpectationMP) and m.obs is not None and m.obs.arithmetic_depth
-            for m in tape.measurements
+    # A sum's bases are sampled together, unless a tracker must see a circuit for each.
+    if (
+        tape.shots
+        and (device.tracker.active or sampled_sum(tape) is None)
+        and (
+            len(tape.measurements) > 1
+            or any(
+                isinstance(m, ExpectationMP) and m.obs is not None and m.obs.arithmetic_depth
+                for m in tape.measurements
+            )
         )
     ):
         steps.append(_by_basis)
@@ -205,6 +228,13 @@ class TreeDevice(Device):
     @property
     def chip_qubits(self) -> int | None:
         return self._chip.n_qubits if self._chip else None
+
+    def holds(self, tape: QuantumScript) -> bool:
+        # The errors of other devices ask this before they advise this one.
+        try:
+            return execution.holds(_with_given_state(deferred(tape)))
+        except ValueError:  # PennyLane refuses to defer a postselection.
+            return False
 
     def supports_derivatives(
         self, execution_config: ExecutionConfig | None = None, circuit: QuantumScript | None = None

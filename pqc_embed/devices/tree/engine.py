@@ -8,7 +8,7 @@ import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numba
 import numpy as np
@@ -25,19 +25,27 @@ _TILE_BYTES = 2**28
 # A chunk needs about this many multiplications to be worth the overhead of a thread.
 _CHUNK_WORK = 2**23
 _MAX_CHUNKS = 16
+# One thread does about this many multiplications a second.
+_SPEED = 4e9
+_ONE_LANE_SLOWDOWN = 4
 
 T = TypeVar("T")
 
 
-def _aligned(n_vectors: int, width: int) -> Array:
+def aligned(n_vectors: int, width: int) -> Array:
     """Return zeros of shape `(n_vectors, width)` that start on a 64-byte cache line."""
     raw = np.zeros(n_vectors * width + 8)
     start = -raw.ctypes.data % 64 // 8
     return raw[start : start + n_vectors * width].reshape(n_vectors, width)
 
 
-class Run:
-    """A contraction together with the angles to evaluate it at.
+def warn_if_slow(multiplications: float) -> None:
+    remedy = "Use fewer rows or qubits, or for a gradient diff_method='best'."
+    _checks.warn_if_slow("This call on pqc_embed.tree", multiplications / _SPEED, lambda: remedy)
+
+
+class Evaluation:
+    """A plan together with the angles to evaluate it at.
 
     `shared` holds the angles that are the same for all rows, and `per_row` holds matrices of angles
     with one row per row of the batch. With a `mixture`, the results of the rows are averaged,
@@ -45,13 +53,9 @@ class Run:
     """
 
     def __init__(
-        self,
-        contraction: ContractionPlan,
-        shared: list[Array],
-        per_row: list[Array],
-        mixture: MixedDataset | None,
+        self, plan: Any, shared: list[Array], per_row: list[Array], mixture: MixedDataset | None
     ) -> None:
-        self.contraction, self.mixture = contraction, mixture
+        self.plan, self.mixture = plan, mixture
         # A gate without an angle has the slot -1, so it reads the zero that is appended here.
         self.angles = np.concatenate([*shared, [0.0]], dtype=float)
         rows = per_row[0] if len(per_row) == 1 else np.hstack(per_row or [np.zeros((1, 0))])
@@ -59,6 +63,12 @@ class Run:
         # Numba compiles a kernel separately for writable and for read-only arrays. Making the rows
         # always read-only saves one compilation.
         self.rows.flags.writeable = False
+
+
+class Run(Evaluation):
+    """Evaluates a contraction."""
+
+    plan: ContractionPlan
 
     @cached_property
     def _trig(self) -> Array:
@@ -69,7 +79,7 @@ class Run:
 
     def _block_matrices(self, matrices: Array, d_angles: Array) -> Array:
         """Fill `matrices`, or if `d_angles` is not empty, backpropagate from them into it."""
-        contraction, work = self.contraction, np.empty(4 * self.contraction.strip_size)
+        contraction, work = self.plan, np.empty(4 * self.plan.strip_size)
         tables = (
             contraction.strips,
             contraction.steps,
@@ -93,16 +103,19 @@ class Run:
         n_rows, n_bytes = len(self.rows), 8 * size
         width = TILE if n_bytes * TILE <= (_TILE_BYTES if n_rows > 2 else 2**20) else 1
         starts = range(0, n_rows, width)
-        affordable_chunks = n_rows * self.contraction.work_per_row // _CHUNK_WORK
+        affordable_chunks = n_rows * self.plan.work_per_row // _CHUNK_WORK
         n_chunks = min(_MAX_CHUNKS, len(starts) // 4, affordable_chunks)
         n_threads = min(n_chunks, numba.config.NUMBA_NUM_THREADS)
         _checks.fits_in_memory(
             "This circuit on pqc_embed.tree",
             n_bytes * width * max(1, n_threads),
-            "Use fewer gates on wide clusters, or lightning.qubit.",
+            "Use fewer gates on wide clusters, or for a gradient diff_method='parameter-shift'.",
         )
-        matrices = self._block_matrices(np.empty(4 * self.contraction.matrix_size), np.zeros(0))
-        graph = self.contraction.program, self.contraction.tables, layout.address, matrices
+        lanes = 1 if width > 1 else _ONE_LANE_SLOWDOWN
+        passes = 1 if len(layouts) == 1 else 4
+        warn_if_slow(n_rows * self.plan.work_per_row * lanes * passes / max(1, n_threads))
+        matrices = self._block_matrices(np.empty(4 * self.plan.matrix_size), np.zeros(0))
+        graph = self.plan.program, self.plan.tables, layout.address, matrices
 
         def tiles(chunk: range, work: Array) -> Iterator[slice]:
             # Set the constant nodes: the number 1, followed by |0> as (1, 0, 0, 1).
@@ -110,7 +123,7 @@ class Run:
             stage = np.zeros(STAGE * width)
             for start in chunk:
                 tile = slice(start, min(start + width, n_rows))
-                for node, (per_row, place) in self.contraction.given.items():
+                for node, (per_row, place) in self.plan.given.items():
                     values = self.rows[tile, place].T if per_row else self.angles[place, None]
                     lanes = slice(values.shape[1] if per_row else None)
                     work[layout.address[node] :][: len(values), lanes] = values
@@ -123,7 +136,7 @@ class Run:
             if not hasattr(per_thread, "workspaces"):
                 # Allocate the workspaces as one block. The memory allocator keeps one large block
                 # for the next call, but would return two halves to the system.
-                block = _aligned(size, width)
+                block = aligned(size, width)
                 per_thread.workspaces = [block[: layout.size], block[layout.size :]][: len(layouts)]
             return job(tiles(chunk, per_thread.workspaces[0]), graph, *per_thread.workspaces)
 
@@ -136,7 +149,7 @@ class Run:
 
     def values(self) -> Array:
         """Return the outputs of all requests for each row, or their mean over a mixture."""
-        layout, mixture = self.contraction.reusing, self.mixture
+        layout, mixture = self.plan.reusing, self.mixture
         shape = len(self.rows) if mixture is None else 0, len(layout.outputs)
         _checks.fits_in_memory("The result", 32 * shape[0] * shape[1], "Use a smaller batch.")
         values = np.empty(shape)
@@ -162,7 +175,7 @@ class Run:
         """
         # The backward pass needs the value of every node. A node's gradient, however, is needed
         # only between the node and its last consumer, so the gradients can reuse memory.
-        layout, d_layout, mixture = self.contraction.keeping, self.contraction.reusing, self.mixture
+        layout, d_layout, mixture = self.plan.keeping, self.plan.reusing, self.mixture
         d_rows = np.zeros(self.rows.shape if by_rows else (0, 0))
 
         def job(tiles: Iterator[slice], graph: Tables, work: Array, d_work: Array) -> tuple:
@@ -174,6 +187,11 @@ class Run:
                 np.add.at(d_work[:, : d_outputs.shape[1]], d_layout.outputs, d_outputs)
                 workspaces = work.ravel(), d_layout.address, d_work.ravel()
                 kernels.backward(graph, *workspaces, d_matrices, d_rows[tile], lanes)
+                for node, (per_row, place) in self.plan.given.items() if by_rows else ():
+                    d_given = d_work[d_layout.address[node] :][: place.stop - place.start]
+                    if per_row:
+                        d_rows[tile, place] = d_given[:, : tile.stop - tile.start].T
+                    d_given[:] = 0
             return value, d_matrices
 
         values, (first, *others) = zip(*self._map(job, layout, d_layout), strict=True)

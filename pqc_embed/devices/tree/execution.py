@@ -19,10 +19,11 @@ from pqc_embed._types import Array
 from pqc_embed.circuits.ansatz import HierarchicalCircuit
 from pqc_embed.circuits.row_preparation import MixedDataset
 from pqc_embed.devices.tree import measurements
-from pqc_embed.devices.tree.contraction_plan import Request, contraction_for
 from pqc_embed.devices.tree.conversion import NAME, Structure, is_native, takes_batch
 from pqc_embed.devices.tree.engine import Run
 from pqc_embed.devices.tree.measurements import Reading
+from pqc_embed.devices.tree.planner import Request, plan_for
+from pqc_embed.devices.tree.state_engine import StateRun, run_of
 from pqc_embed.gradients.linear_measurements import MARK_FIXED, no_gradient
 from pqc_embed.lowering.batches import split_rows, stack_rows
 from pqc_embed.lowering.no_derivative import gate_name
@@ -31,7 +32,9 @@ from pqc_embed.lowering.tensors import to_numpy
 _OPERATIONS_PER_CONTRACTION = 200_000
 # When autograd traces a cost, it asks for the gradient next. `_values` therefore computes both in
 # one pass, and leaves the run and its gradient here for `_pull_back`.
-_precomputed_gradient: ContextVar[tuple[Run, Array] | None] = ContextVar("ahead", default=None)
+_precomputed_gradient: ContextVar[tuple[Run | StateRun, Array] | None] = ContextVar(
+    "ahead", default=None
+)
 
 
 def _mixture(tape: QuantumScript) -> MixedDataset | None:
@@ -59,7 +62,7 @@ def _requests(structure: Structure, ops: tuple[int, ...], readings: list[Reading
     return [(ops + structure.share(r.gates), ends) for r in readings for ends in r.ends]
 
 
-def _make_run(structure: Structure, requests: list[Request], tape: QuantumScript) -> Run:
+def _make_run(structure: Structure, requests: list[Request], tape: QuantumScript) -> Run | StateRun:
     mixture = _mixture(tape)
     if not tape.batch_size and len(structure.angles[1]) > (mixture is not None):
         raise DeviceError(
@@ -70,20 +73,19 @@ def _make_run(structure: Structure, requests: list[Request], tape: QuantumScript
     # gives the result one row per entry of the batch.
     if tape.batch_size and not structure.angles[1]:
         structure.angles[1].append(np.zeros((tape.batch_size, 0)))
-    contraction = contraction_for(tuple(structure.pieces), tuple(requests))
-    return Run(contraction, *structure.angles, mixture)
+    return run_of(plan_for(tuple(structure.pieces), tuple(requests)), *structure.angles, mixture)
 
 
-def _values(run: Run, traced: bool) -> Array:
+def _values(run: Run | StateRun, traced: bool) -> Array:
     """Return the outputs. For a traced scalar cost over a dataset, also store the gradient."""
-    if not traced or run.mixture is None or len(run.contraction.keeping.outputs) > 1:
+    if not traced or run.mixture is None or len(run.plan.outputs) > 1:
         return run.values()
     gradient, _, value = run.gradients(np.ones((1, 1)), by_rows=False)
     _precomputed_gradient.set((run, gradient))
     return np.array([[value]])
 
 
-def _pull_back(run: Run, cotangents: Array, by_rows: bool) -> tuple[Array, Array]:
+def _pull_back(run: Run | StateRun, cotangents: Array, by_rows: bool) -> tuple[Array, Array]:
     """Return the gradients with respect to the shared angles and to the rows.
 
     The gradient that `_values` stored is used if it is for the same contraction, dataset and
@@ -92,7 +94,7 @@ def _pull_back(run: Run, cotangents: Array, by_rows: bool) -> tuple[Array, Array
     if precomputed := _precomputed_gradient.get():
         _precomputed_gradient.set(None)
         earlier, gradient = precomputed
-        same = earlier.contraction is run.contraction and earlier.mixture is run.mixture
+        same = earlier.plan is run.plan and earlier.mixture is run.mixture
         if same and np.array_equal(earlier.angles, run.angles):
             return cotangents.item() * gradient, np.zeros((0, 0))
     return run.gradients(np.atleast_2d(cotangents), by_rows)[:2]
@@ -104,25 +106,20 @@ def _execute_together(
     """Run tapes that have the same rows as one contraction, and yield the result of each."""
     structure = Structure()
     requests: list[Request] = []
-    readings = [
-        [measurements.sampled(tape, rng)]
-        if tape.shots and tape.measurements
-        else [measurements.exact(m, tape) for m in tape.measurements]
-        for tape in tapes
-    ]
-    for tape, tape_readings in zip(tapes, readings, strict=True):
+    readings = [measurements.readings_of(tape, rng) for tape in tapes]
+    for tape, (tape_readings, _) in zip(tapes, readings, strict=True):
         requests += _requests(structure, structure.share(tape.operations), tape_readings)
     traced = for_vjp and any(map(isbox, tapes[0].data))
     values = (
         _values(_make_run(structure, requests, tapes[0]), traced) if requests else np.zeros((1, 0))
     )
     values, start = values if tapes[0].batch_size else values[0], 0
-    for tape_readings in readings:
+    for tape_readings, combine in readings:
         results = []
         for reading in tape_readings:
             results.append(reading.finish(values[..., start : start + reading.size]))
             start += reading.size
-        yield results[0] if len(results) == 1 else tuple(results)
+        yield combine(results)
 
 
 @locked
@@ -210,3 +207,17 @@ def vjp_from(
 def vjp(tape: QuantumScript, cotangent: Result) -> tuple[Array, ...]:
     """Return the vector-Jacobian product, as one array per trainable parameter of the tape."""
     return vjp_from(_gradients, tape, cotangent)
+
+
+@locked
+def holds(tape: QuantumScript) -> bool:
+    """Whether memory can hold one row of this tape. This makes its plan, and runs nothing."""
+    structure = Structure()
+    try:
+        ops = split_rows(tape)[0].operations if _needs_loop(tape) else tape.operations
+        readings = [measurements.exact(m, tape) for m in tape.measurements]
+        requests = _requests(structure, structure.share(ops), readings)
+        plan_for(tuple(structure.pieces), tuple(requests))
+    except DeviceError:
+        return False
+    return True

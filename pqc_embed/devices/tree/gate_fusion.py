@@ -6,10 +6,10 @@ of its wires, and an unmeasured wire leaves its cluster after its last block.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from math import ceil, log2, prod
+from math import prod
+from typing import NamedTuple
 
-from pennylane.exceptions import DeviceError
-
+from pqc_embed import _checks
 from pqc_embed._types import Wire
 from pqc_embed.devices.tree import pauli_transfer
 from pqc_embed.devices.tree.conversion import MAX_WIDTH, Gate
@@ -27,6 +27,9 @@ Axes = dict[Wire, int]
 # circuits of moderate length.
 _WORTH_A_SEARCH = 4**4
 _MAX_SEARCHED_BLOCKS = 2000
+# The kernels' tables hold 32-bit offsets.
+_MAX_QUBITS = 15
+_BYTES_PER_ENTRY = 200
 
 
 @dataclass(eq=False)
@@ -157,30 +160,42 @@ def _greedy(blocks: list[Block], starts: dict[Wire, Gate]) -> list[Block]:
     return order
 
 
-def best_order(gates: Sequence[Gate], ends: Ends) -> tuple[list[Block], dict[Wire, Gate], int]:
-    """Return what `schedule` does, and the number of entries in the largest cluster."""
+class Schedule(NamedTuple):
+    """The blocks in order, and the gate that loads each wire that does not start as |0>.
+
+    `largest` is the number of entries in the largest cluster, and `total` that in all of them.
+    """
+
+    order: list[Block]
+    starts: dict[Wire, Gate]
+    largest: int
+    total: int
+
+
+def schedule(gates: Sequence[Gate], ends: Ends) -> Schedule:
     starts: dict[Wire, Gate] = {}
-    order = _fuse(_load_rows(light_cone(gates, dict(ends)), starts), ends, starts)
-    largest, _ = _sizes(order, starts)
+    cone = light_cone(gates, dict(ends))
+    if any(gate.kind is pauli_transfer.AMPLITUDES for gate in cone):
+        # Only a state vector can take amplitudes, so no contraction is large enough.
+        size = 4 ** max(_MAX_QUBITS + 1, len({wire for gate in cone for wire in gate.wires}))
+        return Schedule([], starts, size, size)
+    order = _fuse(_load_rows(cone, starts), ends, starts)
+    largest, total = _sizes(order, starts)
     # If a cluster exceeds two qubits, also try delaying each block until it is needed. On a layered
     # circuit this sweeps across the wires, and either direction may be the better one.
     if largest > 16:
         sweeps = depth_first(order, lambda b: b.index), depth_first(order, lambda b: -b.index)
         order = min(order, *sweeps, key=lambda blocks: _sizes(blocks, starts))
-        largest, _ = _sizes(order, starts)
+        largest, total = _sizes(order, starts)
     if largest > _WORTH_A_SEARCH and len(order) <= _MAX_SEARCHED_BLOCKS:
         order = min(order, _greedy(order, starts), key=lambda blocks: _sizes(blocks, starts))
-        largest, _ = _sizes(order, starts)
-    return order, starts, max(largest, prod(len(keep) for _, keep in ends))
+        largest, total = _sizes(order, starts)
+    result = prod(len(keep) for _, keep in ends)
+    return Schedule(order, starts, max(largest, result), total + result)
 
 
-def schedule(gates: Sequence[Gate], ends: Ends) -> tuple[list[Block], dict[Wire, Gate]]:
-    """Return the blocks in order, and the gate that loads each wire that does not start as |0>."""
-    order, starts, largest = best_order(gates, ends)
-    if largest > 4**MAX_WIDTH:
-        raise DeviceError(
-            f"This circuit needs a cluster of {ceil(log2(largest) / 2)} qubits, and at most "
-            f"{MAX_WIDTH} are supported on pqc_embed.tree. Use a narrower circuit or, if its "
-            "whole state fits in memory, lightning.qubit (default.mixed for channels)."
-        )
-    return order, starts
+def too_wide(n_entries: int) -> bool:
+    """Whether memory cannot hold a cluster of this size, with its tables and its neighbours."""
+    if n_entries <= 4**MAX_WIDTH:
+        return False
+    return n_entries > 4**_MAX_QUBITS or _BYTES_PER_ENTRY * n_entries > _checks.available_memory()

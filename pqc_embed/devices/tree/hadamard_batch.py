@@ -28,10 +28,11 @@ from pqc_embed.circuits.hadamard_batch import WORDS, controlled_generator
 from pqc_embed.circuits.noise import with_channels
 from pqc_embed.circuits.votes import Vote
 from pqc_embed.devices.tree import pauli_transfer
-from pqc_embed.devices.tree.contraction_plan import contraction_for
 from pqc_embed.devices.tree.conversion import Gate, Piece, Structure, fixed_gates, layout_gates
 from pqc_embed.devices.tree.engine import Run
 from pqc_embed.devices.tree.measurements import Reading
+from pqc_embed.devices.tree.planner import StatePlan, plan_for
+from pqc_embed.devices.tree.state_engine import StateRun, run_of
 from pqc_embed.lowering.own_operations import PAULI_ROTATIONS
 
 
@@ -111,16 +112,29 @@ def read(tape: QuantumScript, reading: Reading) -> Result:
     marginal = bool(np.abs(by_marginal).max() > 1e-14)
 
     angles = batch.weights[batch.weight_of]
-    angles = np.append(angles, 0 * angles) if marginal else angles
-    structure = Structure()
-    what = _gates_with_own_slots, (batch.ansatz, batch.lam, marginal)
-    numbers = (
-        structure.add(mixture),
-        structure.add_piece(Piece(what, tuple(wires), len(angles)), angles),
-    )
-    request = (*numbers, *map(structure.add, after[:closing_start])), ((readout, (3,)),)
-    run = Run(contraction_for(tuple(structure.pieces), (request,)), *structure.angles, mixture)
-    derivatives, _, z = run.gradients(np.ones((1, 1)), by_rows=False)
+
+    def run(angles: Array, marginal: bool) -> Run | StateRun:
+        structure = Structure()
+        what = _gates_with_own_slots, (batch.ansatz, batch.lam, marginal)
+        angles = np.append(angles, 0 * angles) if marginal else angles
+        numbers = (
+            structure.add(mixture),
+            structure.add_piece(Piece(what, tuple(wires), len(angles)), angles),
+        )
+        request = (*numbers, *map(structure.add, after[:closing_start])), ((readout, (3,)),)
+        return run_of(plan_for(tuple(structure.pieces), (request,)), *structure.angles, mixture)
+
+    # A state vector cannot take the map L_I. Without noise, that map is the mean of the rotations
+    # by pi/2 and -pi/2, so each circuit's own term can be had from two more runs.
+    by_shifts = marginal and batch.lam == 1 and Vote not in map(type, after)
+    by_shifts = by_shifts and isinstance(run(angles, False).plan, StatePlan)
+    derivatives, _, z = run(angles, marginal and not by_shifts).gradients(np.ones((1, 1)), False)
+    if by_shifts:
+        shifts = np.pi / 2 * np.eye(len(angles))
+        means = [
+            sum(run(angles + k * s, False).values().item() for k in (1, -1)) / 2 for s in shifts
+        ]
+        derivatives = np.append(derivatives[: len(angles)], np.subtract(means, z))
 
     # A circuit has its controlled generator in only one of a vote's copies, whereas the backward
     # pass sums the derivative over all of them.

@@ -22,6 +22,7 @@ from pqc_embed.devices.tree import pauli_transfer
 from pqc_embed.devices.tree.gate_fusion import ALL, Ends
 from pqc_embed.lowering.measured_wires import wire_order
 from pqc_embed.lowering.parameters import without_tensors
+from pqc_embed.lowering.pauli_sums import Basis, sampled_sum
 
 # These measurements are linear in the density matrix, so the device can differentiate them.
 LINEAR = (mp.ExpectationMP, mp.ProbabilityMP)
@@ -183,3 +184,29 @@ def sampled(tape: QuantumScript, rng: np.random.Generator) -> Reading:
         return per_shot_count if tape.shots.has_partitioned_shots else per_shot_count[0]
 
     return _probability_reading(gates, wires, finish)
+
+
+def sampled_basis(basis: Basis, shots: Sequence[int], rng: np.random.Generator) -> Reading:
+    """Return the reading of one basis of a sum. Its result has an entry for each of `shots`."""
+
+    def finish(probabilities: Array) -> Array:
+        probabilities = probabilities / probabilities.sum(axis=-1, keepdims=True)
+        return np.array([rng.multinomial(n, probabilities) @ basis.values / n for n in shots])
+
+    return _probability_reading(basis.gates, basis.wires, finish)
+
+
+def readings_of(
+    tape: QuantumScript, rng: np.random.Generator
+) -> tuple[list[Reading], Callable[[list[Result]], Result]]:
+    """Return what a tape needs to have read, and the function that makes its result of those."""
+    if (pauli_sum := sampled_sum(tape)) is not None:
+
+        def total(parts: list[Result]) -> Result:
+            found = pauli_sum.constant + sum(parts)
+            return tuple(found) if tape.shots.has_partitioned_shots else found[0]
+
+        return [sampled_basis(basis, list(tape.shots), rng) for basis in pauli_sum.bases], total
+    is_sampled = tape.shots and tape.measurements
+    found = [sampled(tape, rng)] if is_sampled else [exact(m, tape) for m in tape.measurements]
+    return found, lambda parts: parts[0] if len(parts) == 1 else tuple(parts)

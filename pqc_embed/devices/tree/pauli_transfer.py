@@ -7,12 +7,12 @@ vector.
 
 from dataclasses import dataclass
 from functools import lru_cache, reduce
-from itertools import product
 
 import numpy as np
 
 from pqc_embed._types import Array
 from pqc_embed.lowering.state_operations import PAULIS
+from pqc_embed.lowering.transfer_matrices import transfer_matrix
 
 LETTERS = "IXYZ"
 
@@ -23,36 +23,38 @@ class Kind:
 
     The matrix is terms[0] + cos(t) terms[1] + sin(t) terms[2]. A gate without an angle has only the
     first term. Kinds compare by identity, so the functions that create them are cached.
+
+    A state vector needs to know more: the Pauli `word` of a rotation, or the `unitary` matrix of a
+    fixed gate. A channel has neither.
     """
 
     terms: Array
+    word: str | None = None
+    unitary: Array | None = None
 
 
 # GIVEN is a marker and not a gate: its wires start in a state whose Pauli coefficients are passed
 # in place of angles.
 GIVEN = Kind(np.zeros(0))
+# AMPLITUDES is the same for a pure state, with the real and imaginary part of each amplitude.
+AMPLITUDES = Kind(np.zeros(0))
 # COPY is a marker too: its second wire starts as an independent copy of the state that its first
 # wire has at that point.
 COPY = Kind(np.zeros(0))
 
 
-@lru_cache(maxsize=3)
-def _words(n_wires: int) -> Array:
-    return np.array([reduce(np.kron, word) for word in product(PAULIS, repeat=n_wires)])
-
-
-def _transfer(kraus: Array) -> Array:
-    """Return R[i, j] = tr(P_i E(P_j)) / 2^k for the channel E with these Kraus matrices."""
-    size = kraus.shape[-1]
-    words = _words(size.bit_length() - 1)
-    images = (kraus[:, None] @ words @ kraus.conj().swapaxes(1, 2)[:, None]).sum(axis=0)
-    return np.einsum("iab,jba->ij", words, images).real / size
-
-
 @lru_cache(maxsize=512)
 def fixed(kraus: bytes, n_wires: int) -> Kind:
     """Return the gate or channel with these complex Kraus matrices, passed as bytes for caching."""
-    return Kind(_transfer(np.frombuffer(kraus, complex).reshape(-1, 2**n_wires, 2**n_wires))[None])
+    matrices = np.frombuffer(kraus, complex).reshape(-1, 2**n_wires, 2**n_wires)
+    return Kind(
+        transfer_matrix(kraus, n_wires)[None], unitary=matrices[0] if len(matrices) == 1 else None
+    )
+
+
+def _turned(word: str, angle: float) -> Array:
+    pauli = reduce(np.kron, [PAULIS[LETTERS.index(letter)] for letter in word])
+    return np.cos(angle / 2) * np.eye(len(pauli)) - 1j * np.sin(angle / 2) * pauli
 
 
 @lru_cache(maxsize=32)
@@ -61,20 +63,20 @@ def rotation(word: str) -> Kind:
 
     The three terms are solved for from the transfer matrices at t = 0, pi / 2 and pi.
     """
-    pauli = reduce(np.kron, [PAULIS[LETTERS.index(letter)] for letter in word])
     at_zero, at_half_pi, at_pi = (
-        _transfer((np.cos(t / 2) * np.eye(len(pauli)) - 1j * np.sin(t / 2) * pauli)[None])
-        for t in (0, np.pi / 2, np.pi)
+        transfer_matrix(_turned(word, t).tobytes(), len(word)) for t in (0, np.pi / 2, np.pi)
     )
     return Kind(
-        np.array([at_zero + at_pi, at_zero - at_pi, 2 * at_half_pi - at_zero - at_pi]).round() / 2
+        np.array([at_zero + at_pi, at_zero - at_pi, 2 * at_half_pi - at_zero - at_pi]).round() / 2,
+        word,
     )
 
 
 @lru_cache(maxsize=512)
 def with_fixed_angle(kind: Kind, angle: float) -> Kind:
     """Return the rotation `kind` at the given angle, as a gate that takes no angle."""
-    return Kind(np.tensordot([1, np.cos(angle), np.sin(angle)], kind.terms, 1)[None])
+    transfer = np.tensordot([1, np.cos(angle), np.sin(angle)], kind.terms, 1)
+    return Kind(transfer[None], unitary=_turned(kind.word, angle) if kind.word else None)
 
 
 @lru_cache(maxsize=32)

@@ -113,6 +113,17 @@ def fma(_: Context, a: Lanes, b: Lanes, c: Lanes) -> Typed:
 
 
 @intrinsic
+def fms(_: Context, a: Lanes, b: Lanes, c: Lanes) -> Typed:
+    """Return c - a * b, which LLVM may compute as one fused operation."""
+
+    def emit(context: BaseContext, builder: ir.IRBuilder, call: Signature, args: Args) -> ir.Value:
+        product = builder.fmul(args[0], args[1], flags=["contract"])
+        return builder.fsub(args[2], product, flags=["contract"])
+
+    return a(a, b, c), emit
+
+
+@intrinsic
 def total(_: Context, vector: Lanes) -> Typed:
     """Return the sum of the lanes of a vector."""
 

@@ -5,7 +5,8 @@ from pennylane.tape import QuantumScript
 
 from pqc_embed._types import Batch
 from pqc_embed.circuits.row_preparation import MixedDataset
-from pqc_embed.execution.capabilities import USE_TREE
+from pqc_embed.execution.advice import where_to_run
+from pqc_embed.execution.capabilities import TREE
 from pqc_embed.execution.plan import Plan
 from pqc_embed.lowering.own_operations import Preparation
 from pqc_embed.lowering.plain_gates import plain_gates
@@ -22,8 +23,12 @@ def check(tape: QuantumScript, plan: Plan) -> Batch:
             "results."
         )
     # The gradient of a vote is wider than the circuit that the builder checked.
-    if capabilities.state_base and not plan.reuse:
-        capabilities.check_memory(len(tape.wires))
+    if capabilities.state_base and not (
+        plan.reuse or plan.cut or capabilities.holds(len(tape.wires))
+    ):
+        capabilities.check_memory(
+            len(tape.wires), remedy=where_to_run(tape, lambda: len(tape.wires))
+        )
     # Backpropagation keeps every row's state after every gate.
     if plan.backprop and capabilities.state_base:
         first, n_wires = tape.operations[0], plan.width(tape)
@@ -31,6 +36,6 @@ def check(tape: QuantumScript, plan: Plan) -> Batch:
         large = n_rows * capabilities.state_bytes(n_wires) > 2**20
         if large and any(map(qml.math.requires_grad, tape.data)):
             gates = plain_gates([op for op in tape.operations if not isinstance(op, Preparation)])
-            remedy = f"{USE_TREE}, or a diff_method other than backprop."
+            remedy = f"Use another diff_method than backprop, or device={TREE!r}, which needs less."
             capabilities.check_memory(n_wires, 2 * n_rows * sum(1 for _ in gates), remedy)
     return single_tape(tape)

@@ -9,6 +9,7 @@ from pqc_embed.circuits.hadamard_batch import n_circuits
 from pqc_embed.execution.plan import Plan
 from pqc_embed.execution.resource_counter import count_circuits, has_limit
 from pqc_embed.execution.steps.votes import runs_per_shot
+from pqc_embed.lowering.pauli_sums import sampled_sum
 from pqc_embed.lowering.tapes import single_tape
 
 
@@ -37,8 +38,11 @@ def _by_basis(tape: QuantumScript) -> Batch:
 
 @qml.transform
 def count(tape: QuantumScript, plan: Plan) -> Batch:
-    tapes, postprocess = _by_basis(tape) if has_limit() else single_tape(tape)
-    circuits = len(tapes) * n_circuits(tape)
+    # The tree device samples the bases of a sum together, so they need only be counted.
+    together = sampled_sum(tape) if has_limit() and plan.whole_dataset else None
+    tapes, postprocess = _by_basis(tape) if has_limit() and not together else single_tape(tape)
+    counted = tapes * len(together.bases) if together else tapes
+    circuits = len(counted) * n_circuits(tape)
     shots = circuits * (tape.shots.total_shots or 0) * runs_per_shot(tape, plan)
-    count_circuits(tapes, circuits, shots)
+    count_circuits(counted, circuits, shots)
     return tapes, postprocess
