@@ -59,12 +59,10 @@ def default_qubit(*problem):
 
 
 def tensorcircuit(rows, labels, cost):
-    """Each Rot is one gate, and the rows are vectorised."""
+    """Each Rot is one gate, the rows are vectorised, and cotengra orders the contraction."""
     import jax
-    import tensorcircuit as tc
+    from tensorcircuit_tree import tc
 
-    tc.set_backend("jax")
-    tc.set_dtype("complex128")
     n = rows.shape[1]
 
     def model(weights, row):
@@ -162,12 +160,10 @@ def main(quick):
     if quick:
         print_table([*dense(6, 2, [lightning])])
         return
-    records = [*dense(20, 4, [lightning]), *dense(20, 1, [lightning])]
-    records += dense(
-        12, 200, [lightning, default_qubit, tensorcircuit], ("cnot", "fredkin", "squared")
-    )
-    print_table(records)
+    print_table([*dense(20, 4, [lightning]), *dense(20, 1, [lightning])])
     print_table([memory(12, n_rows) for n_rows in (200, 5000)])
+    peers = [lightning, default_qubit, tensorcircuit]
+    print_table([*dense(12, 200, peers, ("cnot", "fredkin", "squared"))])
 
 
 if __name__ == "__main__":

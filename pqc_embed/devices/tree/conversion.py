@@ -51,6 +51,8 @@ _COMMON_TRANSFERS = {
     kind: pauli_transfer.fixed(kind.compute_matrix().astype(complex).tobytes(), kind.num_wires)
     for kind in _COMMON_GATES
 }
+# Nearly every gate is one of these, which need no lowering.
+USUAL_GATES = frozenset({*_COMMON_GATES, *(getattr(qml, name) for name in PAULI_ROTATIONS)})
 
 
 class Piece(NamedTuple):
@@ -186,8 +188,7 @@ def pieces(op: Operator) -> Iterator[tuple[Piece, Array | None]]:
 
     The angles are a vector, a matrix with one such vector per row, or None for a fixed gate.
     """
-    # Nearly every call is for a gate of our own circuits, which is a piece as it is.
-    is_usual = type(op) in _COMMON_TRANSFERS or isinstance(op, Template | MixedDataset)
+    is_usual = type(op) in USUAL_GATES or isinstance(op, Template | MixedDataset)
     for gate in [op] if is_usual else lower([op], _KERNELS):
         yield from _pieces_of_lowered(gate)
 

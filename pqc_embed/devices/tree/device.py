@@ -22,7 +22,7 @@ from pqc_embed._compat.torch_interface import RaggedGradients
 from pqc_embed._types import Batch, Seed
 from pqc_embed.circuits.hadamard_batch import HadamardBatch, n_circuits
 from pqc_embed.devices.tree import execution, hadamard_batch
-from pqc_embed.devices.tree.conversion import NAME, WIDE_STATE, is_native
+from pqc_embed.devices.tree.conversion import NAME, USUAL_GATES, WIDE_STATE, is_native
 from pqc_embed.devices.tree.measurements import LINEAR, OF_STATE, check_sampled, exact, sampled
 from pqc_embed.gradients.guard import Guard, OurDevice, guarded
 from pqc_embed.gradients.linear_measurements import linear_in_rotations
@@ -142,7 +142,8 @@ def _prepare(tape: QuantumScript, device: Device, config: ExecutionConfig) -> Ba
         )
     ):
         steps.append(_by_basis)
-    to_lower = [op for op in tape.operations if not is_native(op) and parameters(op)]
+    unusual = (op for op in tape.operations if type(op) not in USUAL_GATES)
+    to_lower = [op for op in unusual if not is_native(op) and parameters(op)]
     if config.use_device_gradient:
         if to_lower or not all(map(_is_fixed_and_linear, tape.measurements)):
             steps.append(_for_device_gradient)

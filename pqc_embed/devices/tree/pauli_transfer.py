@@ -9,12 +9,15 @@ from dataclasses import dataclass
 from functools import lru_cache, reduce
 
 import numpy as np
+from scipy.linalg import hadamard
 
 from pqc_embed._types import Array
 from pqc_embed.lowering.state_operations import PAULIS
 from pqc_embed.lowering.transfer_matrices import transfer_matrix
 
 LETTERS = "IXYZ"
+# Up to this length, one matrix product is the fastest Walsh transform.
+_WALSH_BY_MATRIX = 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,12 +110,19 @@ def sparse(kind: Kind, positions: tuple[int, ...], n_wires: int) -> tuple[Array,
     return entries, kind.terms[term, row, column].repeat(index.shape[1])
 
 
+@lru_cache(maxsize=8)
+def _walsh_matrix(size: int) -> Array:
+    return hadamard(size) / size
+
+
 def walsh(values: Array) -> Array:
     """Convert the expectation values of the words made of I and Z to probabilities.
 
     This is a Walsh-Hadamard transform of the last axis, and it is its own transpose.
     """
     shape = values.shape
+    if shape[-1] <= _WALSH_BY_MATRIX:
+        return values @ _walsh_matrix(shape[-1])
     for bit in range(shape[-1].bit_length() - 1):
         pairs = values.reshape(-1, 2, 2**bit)
         values = np.stack([pairs[:, 0] + pairs[:, 1], pairs[:, 0] - pairs[:, 1]], axis=1)
