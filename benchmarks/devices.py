@@ -37,21 +37,23 @@ CALLS = [
     Call(TREE, "chain", 1024),
     Call(TREE, "map", 12, "fredkin"),
     Call(TREE, "states", 12),
-    Call(TREE, "dense", 22, "squared"),
-    Call(TREE, "re-uploading", 20),
-    Call(TREE, "dense", 9, noise=True),
-    Call(QUBIT, "dense", 16, "squared"),
-    Call(LIGHTNING, "dense", 20, "squared"),
+    Call(TREE, "dense", 20, "squared"),
+    Call(TREE, "re-uploading", 18),
+    Call(TREE, "dense", 8, noise=True),
+    Call(QUBIT, "dense", 14, "squared"),
+    Call(LIGHTNING, "dense", 18, "squared"),
     Call(MIXED, "dense", 6, noise=True),
     Call(QISKIT, "tree", 128, None, shots=200),
 ]
 
 
 def dense(weights, wires):
-    for k, wire in enumerate(wires):
-        qml.RY(weights[k], wire)
-    for k in [*range(len(wires) - 1, -1, -1), 1]:
-        qml.CNOT([wires[k], wires[k - 1]])
+    for distance in 1, 2, 3, 1:
+        for k, wire in enumerate(wires):
+            qml.RY(weights[k], wire)
+        for k, wire in enumerate(wires):
+            if (other := wires[(k + distance) % len(wires)]) != wire:
+                qml.CNOT([wire, other])
 
 
 def uploading(weights, row, wires):

@@ -15,12 +15,13 @@ _DIRECTIVES = frozenset({"measure", "reset", "delay"})
 
 def calibration(target: Target) -> Hashable:
     """Return all that a refresh of the target could change."""
+    # The tree device asks twice for each gradient, so the numbers are listed in the quickest way.
+    by_name = [(name, target[name]) for name in sorted(target.operation_names)]
     uses = tuple(
-        (name, qubits, use and (use.error, use.duration))
-        for name in sorted(target.operation_names)
-        for qubits, use in target[name].items()
+        (name, *own, *[use and (use.error, use.duration) for use in own.values()])
+        for name, own in by_name
     )
-    lifetimes = tuple(each and (each.t1, each.t2) for each in target.qubit_properties or ())
+    lifetimes = tuple([each and (each.t1, each.t2) for each in target.qubit_properties or ()])
     coupling = target.build_coupling_map()
     return target.num_qubits, target.dt, uses, lifetimes, coupling and tuple(coupling.get_edges())
 

@@ -177,6 +177,9 @@ class Hierarchical(Ansatz):
         object.__setattr__(self, "n_weights", self.classes * ((last.weight or 0) + 1))
         object.__setattr__(self, "output_wire", last.qubits[0])
 
+    def __deepcopy__(self, memo: dict[int, object]) -> Self:
+        return self  # It cannot change, and PennyLane would copy a chip's tree in every call.
+
     @property
     def _layout(self) -> PlainLayout:
         return cast(PlainLayout, self.layout)  # `__post_init__` has made it so.

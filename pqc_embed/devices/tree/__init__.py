@@ -12,6 +12,10 @@ A tape passes through the modules in this order:
     conversion        separates the structure of the operations from their angles.
     measurements      says which Pauli expectation values each measurement needs.
     gate_fusion       fuses the gates into blocks, and orders the blocks.
+    planner           chooses a contraction or a state vector for each cluster.
     contraction_plan  compiles the blocks to the tables of a `ContractionPlan`.
     engine            runs the contraction over the rows, by calling the Numba `kernels`.
+
+A state vector has modules of its own for the last two steps: `state_program` and `state_readings`,
+and then `state_engine` with `state_kernels`.
 """
