@@ -146,3 +146,20 @@ def test_a_vote_of_81_copies_and_its_gradient():
         qml.jacobian(lambda w: whole(w, ROWS))(w),
         atol=1e-11,
     )
+
+
+@pytest.mark.parametrize(
+    ("wires", "method"), [(None, "backprop"), (list("abcdefghijklmn"), "parameter-shift")]
+)
+def test_a_circuit_that_a_transform_has_folded_runs_whole(wires, method):
+    def circuit(w, on):
+        qml.RY(w[0], on[0])
+        qml.CRY(w[1], on[:2])
+
+    ansatz, w = pe.CustomAnsatz(circuit, 6, 2, 1), qml.numpy.array([0.4, 1.1])
+    data = pe.Dataset(np.tile(ROWS, 3), [0, 1, 1])
+    device = qml.device("default.qubit", wires=wires)
+    cost = pe.cost_qnode(ansatz, data, "squared", device=device, diff_method=method)
+    assert cost.device.plan.cut
+    whole = pe.cost_qnode(ansatz, data, "squared", device=TREE)
+    assert_same(qml.noise.fold_global(cost, 3), whole, w)

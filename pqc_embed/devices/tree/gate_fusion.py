@@ -4,7 +4,7 @@ A cluster is a set of wires whose joint state is stored as one tensor. A block m
 of its wires, and an unmeasured wire leaves its cluster after its last block.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, field
 from math import prod
 from typing import NamedTuple
@@ -27,6 +27,8 @@ Axes = dict[Wire, int]
 # circuits of moderate length.
 _WORTH_A_SEARCH = 4**4
 _MAX_SEARCHED_BLOCKS = 2000
+_GREEDY_ORDERS: dict[Hashable, list[int]] = {}
+_ORDERS_KEPT = 16
 # The kernels' tables hold 32-bit offsets.
 _MAX_QUBITS = 15
 _BYTES_PER_ENTRY = 200
@@ -160,6 +162,18 @@ def _greedy(blocks: list[Block], starts: dict[Wire, Gate]) -> list[Block]:
     return order
 
 
+def _greedy_once(blocks: list[Block], starts: dict[Wire, Gate]) -> list[Block]:
+    """Return the greedy order. The circuits of a gradient have the same blocks, and so share it."""
+    given = tuple(map(tuple, _given_clusters(starts).values()))
+    key = given, *((block.index, *block.keep.items()) for block in blocks)
+    if (indices := _GREEDY_ORDERS.get(key)) is None:
+        if len(_GREEDY_ORDERS) >= _ORDERS_KEPT:
+            _GREEDY_ORDERS.clear()
+        indices = _GREEDY_ORDERS[key] = [block.index for block in _greedy(blocks, starts)]
+    by_index = {block.index: block for block in blocks}
+    return [by_index[index] for index in indices]
+
+
 class Schedule(NamedTuple):
     """The blocks in order, and the gate that loads each wire that does not start as |0>.
 
@@ -188,7 +202,7 @@ def schedule(gates: Sequence[Gate], ends: Ends) -> Schedule:
         order = min(order, *sweeps, key=lambda blocks: _sizes(blocks, starts))
         largest, total = _sizes(order, starts)
     if largest > _WORTH_A_SEARCH and len(order) <= _MAX_SEARCHED_BLOCKS:
-        order = min(order, _greedy(order, starts), key=lambda blocks: _sizes(blocks, starts))
+        order = min(order, _greedy_once(order, starts), key=lambda blocks: _sizes(blocks, starts))
         largest, total = _sizes(order, starts)
     result = prod(len(keep) for _, keep in ends)
     return Schedule(order, starts, max(largest, result), total + result)

@@ -11,7 +11,7 @@ from itertools import product
 import numpy as np
 import pennylane as qml
 from pennylane.measurements import ProbabilityMP
-from pennylane.operation import Operator
+from pennylane.operation import Channel, Operator
 from pennylane.tape import QuantumScript
 from pennylane.typing import Result, ResultBatch
 
@@ -28,6 +28,8 @@ from pqc_embed.lowering.parameters import is_traced, on_other_wires, parameters
 from pqc_embed.lowering.tapes import mark_trainable, single_tape
 from pqc_embed.lowering.walker import decompose
 from pqc_embed.transforms.qubit_reuse import wires_needed
+
+_MOST_ANCILLAS = 2
 
 
 def _by_copy(op: Operator) -> list[Operator]:
@@ -67,6 +69,19 @@ def _cut(
         circuit_of |= dict.fromkeys(wires, merged)
     circuits = {id(circuit): circuit for circuit in circuit_of.values()}.values()
     return [[circuit[place] for place in sorted(circuit)] for circuit in circuits], joining
+
+
+def _joins_only_outputs(circuits: list[list[Operator]], gates: list[Operator]) -> bool:
+    """Whether these are a cost's own gates. A user's transform, such as folding, may add others."""
+    joined = {wire for gate in gates for wire in gate.wires}
+    widths = (len(joined.intersection(w for op in ops for w in op.wires)) for ops in circuits)
+    rotations = [gate for gate in gates if gate.data and not isinstance(gate, Channel)]
+    return (
+        max(widths, default=0) <= 1 + _MOST_ANCILLAS
+        and len(rotations) <= _MOST_ANCILLAS  # Each ancilla ends with one.
+        and not any(is_traced(gate) or gate.batch_size or len(gate.wires) > 3 for gate in gates)
+        and all(gate.has_matrix or isinstance(gate, Channel) for gate in gates)
+    )
 
 
 def _key(op: Operator) -> Hashable:
@@ -124,6 +139,11 @@ def cut_copies(tape: QuantumScript, plan: Plan) -> Batch:
     circuits, gates = _cut(
         [part for op in tape.operations for part in _by_copy(op)], plan.cost_wires
     )
+    if not _joins_only_outputs(circuits, gates):
+        # The device may have room for the whole circuit, but under other labels.
+        fits = plan.wires is not None and len(tape.wires) <= len(plan.wires)
+        moved = dict(zip(tape.wires, plan.wires, strict=False)) if fits else {}
+        return qml.map_wires(tape, moved) if moved else single_tape(tape)
     joining = JoiningGates(gates, measurement)
     tapes: dict[Hashable, list[QuantumScript]] = {}
     parts = []

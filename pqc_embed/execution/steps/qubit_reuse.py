@@ -10,16 +10,21 @@ from pqc_embed.lowering.tapes import single_tape
 from pqc_embed.transforms.qubit_reuse import reused
 
 
-def _has_outgrown_chip(tape: QuantumScript, plan: Plan) -> bool:
+def _has_outgrown_device(tape: QuantumScript, plan: Plan) -> bool:
     """The builder made room for one copy of the model, but a user's transform gets them all."""
-    if not (plan.one_copy and plan.asked_reuse == "auto" and plan.placement is None):
+    if not (plan.cut or (plan.one_copy and plan.placement is None)):
         return False
-    return len(tape.wires) > (len(plan.wires or ()) or plan.capabilities.chip_qubits or 0)
+    n_wires, capabilities = len(tape.wires), plan.capabilities
+    room = len(plan.wires or ()) or capabilities.chip_qubits or n_wires
+    can_reuse = plan.asked_reuse == "auto" and capabilities.resets(tape.shots.total_shots)
+    if not can_reuse:
+        capabilities.check_memory(n_wires)
+    return can_reuse and (n_wires > room or not capabilities.holds(n_wires))
 
 
 @qml.transform
 def reuse(tape: QuantumScript, plan: Plan) -> Batch:
-    if not (plan.reuse or _has_outgrown_chip(tape, plan)):
+    if not (plan.reuse or _has_outgrown_device(tape, plan)):
         return single_tape(tape)
     if not plan.capabilities.resets(tape.shots.total_shots):
         raise ValueError(
