@@ -56,6 +56,20 @@ def traced_wrappers(op: Operator) -> list[Operator] | None:
     return None
 
 
+def thermal_relaxation(op: Operator) -> list[Operator] | None:
+    """PennyLane cannot make this channel's Kraus matrices from PyTorch tensors."""
+    is_relaxation = isinstance(op, qml.ThermalRelaxationError)
+    if not is_relaxation or qml.math.get_interface(*op.data) != "torch":
+        return None
+    excited, t1, t2, duration = qml.math.stack(op.data)
+    # The damping leaves exp(-duration / 2 t1) of the coherence, and the flips take the rest.
+    coherence = qml.math.exp(duration / (2 * t1) - duration / t2)
+    return [
+        qml.GeneralizedAmplitudeDamping(1 - qml.math.exp(-duration / t1), excited, op.wires),
+        qml.PhaseFlip((1 - coherence) / 2, op.wires),
+    ]
+
+
 def _with_positive_powers(op: Operator) -> Operator:
     if not is_wrapper(op):
         return op

@@ -276,3 +276,15 @@ def test_product_with_a_torch_tensor_is_unitary():
     angle = torch.tensor(0.3, dtype=torch.float64)
     gates = qml.CNOT([0, 1]), qml.RZ(angle, 1), qml.CNOT([0, 1]), qml.RZ(angle, 1)
     assert_allclose(np.abs(qml.prod(*gates).matrix().numpy()), np.eye(4))
+
+
+@pytest.mark.xfail(
+    strict=True,
+    raises=RuntimeError,
+    reason="ThermalRelaxationError multiplies a PyTorch tensor by a NumPy array. Our writing it "
+    "as two other channels could then go.",
+)
+def test_thermal_relaxation_takes_a_pytorch_tensor():
+    torch = pytest.importorskip("torch")
+    excited = torch.tensor(0.2, dtype=torch.float64, requires_grad=True)
+    assert len(qml.ThermalRelaxationError(excited, 1.0, 0.8, 0.3, 0).kraus_matrices()) == 6

@@ -238,3 +238,22 @@ def test_a_hessian_by_the_direct_hadamard_gradient_under_jax():
     options = {"max_diff": 2, "gradient_kwargs": {"mode": "direct"}}
     circuit = qnode(lambda t: z(qml.RY(t, 0)), TREE, "hadamard", **options)
     assert_allclose(jax.hessian(circuit)(0.3), -np.cos(0.3), 1e-6)
+
+
+@pytest.mark.parametrize("t2", [0.8, 1.7])
+def test_thermal_relaxation_backpropagates_in_pytorch(t2):
+    torch = pytest.importorskip("torch")
+
+    def circuit(w, wires):
+        qml.ThermalRelaxationError(w[0], 1.0, t2, w[1], wires[0])
+        qml.RY(0.9, wires[0])
+
+    def closed_form(w):
+        z = 1 - 2 * w[0] + (np.cos(0.8) - 1 + 2 * w[0]) * torch.exp(-w[1])
+        return (1 - np.cos(0.9) * z + np.sin(0.9) * np.sin(0.8) * torch.exp(-w[1] / t2)) / 2
+
+    model = pe.model_qnode(pe.CustomAnsatz(circuit, 1, 2), "default.mixed")
+    w = torch.tensor([0.2, 0.3], dtype=torch.float64, requires_grad=True)
+    found, right = model(w, [0.4]), closed_form(w)
+    assert_allclose(found.item(), right.item(), atol=1e-7)
+    assert_allclose(*(torch.autograd.grad(y, w)[0] for y in (found, right)), atol=1e-6)

@@ -36,10 +36,11 @@ def _backpropagates_density_matrices(plan: Plan) -> bool:
 
 
 def _without_faulty_gates(tape: QuantumScript, plan: Plan) -> QuantumScript:
+    for_density_matrices = workarounds.traced_wrappers, workarounds.thermal_relaxation
     replacements = (
         workarounds.batched_gates,
         workarounds.double_excitations,
-        *([workarounds.traced_wrappers] if _backpropagates_density_matrices(plan) else []),
+        *(for_density_matrices if _backpropagates_density_matrices(plan) else ()),
         *plan.capabilities.gets_wrong,
         workarounds.wrapped_block_encodings,
         workarounds.negative_powers,
