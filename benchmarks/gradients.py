@@ -10,6 +10,7 @@ import pennylane as qml
 
 import pqc_embed as pe
 from pqc_embed.analysis.gradient_methods import Problem
+from pqc_embed.analysis.methods import read_method
 from pqc_embed.analysis.parallel import sweep
 from pqc_embed.circuits.costs import COSTS
 from pqc_embed.execution.resource_counter import counting
@@ -99,7 +100,7 @@ def routing(quick):
     problem = Problem(ANSATZ, iris(), np.array(START), "cnot")
     for method in *OURS, "parameter-shift", "hadamard":
         before, after = [], []
-        for tape in problem.circuits(method)[: 2 if quick else None]:
+        for tape in problem.circuits(read_method(method))[: 2 if quick else None]:
             gates = [tape.operations[0].rows(0), *tape.operations[1:]]
             plain, _ = qml.transforms.decompose(
                 qml.tape.QuantumScript(gates),

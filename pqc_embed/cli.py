@@ -9,7 +9,7 @@ from typing import Any
 from pennylane.exceptions import DeviceError, QuantumFunctionError
 
 from pqc_embed import __version__, _checks
-from pqc_embed.analysis.gradient_methods import METHODS
+from pqc_embed.analysis.methods import METHODS
 from pqc_embed.circuits.costs import COSTS
 from pqc_embed.circuits.dataset_encodings import ENCODINGS
 from pqc_embed.circuits.noise import Depolarizing

@@ -11,11 +11,13 @@ import numpy as np
 import pennylane as qml
 from pennylane.devices import Device
 from pennylane.tape import QuantumScript
+from pennylane.transforms.core import Transform
 from pennylane.typing import Result
 from pennylane.wires import Wires
 
 from pqc_embed import _checks
 from pqc_embed._compat.queue_lock import locked
+from pqc_embed._compat.transform_names import with_safe_name
 from pqc_embed._types import (
     Array,
     DeviceLike,
@@ -60,6 +62,8 @@ def gradient_method(diff_method: GradientMethod) -> GradientMethod:
     """Return `diff_method` as a QNode takes it."""
     if diff_method is qml.gradients.hadamard_grad:
         return "hadamard"  # A QNode rejects the transform itself.
+    if isinstance(diff_method, Transform):
+        return with_safe_name(diff_method)
     return hadamard_test if diff_method in ("hadamard-test", "hadamard-joint") else diff_method
 
 

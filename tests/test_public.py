@@ -11,8 +11,8 @@ import pytest
 
 import pqc_embed as pe
 from pqc_embed.analysis.amplitude import CostEstimate
-from pqc_embed.analysis.comparison import GradientReport
-from pqc_embed.analysis.race import TrainingReport
+from pqc_embed.analysis.gradient_report import GradientReport
+from pqc_embed.analysis.training_report import TrainingReport
 from pqc_embed.cli import main
 from pqc_embed.training.budget import Budget
 from pqc_embed.training.result import TrainingResult
@@ -74,14 +74,15 @@ ADDED = {
     "to_qiskit": "* backend=",
     "budget": "* rows=",
     "Hierarchical.plot": "ax=",
+    "compare_gradients": "* progress=",
 }
 NAMES = {name.split(".")[0] for name in RELEASED | ADDED}
 
 RESULTS = {
     TrainingResult: "weights steps stop_reason costs weight_history circuits shots plot",
     Budget: "wires circuits shots jobs",
-    GradientReport: "records exact plot",
-    TrainingReport: "records repeats plot",
+    GradientReport: "records exact plot draws",
+    TrainingReport: "records repeats plot runs",
     CostEstimate: "value interval queries",
 }
 FLAGS = {
@@ -152,7 +153,7 @@ def test_results(result):
 def test_plots():
     assert_takes(TrainingResult.plot, "ax= * x= label= floor=")
     assert_takes(GradientReport.plot, "ax=")
-    assert_takes(TrainingReport.plot, "ax=")
+    assert_takes(TrainingReport.plot, "ax= * x=")
 
 
 @pytest.mark.parametrize("command", FLAGS)

@@ -1,9 +1,11 @@
 """Compares gradient methods with the exact gradient, giving each the same total of shots."""
 
 import time
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import TypeVar
 
 import numpy as np
 import pennylane as qml
@@ -12,91 +14,58 @@ from pennylane.exceptions import DeviceError
 from pennylane.tape import QuantumScript
 
 from pqc_embed import _checks
+from pqc_embed._compat.global_random import with_global_seed
 from pqc_embed._compat.queue_lock import locked
-from pqc_embed._display import plot_text
+from pqc_embed._display import progress_bar
 from pqc_embed._types import Array, DeviceLike, Seed, Weights
-from pqc_embed.analysis.comparison_table import Record, Report
-from pqc_embed.analysis.gradient_methods import METHODS, Problem, QNodeProblem
+from pqc_embed.analysis.comparison_table import Record
+from pqc_embed.analysis.gradient_methods import Problem, QNodeProblem, check_has_shots
+from pqc_embed.analysis.gradient_report import GradientReport
+from pqc_embed.analysis.methods import (
+    METHODS,
+    QNODE_METHODS,
+    Method,
+    MethodsLike,
+    Streams,
+    read_method,
+    read_methods,
+)
 from pqc_embed.analysis.parallel import sweep
-from pqc_embed.analysis.qnode_variants import QNODE_METHODS, REFUSALS, Variants, chosen, reason
+from pqc_embed.analysis.qnode_variants import (
+    REFUSALS,
+    Variants,
+    may_be_replaced,
+    reason,
+    stand_in_note,
+)
 from pqc_embed.circuits.ansatz import Ansatz, check_weights
 from pqc_embed.circuits.dataset import Dataset, check_binary
 from pqc_embed.circuits.noise import Noise
 from pqc_embed.circuits.row_preparation import split_preparation
-from pqc_embed.execution.capabilities import TREE
+from pqc_embed.execution.capabilities import TREE, lookup
 from pqc_embed.execution.resource_counter import counting
 from pqc_embed.lowering.plain_gates import two_qubit_gates
 from pqc_embed.qnodes import cost_qnode
 from pqc_embed.training.optimizers import trainable
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+T = TypeVar("T")
+AnyProblem = Problem | QNodeProblem
 
 _SHOTS = 1000
 _NUMERIC_KEYS = (
     *("bias", "bias_error", "variance", "variance_error", "circuits", "shots"),
     *("qubits", "two_qubit_gates", "depth", "seconds"),
 )
-
-
-@dataclass(frozen=True, repr=False, eq=False)
-class GradientReport(Report):
-    """One record per method, ready for `pandas.DataFrame(report.records)`.
-
-    Attributes:
-        exact: The noiseless gradient.
-        records: Dictionaries with these keys, all for one gradient:
-
-            - `method`;
-            - `bias`, the distance from the mean gradient to the exact one;
-            - `bias_error`, the distance that chance alone would give;
-            - `variance`, summed over the weights, and `variance_error`, its standard error;
-            - `circuits` and `shots`;
-            - `qubits`, `two_qubit_gates` and `depth`, each the most in any circuit;
-            - `seconds`.
-
-            For a QNode there is also `reason`: None, or why the method does not apply, in which
-            case its numbers are NaN.
-    """
-
-    exact: Array
-    records: list[dict[str, Any]]
-
-    def _table(self) -> tuple[str, list[list[str]]]:
-        counts = ("circuits", "shots", "qubits", "two_qubit_gates", "depth")
-        rows = [
-            [
-                r["method"],
-                f"{r['bias']:.4f} ± {r['bias_error']:.4f}",
-                f"{r['variance']:.2e} ± {r['variance_error']:.0e}",
-                *(f"{r[key]:,}" for key in counts),
-                f"{r['seconds']:.3f}",
-            ]
-            if not r.get("reason")
-            else [r["method"], r["reason"]]
-            for r in self.records
-        ]
-        head = ["method", "bias", "variance", "circuits", "shots", "qubits", "2q gates", "depth"]
-        title = f"Gradient methods; the exact norm is {np.linalg.norm(self.exact):.4f}"
-        return title, [[*head, "seconds"], *rows]
-
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """Plot each method's variance and squared bias, and return the Matplotlib axes."""
-        import matplotlib.pyplot as plt
-
-        ax = ax or plt.subplots(layout="constrained")[1]
-        records = [record for record in self.records if not record.get("reason")]
-        names = [plot_text(record["method"]) for record in records]
-        keys = ("variance", "variance_error", "bias", "bias_error")
-        variance, error, bias, chance = np.array([[r[k] for r in records] for k in keys])
-        ax.barh(names, variance, xerr=error, label="variance")
-        ax.barh(names, (bias**2 - chance**2).clip(0), left=variance, label="squared bias")
-        ax.set(
-            xscale="log", xlabel="mean squared error of the gradient", ylim=(len(names) - 0.4, -0.6)
-        )
-        ax.set_xlim(left=variance[variance > 0].min(initial=1) / 3)
-        ax.legend()
-        return ax
+# Where the tree device draws the gradients, the user's own is timed on this many. It is timed on
+# one alone if that takes more than `_LONG_SECONDS`.
+_TIMED_DRAWS = 3
+_LONG_SECONDS = 1
+# Other simulators draw each shot apart. Beyond the first number of shots, which could fill the
+# memory, their time is extrapolated from that at the second.
+_MOST_TIMED_SHOTS, _SAMPLE_SHOTS = 10**6, 10**4
+# Making a replay takes about as long as this many gradients do without one.
+_WORTH_A_REPLAY = 10
+_HADAMARD_TEST = read_method("hadamard-test")
 
 
 @locked
@@ -109,87 +78,211 @@ def _resources(tape: QuantumScript) -> tuple[int, int, int]:
     return len(depth), sum(len(gate.wires) > 1 for gate in gates), max(depth.values())
 
 
+def _seconds(problem: AnyProblem, method: Method, shots: int, rng: np.random.Generator) -> float:
+    """Return the time of one gradient."""
+    if shots > _MOST_TIMED_SHOTS:
+        few, many = (_seconds(problem, method, n * _SAMPLE_SHOTS, rng) for n in (1, 10))
+        return many + max(0, many - few) * (shots / _SAMPLE_SHOTS - 10) / 9
+    draw, seconds = problem.sampler(method, shots, rng), list[float]()
+    while len(seconds) < _TIMED_DRAWS and sum(seconds) < _LONG_SECONDS:
+        began = time.perf_counter()
+        draw()
+        seconds.append(time.perf_counter() - began)
+    return float(np.median(seconds))
+
+
 def _measure(
-    problem: Problem | QNodeProblem,
-    method: str,
+    problem: AnyProblem,
+    method: Method,
+    rng: np.random.Generator,
     total: int,
     repeats: int,
-    rng: np.random.Generator,
     exact: Array,
-) -> Record:
-    """Draw `repeats` gradients with about `total` shots each, and return the method's record."""
+    drawn: Callable[[], object],
+) -> tuple[Record, Array]:
+    """Draw `repeats` gradients with about `total` shots each. Return their record, and them."""
     circuits = problem.circuits(method)
-    draw = problem.sampler(method, max(1, total // len(circuits)), rng)
-    gradients, seconds = [], []
+    in_dry_run = sum(circuit.shots.total_shots for circuit in circuits)
+    # On a chip, the shots of a tape may be those of one row. Each circuit still counts once.
+    n_circuits = len(circuits) if method.is_built_in else in_dry_run / method.dry_run_shots
+    shots = max(1, int(total // n_circuits))
+    # A replay is faster than the device itself, so it is not used where it would be timed.
+    draw = problem.sampler(method, shots, rng, problem.stands_in and repeats > _WORTH_A_REPLAY)
+    gradients, seconds, spent = [], [], []
     for _ in range(repeats):
         began = time.perf_counter()
-        gradient, spent = draw()
+        gradient, counter = draw()
         seconds.append(time.perf_counter() - began)
         gradients.append(gradient.ravel())
+        spent.append((counter.circuits, counter.shots))
+        drawn()
+    if problem.stands_in:
+        seconds = [_seconds(problem.on_own_device(), method, shots, rng)]
     mean = np.mean(gradients, axis=0)
     squares = np.sum((gradients - mean) ** 2, axis=1) * repeats / (repeats - 1)
     qubits, two_qubit_gates, depth = np.max([_resources(c) for c in circuits], axis=0).tolist()
-    return {
-        "method": method,
+    # A user's method may spend more on one gradient than on another.
+    usual = [int(x) if x.is_integer() else x for x in np.mean(spent, axis=0).tolist()]
+    record: Record = {
+        "method": method.label,
         "bias": float(np.linalg.norm(mean - exact.ravel())),
         "bias_error": float(np.sqrt(squares.mean() / repeats)),
         "variance": float(squares.mean()),
         "variance_error": float(squares.std(ddof=1) / np.sqrt(repeats)),
-        "circuits": spent.circuits,
-        "shots": spent.shots,
+        "circuits": usual[0],
+        "shots": usual[1],
         "qubits": qubits,
         "two_qubit_gates": two_qubit_gates,
         "depth": depth,
         "seconds": float(np.median(seconds)),
+        "shifts": "weights" if method.shifts_weights else "gates",
     }
+    return record, np.reshape(gradients, (repeats, *exact.shape))
 
 
-def _exact_gradient(ansatz: Ansatz, data: Dataset, cost: str, weights: Weights) -> Array:
+def _seeded(method: Method, rng: np.random.Generator, function: Callable[[], T]) -> T:
+    """Call a function that runs the method. A user's may draw from NumPy's global generator."""
+    return function() if method.is_built_in else with_global_seed(rng, function)
+
+
+def _measure_all(
+    cases: Sequence[tuple[AnyProblem, Method]],
+    total: int,
+    repeats: int,
+    exact: Array,
+    seed: Seed,
+    n_jobs: int | None,
+    progress: bool,
+) -> dict[str, tuple[Record, Array]]:
+    """Return the record and the draws of each method, or after Ctrl-C of each that has finished."""
+    streams, found = Streams(seed, METHODS), {}
+    is_here = n_jobs in (None, 1)
+    with progress_bar(len(cases) * repeats, 0, progress, "gradient", "comparing gradients") as bar:
+        settings = total, repeats, exact, bar.update if is_here else lambda: None
+
+        def keep(result: tuple[Record, Array]) -> None:
+            found[str(result[0]["method"])] = result
+            bar.update(0 if is_here else repeats)
+
+        calls = []
+        for problem, method in cases:
+            rng = streams[method.label]
+            calls.append((method, rng, partial(_measure, problem, method, rng, *settings)))
+        try:
+            sweep(_seeded, calls, n_jobs, keep)
+        except KeyboardInterrupt:
+            if not found:
+                raise
+            warnings.warn(
+                "The comparison was interrupted. The report holds the methods that had finished.",
+                stacklevel=4,
+            )
+    return found
+
+
+def _report(
+    exact: Array,
+    records: list[Record],
+    found: dict[str, tuple[Record, Array]],
+    cases: Sequence[tuple[AnyProblem, Method]],
+    variants: Variants,
+) -> GradientReport:
+    notes, n_gates = [], variants.n_gate_parameters()
+    if any(problem.stands_in for problem, _ in cases):
+        name = lookup(variants.device).name
+        notes += [stand_in_note(name), f"The seconds are timed on {name}."]
+    if n_gates > exact.size:
+        notes.append(
+            f"{n_gates:,} gates share the {exact.size:,} weights. SPSA and finite differences can "
+            "shift the weights instead: pass ('spsa', {'shift': 'weights'})."
+        )
+    if len(found) < len(cases):
+        notes.append(f"Only {len(found)} of the {len(cases)} methods have finished.")
+    draws = {label: gradients for label, (_, gradients) in found.items()}
+    return GradientReport(exact, records, draws, tuple(notes), n_gates > exact.size)
+
+
+def _exact_gradient(
+    ansatz: Ansatz, data: Dataset, cost: str, weights: Weights
+) -> tuple[Array, bool]:
+    """Return the gradient, and whether the tree device could give it."""
+
     def on(device: str, method: str) -> Array:
         return np.array(qml.grad(cost_qnode(ansatz, data, cost, "mixed", device, method))(weights))
 
     try:
-        return on(TREE, "best")
+        return on(TREE, "best"), True
     except DeviceError:
-        return on("lightning.qubit", "adjoint")
+        return on("lightning.qubit", "adjoint"), False
 
 
-def _method_rngs(seed: Seed) -> dict[str, np.random.Generator]:
-    """Return a generator for each method, so that no method's draws depend on the others."""
-    return dict(zip(METHODS, _checks.generator(seed).spawn(len(METHODS)), strict=True))
-
-
-def _why_not_applicable(problem: QNodeProblem, method: str) -> str | None:
+def _why_not_applicable(problem: AnyProblem, method: Method) -> str | None:
     """Return why the method does not apply, or None. It uses a dry run, which spends no shots."""
-    try:
+
+    def circuits() -> list[QuantumScript]:
         with counting(dry_run=True):
-            problem.sampler(method, 1, 0)()
-        return None if problem.circuits(method) else "No weight can affect the measurement."
+            problem.sampler(method, method.dry_run_shots, 0)()
+        return problem.circuits(method)
+
+    try:
+        if _seeded(method, np.random.default_rng(0), circuits):
+            return None
     except REFUSALS as error:
         return reason(error)
+    return "No weight can affect the measurement." if method.is_built_in else "It runs no circuit."
 
 
 def _compare_on_qnode(
     variants: Variants,
     shots: int,
-    methods: Sequence[str],
+    methods: Sequence[Method],
     repeats: int,
-    seed: Seed,
-    n_jobs: int | None,
+    *how: *tuple[Seed, int | None, bool],
 ) -> GradientReport:
-    problem, rngs, exact = QNodeProblem(variants), _method_rngs(seed), variants.exact_gradient()
+    problem, exact = QNodeProblem(variants), variants.exact_gradient()
     try:
-        total = shots * len(problem.circuits("hadamard-test"))
+        total = shots * len(problem.circuits(_HADAMARD_TEST))
     except REFUSALS:
         total = shots * variants.weights.size
-    refusals = {method: _why_not_applicable(problem, method) for method in methods}
-    cases = [(problem, m, total, repeats, rngs[m], exact) for m in methods if not refusals[m]]
-    found, blank = iter(sweep(_measure, cases, n_jobs)), dict.fromkeys(_NUMERIC_KEYS, np.nan)
-    records = [
-        {"method": method, **(blank if why else next(found)), "reason": why}
-        for method, why in refusals.items()
+    cases, refusals = [], {}
+    for method in methods:
+        check_has_shots(problem, method)
+        refusals[method.label] = _why_not_applicable(problem.on_own_device(), method)
+        if not refusals[method.label]:
+            only_own = problem.stands_in and _why_not_applicable(problem, method)
+            cases.append((problem.on_own_device() if only_own else problem, method))
+    found = _measure_all(cases, total, repeats, exact, *how)
+    blank: Record = {**dict.fromkeys(_NUMERIC_KEYS, np.nan), "shifts": None}
+    records: list[Record] = [
+        {"method": label, **(blank if why else found[label][0]), "reason": why}
+        for label, why in refusals.items()
+        if why or label in found
     ]
-    return GradientReport(exact, records)
+    return _report(exact, records, found, cases, variants)
+
+
+def _compare_on_data(
+    problem: Problem,
+    shots: int,
+    methods: Sequence[Method],
+    repeats: int,
+    *how: *tuple[Seed, int | None, bool],
+) -> GradientReport:
+    ansatz, data, weights, cost = problem.ansatz, problem.data, problem.weights, problem.cost
+    # Each sampler is built once here, so that a device with no wire for an ancilla is refused
+    # before any shots are spent.
+    for method in methods:
+        if method.diff_method == "per-row":
+            check_binary(data, "The 'per-row' method")
+        problem.sampler(method, shots, None)
+        check_has_shots(problem, method)
+    total = shots * len(problem.circuits(_HADAMARD_TEST))
+    exact, tree_holds = _exact_gradient(ansatz, data, cost, trainable(weights))
+    problem = replace(problem, stands_in=tree_holds and may_be_replaced(problem.device))
+    cases = [(problem, method) for method in methods]
+    found = _measure_all(cases, total, repeats, exact, *how)
+    variants = Variants(cost_qnode(ansatz, data, cost, "mixed", problem.device, None, 1), weights)
+    return _report(exact, [record for record, _ in found.values()], found, cases, variants)
 
 
 def _qnode_arguments(
@@ -219,30 +312,35 @@ def compare_gradients(
     cost: str = "cnot",
     device: DeviceLike = TREE,
     noise: Noise = None,
-    methods: Sequence[str] | None = None,
+    methods: MethodsLike = None,
     repeats: int = 50,
     seed: Seed = None,
     n_jobs: int | None = None,
+    progress: bool = True,
 ) -> GradientReport:
     """Draw the gradient at `weights` many times with each method, at equal total shots.
 
     Call it as `compare_gradients(ansatz, data, weights)` for an embedded cost, or as
-    `compare_gradients(qnode, weights)` for any QNode from weights to one number. A QNode runs on
-    its own device, with its shots and gradient method replaced. A method that does not apply to
-    it gets a record that says why.
+    `compare_gradients(qnode, weights)` for any QNode from weights to one number. A QNode's shots
+    and gradient method are replaced, and a method that does not apply to it gets a record that says
+    why. Ctrl-C returns the methods that have finished, with a warning.
 
     Args:
+        weights: An array, or a tuple for a QNode of several arguments.
         shots: The shots for each circuit of the Hadamard test. Every method spreads the same total
             over its own circuits, rounded down, with at least one shot each.
         cost, device, noise: As for `cost_qnode`. A QNode has its own.
-        methods: Some of "hadamard-test" (ours), "parameter-shift", "hadamard" (PennyLane's),
-            "finite-diff", "spsa", "per-row" and "hadamard-joint" (ours, with the joint readout).
-            "per-row" computes the loss classically from each row's output, and needs a dataset
-            with labels of 0 or 1. By default, all that apply.
+        methods: One, a list, or a dictionary by label. Each is a `diff_method` that works with
+            shots, by name or as a transform, or a pair of that and its options. By default:
+            "hadamard-test" (ours), "parameter-shift", "hadamard" (PennyLane's), "finite-diff",
+            "spsa", "per-row" and "hadamard-joint" (ours, with the joint readout). "per-row"
+            computes the loss classically from each row's output, and needs a dataset with labels
+            of 0 or 1. "spsa" and "finite-diff" also take the option {"shift": "weights"}.
         repeats: How many gradients to draw with each method.
         seed: Seeds every draw, the shots of a QNode's simulator included.
         n_jobs: How many methods to run at once, as in joblib. Any value but 1 or None uses a Dask
             client if there is one.
+        progress: Whether to show a progress bar.
 
     >>> import pqc_embed as pe
     >>> data = pe.Dataset([[0.1], [1.4]], [1, 0])
@@ -258,9 +356,9 @@ def compare_gradients(
                 f"{cost!r}, {device!r} and {noise!r}. Build the QNode with them instead."
             )
         start, each = _qnode_arguments(data, weights, shots)
-        shots, methods = _checks.integer("shots", each), chosen("methods", methods, QNODE_METHODS)
+        shots, chosen = _checks.integer("shots", each), read_methods(methods, QNODE_METHODS)
         variants = Variants.checked(ansatz, start, seed)
-        return _compare_on_qnode(variants, shots, methods, repeats, seed, n_jobs)
+        return _compare_on_qnode(variants, shots, chosen, repeats, seed, n_jobs, progress)
     if not isinstance(data, Dataset) or weights is None:
         raise TypeError(
             "The arguments must be (ansatz, data, weights) with a Dataset, or (qnode, weights), "
@@ -272,16 +370,6 @@ def compare_gradients(
     weights = check_weights(ansatz, _checks.finite_array("weights", weights))
     if methods is None and (data.labels.ndim > 1 or not np.isin(data.labels, (0, 1)).all()):
         methods = QNODE_METHODS
-    methods = chosen("methods", methods, METHODS)
-    if "per-row" in methods:
-        check_binary(data, "The 'per-row' method")
     problem = Problem(ansatz, data, weights, cost, device, noise)
-    # Each sampler is built once here, so that a device with no wire for an ancilla is refused
-    # before any shots are spent.
-    for method in methods:
-        problem.sampler(method, shots, None)
-    rngs = _method_rngs(seed)
-    total = shots * len(problem.circuits("hadamard-test"))
-    exact = _exact_gradient(ansatz, data, cost, trainable(weights))
-    cases = [(problem, method, total, repeats, rngs[method], exact) for method in methods]
-    return GradientReport(exact, sweep(_measure, cases, n_jobs))
+    chosen = read_methods(methods, METHODS)
+    return _compare_on_data(problem, shots, chosen, repeats, seed, n_jobs, progress)

@@ -11,7 +11,10 @@ class Report(Tabular):
     """A table that can say why a method does not apply.
 
     Such a row has only two cells, the name and the reason. The reason spans the other columns.
+    The report's notes follow the table.
     """
+
+    _notes: tuple[str, ...]
 
     def __repr__(self) -> str:
         title, rows = self._table()
@@ -22,7 +25,7 @@ class Report(Tabular):
             line if len(row) == width else f"{row[0]:{indent}}  does not apply: {row[1]}"
             for row, line in zip(rows, text_table(cells).splitlines(), strict=True)
         ]
-        return "\n  ".join([title, *lines])
+        return "\n  ".join([title, *lines, *self._notes])
 
     def _repr_html_(self) -> str:
         title, rows = self._table()
@@ -32,4 +35,5 @@ class Report(Tabular):
             if len(cells) < span:
                 rest = f'<td colspan="{span}">does not apply: {escape(cells[0])}</td>'
             body += f"<tr><th>{escape(head)}</th>{rest}</tr>"
-        return f"<table><caption>{escape(title)}</caption>{body}</table>"
+        notes = "".join(f"<p>{escape(note)}</p>" for note in self._notes)
+        return f"<table><caption>{escape(title)}</caption>{body}</table>{notes}"

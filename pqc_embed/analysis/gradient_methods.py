@@ -1,7 +1,8 @@
 """Builds, for each method in `compare_gradients`, a function that draws one sampled gradient."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from contextlib import nullcontext, suppress
+from dataclasses import dataclass, replace
 from functools import partial
 
 import autograd
@@ -9,19 +10,20 @@ import numpy as np
 import pennylane as qml
 from pennylane.tape import QuantumScript
 
-from pqc_embed._types import Array, DeviceLike, Seed
-from pqc_embed.analysis.qnode_variants import OPTIONS, QNODE_METHODS, Variants
+from pqc_embed._types import Array, CostFunction, DeviceLike, Seed
+from pqc_embed.analysis.methods import Method
+from pqc_embed.analysis.qnode_variants import REFUSALS, Variants
+from pqc_embed.analysis.sampled_cost import SampledCost
+from pqc_embed.analysis.weight_shifts import WeightShifts
 from pqc_embed.circuits.ansatz import Ansatz
 from pqc_embed.circuits.costs import COSTS
 from pqc_embed.circuits.dataset import Dataset
 from pqc_embed.circuits.noise import Noise
+from pqc_embed.execution.capabilities import TREE
 from pqc_embed.execution.resource_counter import ResourceCounter, counting
 from pqc_embed.execution.wrapper_device import plan_of
 from pqc_embed.qnodes import cost_qnode, model_qnode
 from pqc_embed.training.optimizers import trainable
-
-# A method's position in this tuple selects its random stream, so a new method must go last.
-METHODS = (*QNODE_METHODS[:5], "per-row", *QNODE_METHODS[5:])
 
 # A `Start` runs the forward pass, and returns a function that runs the backward pass and gives the
 # gradient.
@@ -31,19 +33,22 @@ Start = Callable[[], Callable[[], Array]]
 Draw = Callable[..., tuple[Array, ResourceCounter]]
 
 
-def _start(qnode: qml.QNode, weights: Array) -> Start:
+def _start(cost: CostFunction, weights: Array) -> Start:
     def start() -> Callable[[], Array]:
-        backward, _ = autograd.make_vjp(qnode)(trainable(weights))
+        if isinstance(cost, SampledCost):
+            return partial(cost.gradient, weights)
+        backward, _ = autograd.make_vjp(cost)(trainable(weights))
         return lambda: np.asarray(backward(np.array(1.0)))
 
     return start
 
 
-def _draw(start: Start, needs_value: bool = False, limit: float | None = None) -> Draw:
-    """Return a `Draw`, which counts the forward pass only if the gradient `needs_value`."""
+def _draw(start: Start, needs_value: bool, limit: float | None = None) -> Draw:
+    """Return a `Draw`. The forward pass is a dry run, unless the gradient `needs_value`."""
 
     def draw(keep_tapes: bool = False) -> tuple[Array, ResourceCounter]:
-        finish = None if needs_value else start()
+        with nullcontext() if needs_value else counting(dry_run=True):
+            finish = None if needs_value else start()
         with counting(keep_tapes, limit=limit) as spent:
             return (finish or start())(), spent
 
@@ -56,20 +61,25 @@ class QNodeProblem:
 
     variants: Variants
 
-    def sampler(self, method: str, shots: int, rng: Seed) -> Draw:
-        return self._draw(self.variants.sampled(method, shots, np.random.default_rng(rng)))
+    stands_in = property(lambda self: self.variants.stands_in)
 
-    def _draw(self, qnode: qml.QNode) -> Draw:
+    def on_own_device(self) -> "QNodeProblem":
+        return QNodeProblem(replace(self.variants, stands_in=False))
+
+    def sampler(self, method: Method, shots: int, rng: Seed, many: bool = False) -> Draw:
+        return self._draw(self.variants.cost(method, shots, np.random.default_rng(rng), many))
+
+    def _draw(self, cost: CostFunction) -> Draw:
         # The limit is never reached. It is set because a resource counter with a limit counts a sum
         # of observables once for each basis that the sum is measured in.
-        return _draw(_start(qnode, self.variants.weights), limit=np.inf)
+        return _draw(_start(cost, self.variants.weights), self.variants.needs_value, limit=np.inf)
 
-    def circuits(self, method: str) -> list[QuantumScript]:
-        """Return the circuits of one gradient, without running them."""
+    def circuits(self, method: Method) -> list[QuantumScript]:
+        """Return the circuits of one gradient, with the shots of a dry run, and run none."""
         if not plan_of(self.variants.qnode.device).one_copy:
             return self._draw(self.variants.on_null_device(method))(True)[1].tapes or []
         with counting(dry_run=True):  # Only the chip's own device runs one copy of the model.
-            return self.sampler(method, 1, 0)(True)[1].tapes or []
+            return self.sampler(method, method.dry_run_shots, 0)(True)[1].tapes or []
 
 
 @dataclass(frozen=True)
@@ -82,11 +92,26 @@ class Problem:
     cost: str
     device: DeviceLike = "null.qubit"
     noise: Noise = None
+    stands_in: bool = False
 
-    def _embedded(self, method: str, shots: int, rng: Seed) -> Start:
-        build = partial(cost_qnode, self.ansatz, self.data, gradient_kwargs=OPTIONS.get(method))
-        qnode = build(self.cost, "mixed", self.device, method, shots, self.noise, rng)
-        return _start(qnode, self.weights)
+    def on_own_device(self) -> "Problem":
+        return replace(self, stands_in=False)
+
+    @property
+    def _device(self) -> DeviceLike:
+        return TREE if self.stands_in else self.device
+
+    def _marked(self, qnode: qml.QNode) -> qml.QNode:
+        return Variants.standing_in(qnode) if self.stands_in else qnode
+
+    def _embedded(self, method: Method, shots: int, rng: Seed) -> Draw:
+        build = partial(cost_qnode, self.ansatz, self.data, self.cost, "mixed", self._device)
+        if method.shifts_weights:
+            qnode = build(None, shots, self.noise, rng)
+            cost = WeightShifts(qnode, self.weights, method, np.random.default_rng(rng))
+            return _draw(_start(cost, self.weights), False)
+        qnode = build(method.diff_method, shots, self.noise, rng, gradient_kwargs=method.options)
+        return _draw(_start(self._marked(qnode), self.weights), qnode.device.plan.one_copy)
 
     def _per_row(self, shots: int, rng: Seed) -> Start:
         """Differentiate each row's output by parameter shift, and apply the chain rule.
@@ -97,7 +122,7 @@ class Problem:
         build = partial(
             model_qnode, self.ansatz, diff_method="parameter-shift", feature_map=data.feature_map
         )
-        model = build(self.device, shots // n_rows, self.noise, rng)
+        model = self._marked(build(self._device, shots // n_rows, self.noise, rng))
 
         def start() -> Callable[[], Array]:
             rows, row_weights = np.arange(n_rows), data.sample_weight
@@ -117,15 +142,26 @@ class Problem:
 
         return start
 
-    def sampler(self, method: str, shots: int, rng: Seed) -> Draw:
-        start = (
-            self._per_row(shots, rng) if method == "per-row" else self._embedded(method, shots, rng)
-        )
-        # The forward pass counts only for "per-row" with a squared cost, because only there does
-        # the chain rule need the outputs themselves.
-        return _draw(start, needs_value=method == "per-row" and COSTS[self.cost].copies > 1)
+    def sampler(self, method: Method, shots: int, rng: Seed, many: bool = False) -> Draw:
+        if method.diff_method != "per-row":
+            return self._embedded(method, shots, rng)
+        # The chain rule needs the outputs themselves only for a squared cost.
+        return _draw(self._per_row(shots, rng), needs_value=COSTS[self.cost].copies > 1)
 
-    def circuits(self, method: str) -> list[QuantumScript]:
-        """Return the circuits of one gradient, for one row, without running them."""
+    def circuits(self, method: Method) -> list[QuantumScript]:
+        """Return the circuits of one gradient for one row, with the shots of a dry run."""
         dry_run = Problem(self.ansatz, self.data.first_row(), self.weights, self.cost)
-        return dry_run.sampler(method, 1, None)(True)[1].tapes or []
+        return dry_run.sampler(method, method.dry_run_shots, 0)(True)[1].tapes or []
+
+
+def check_has_shots(problem: Problem | QNodeProblem, method: Method) -> None:
+    """Refuse a user's transform that would get exact results, and so would not pay for them."""
+    circuits = []
+    if not method.is_built_in:
+        with suppress(*REFUSALS):  # The method then gets a row that says why it does not apply.
+            circuits = problem.circuits(method)
+    if n_exact := sum(not circuit.shots for circuit in circuits):
+        raise ValueError(
+            f"`methods` must run every circuit with shots, but {method.label!r} runs {n_exact} of "
+            f"its {len(circuits)} without. Give each new tape `shots=tape.shots`."
+        )

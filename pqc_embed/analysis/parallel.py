@@ -18,12 +18,12 @@ def sweep(
     function: Callable[[*Case], Result],
     cases: Iterable[tuple[*Case]],
     n_jobs: int | None = -1,
-    done: Callable[[], object] = lambda: None,
+    done: Callable[[Result], object] = lambda _: None,
 ) -> list[Result]:
     """Return `function(*case)` for each case.
 
     The cases run on the Dask cluster if there is one and `n_jobs` is not 1 or None, and otherwise
-    on this machine. `done` is called in the calling process as each result arrives.
+    on this machine. `done` is called in the calling process with each result as it arrives.
     """
     backend: AbstractContextManager[None] = nullcontext()
     if n_jobs not in (None, 1) and (distributed := sys.modules.get("distributed")):
@@ -37,5 +37,5 @@ def sweep(
         results = []
         for result in Parallel(n_jobs, return_as=form)(tasks):
             results.append(result)
-            done()
+            done(result)
         return results

@@ -2,45 +2,57 @@
 
 import copy
 import warnings
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import count
-from typing import Self
+from typing import Self, TypeVar
 
+import autograd
 import numpy as np
 import pennylane as qml
+from autograd.tracer import isbox
 from pennylane import exceptions
 from pennylane.devices import Device
+from pennylane.operation import Channel
 from pennylane.tape import QuantumScript
 from pennylane.wires import Wires
 
 from pqc_embed import _checks
 from pqc_embed._compat.device_seeds import reseeded
 from pqc_embed._compat.queue_lock import locked
-from pqc_embed._types import Array, DeviceLike, GradientMethod, Reuse, Seed, Wire
-from pqc_embed.circuits.cost_and_model_circuits import CostCircuit, voters, whole_templates
+from pqc_embed._types import (
+    Array,
+    Batch,
+    CostFunction,
+    DeviceLike,
+    GradientMethod,
+    Reuse,
+    Seed,
+    Weights,
+    Wire,
+)
+from pqc_embed.analysis.arguments import as_array, with_one_argument
+from pqc_embed.analysis.methods import Method
+from pqc_embed.analysis.replay import replayed
+from pqc_embed.analysis.weight_shifts import WeightShifts
+from pqc_embed.circuits.cost_and_model_circuits import (
+    CostCircuit,
+    ModelCircuit,
+    voters,
+    whole_templates,
+)
 from pqc_embed.circuits.noise import Noise
-from pqc_embed.execution.capabilities import TREE, capabilities_of, lookup
+from pqc_embed.execution.capabilities import TREE, capabilities_of, is_ideal_simulator, lookup
 from pqc_embed.execution.plan import Plan
 from pqc_embed.execution.qnode import GuardedQNode, LockedQNode, is_own
-from pqc_embed.execution.wrapper_device import WrapperDevice
-from pqc_embed.qnodes import build_qnode, gradient_method, needs_ancilla
+from pqc_embed.execution.wrapper_device import WrapperDevice, plan_of
+from pqc_embed.lowering.plain_gates import plain_gates
+from pqc_embed.qnodes import build_qnode, gradient_method
 from pqc_embed.training.optimizers import trainable
 
-QNODE_METHODS = (
-    "hadamard-test",
-    "parameter-shift",
-    "hadamard",
-    "finite-diff",
-    "spsa",
-    "hadamard-joint",
-)
-# These methods get large steps. At PennyLane's defaults of 1e-7 and 1e-5, shot noise would swamp
-# any finite difference.
-OPTIONS: dict[str, dict[str, float | str]] = {
-    "finite-diff": {"h": 0.5, "approx_order": 2, "strategy": "center"},
-    "spsa": {"h": 0.1},
-}
+T = TypeVar("T")
+
 # A gradient method, an optimizer or a device raises one of these to refuse a circuit.
 REFUSALS = (
     ValueError,
@@ -52,15 +64,6 @@ REFUSALS = (
     exceptions.TransformError,
     exceptions.WireError,
 )
-
-
-def chosen(name: str, given: Sequence[str] | None, options: Sequence[str]) -> list[str]:
-    """Check the names in `given` and return each once. None stands for all the `options`."""
-    if given is None:
-        return list(options)
-    several = isinstance(given, Iterable) and not isinstance(given, str)
-    listed: Sequence[object] = (list(given) if several else []) or (given,)
-    return list(dict.fromkeys(_checks.choice(name, each, options) for each in listed))
 
 
 def reason(error: Exception) -> str:
@@ -78,22 +81,44 @@ def _free_wire(device: Device, used: Wires) -> Wire:
     )
 
 
+def may_be_replaced(device: DeviceLike) -> bool:
+    """Whether the tree device may draw this device's shots. A tracker must see its own circuits."""
+    return is_ideal_simulator(device) and (isinstance(device, str) or not device.tracker.active)
+
+
+def stand_in_note(name: str) -> str:
+    return f"The shots are drawn on {TREE}, which has the same distribution as {name}."
+
+
+def _is_identity(batch: Batch) -> bool:
+    tapes, postprocess = batch
+    is_one_number = len(tapes) == 1 and len(tapes[0].measurements) == 1 and not tapes[0].batch_size
+    return is_one_number and all(postprocess([x]) == (x,) for x in (0.25, 0.375))
+
+
 @dataclass(frozen=True, eq=False)
 class Variants:
     """Builds variants of a QNode, without changing the QNode or its device.
 
-    `weights` are the weights at which a comparison starts.
+    `weights` are the weights at which a comparison starts. If the tree device `stands_in`, it draws
+    the shots in place of the QNode's own device.
     """
 
     qnode: qml.QNode
     weights: Array
+    stands_in: bool = False
 
     @classmethod
     def checked(cls, qnode: qml.QNode, weights: object, seed: Seed) -> Self:
         _checks.instance("qnode", qnode, qml.QNode, "Pass a QNode from weights to one number.")
-        if weights is None:
-            raise TypeError("`weights` must be given with a QNode, got None. Pass an array.")
-        variants = cls(qnode, np.array(_checks.finite_array("weights", weights)))
+        if weights is None or callable(weights):
+            raise TypeError(
+                f"`weights` must be numbers, got {weights!r}. Pass an array, or a tuple of them."
+            )
+        if isinstance(qnode.func, ModelCircuit):
+            raise TypeError("`qnode` must be a cost, got a model's QNode. Pass pe.cost_qnode(...).")
+        qnode = with_one_argument(qnode, weights)
+        variants = cls(qnode, as_array(qnode, weights))
         found = [m for tape in variants.tapes()[:1] for m in tape.measurements]
         kinds = qml.measurements.ExpectationMP | qml.measurements.VarianceMP
         if not all(isinstance(m, kinds) for m in found) or np.shape(
@@ -109,7 +134,39 @@ class Variants:
                 "from call to call. Use 'default.qubit' for a comparison that repeats.",
                 stacklevel=3,
             )
-        return variants
+        return replace(variants, stands_in=variants._tree_can_stand_in())
+
+    def same_shape(self, weights: Array) -> Array:
+        if weights.shape != self.weights.shape:
+            raise ValueError(
+                f"`weights` must give the shape {self.weights.shape} each time, got "
+                f"{weights.shape}. Return the same shape for every generator."
+            )
+        return weights
+
+    def _tree_can_stand_in(self) -> bool:
+        if not may_be_replaced(self.device):
+            return False
+        if self._is_cost_qnode:
+            return lookup(self.exact().device).name == TREE
+        tapes, tree = self.tapes(), qml.device(TREE)
+        ops = [op for tape in tapes for op in tape.operations]
+        # The QNode's own device must refuse a channel if it cannot run it, and has its own ways
+        # with a measurement in mid-circuit.
+        kinds = qml.ops.MidMeasure | (None if lookup(self.device).channels else Channel)
+        return not any(isinstance(op, kinds) for op in ops) and all(map(tree.holds, tapes))
+
+    def candidates(self) -> list["Variants"]:
+        """Return these variants, and after them those on the QNode's own device if they differ."""
+        return [self, replace(self, stands_in=False)] if self.stands_in else [self]
+
+    @staticmethod
+    def standing_in(qnode: qml.QNode) -> qml.QNode:
+        """Make a new QNode on the tree device take the gradient circuits of any other simulator."""
+        # Our own ansatz is made of Pauli rotations, which every device differentiates alike.
+        if qnode.device.plan.user_gates or not qnode.device.ours:
+            qnode.device.plan = replace(qnode.device.plan, stands_in=True)
+        return qnode
 
     @property
     def device(self) -> Device:
@@ -122,38 +179,101 @@ class Variants:
             self.qnode.device, WrapperDevice
         )
 
+    @property
+    def _users_transforms(self) -> qml.CompilePipeline:
+        pipeline = self.qnode.compile_pipeline
+        return pipeline[sum(map(is_own, pipeline)) :]
+
     @locked
+    def _user_batch(self, weights: Weights) -> Batch:
+        return qml.workflow.construct_batch(copy.copy(self.qnode), "user")(weights)
+
     def tapes(self) -> list[QuantumScript]:
         """Return the circuits of one call of the QNode, after its own transforms."""
-        return list(qml.workflow.construct_batch(copy.copy(self.qnode), "user")(self.weights)[0])
+        return list(self._user_batch(self.weights)[0])
 
-    def sampled(self, method: str | None, shots: int, rng: np.random.Generator) -> qml.QNode:
-        """Return the QNode on its own device, with every draw taken from `rng`."""
+    def _inspect_traced(self, look: Callable[[QuantumScript], T]) -> T:
+        """Return what `look` finds in the QNode's tape while autograd traces the weights."""
+        found = []
+
+        def record(weights: Weights) -> Weights:
+            found.append(look(copy.copy(self.qnode).construct((weights,), {})))
+            return weights
+
+        locked(autograd.make_vjp(record))(trainable(self.weights))
+        return found[0]
+
+    @cached_property
+    def needs_value(self) -> bool:
+        """Whether the chain rule may need the results of the circuits at the weights themselves."""
+
+        def is_linear(tape: QuantumScript) -> bool:
+            return all(
+                isinstance(m, qml.measurements.ExpectationMP)
+                and not any(map(isbox, getattr(m.obs, "data", ())))
+                for m in tape.measurements
+            )
+
+        if plan_of(self.qnode.device).one_copy or not self._inspect_traced(is_linear):
+            return True
+        return bool(self._users_transforms) and not _is_identity(self._user_batch(self.weights))
+
+    def n_gate_parameters(self) -> int:
+        """Return how many parameters of gates depend on the weights."""
+
+        def count_traced(tape: QuantumScript) -> int:
+            traced = [op for op in tape.operations if any(map(isbox, op.data))]
+            gates = plain_gates(traced, spare_traced=True)
+            return sum(qml.math.size(x) for gate in gates for x in gate.data if isbox(x))
+
+        return self._inspect_traced(count_traced)
+
+    def sampled(self, method: Method | None, shots: int, rng: np.random.Generator) -> qml.QNode:
+        """Return the QNode with shots, and with every draw taken from `rng`."""
         noise = self.qnode.device.plan.noise if self._is_cost_qnode else None
+        if self.stands_in:
+            # A cost's builder has found room on the user's device, if only for one copy at a time.
+            wires = None if self._is_cost_qnode else self.device.wires
+            tree = qml.device(TREE, wires=wires, seed=rng)
+            return self.standing_in(self._rebuilt(tree, method, shots, noise, rng))
         device = reseeded(self.device, lookup(self.device).seeding, rng)
         qnode = self._rebuilt(device, method, shots, noise, rng)
         if qnode.device.plan.capabilities.seeding == "qiskit":
             qnode.device.stream = rng
         return qnode
 
-    def on_null_device(self, method: str) -> qml.QNode:
-        """Return the QNode on "null.qubit", which accepts any width and simulates nothing."""
-        return self._rebuilt(qml.device("null.qubit"), method, 1, None, np.random.default_rng(0))
+    def cost(
+        self, method: Method | None, shots: int, rng: np.random.Generator, may_replay: bool
+    ) -> CostFunction:
+        """Return a cost like `sampled`. It is a QNode unless it shifts weights or is replayed."""
+        if method and method.shifts_weights:
+            return WeightShifts(self.sampled(None, shots, rng), self.weights, method, rng)
+        if self.stands_in and self._is_cost_qnode and self.device.wires is not None:
+            # This raises an error if the user's device has no wire for the method's ancilla.
+            replace(self, stands_in=False).sampled(method, shots, np.random.default_rng(0))
+        qnode = self.sampled(method, shots, rng)
+        return replayed(qnode, self.weights, method) if method and may_replay else qnode
+
+    def on_null_device(self, method: Method) -> CostFunction:
+        """Return the cost on "null.qubit", which accepts any width and simulates nothing."""
+        rng, own = np.random.default_rng(0), None if method.shifts_weights else method
+        qnode = self._rebuilt(qml.device("null.qubit"), own, method.dry_run_shots, None, rng)
+        return qnode if own else WeightShifts(qnode, self.weights, method, rng)
 
     def exact(self) -> qml.QNode:
         """Return the QNode on an exact simulator, with no noise but the circuit's own channels."""
-        tapes, rng = self.tapes(), np.random.default_rng(0)
-        mixed = any(isinstance(op, qml.operation.Channel) for t in tapes for op in t.operations)
+        tapes, rng, best = self.tapes(), np.random.default_rng(0), Method("best", "best")
+        mixed = any(isinstance(op, Channel) for t in tapes for op in t.operations)
         if self._is_cost_qnode or lookup(self.device).name == TREE:
             try:
-                qnode = self._rebuilt(qml.device(TREE), "best", None, None, rng)
+                qnode = self._rebuilt(qml.device(TREE), best, None, None, rng)
                 qnode(self.weights)
             except (exceptions.DeviceError, MemoryError):
                 pass
             else:
                 return qnode
         name = "default.mixed" if mixed else "default.qubit"
-        return self._rebuilt(qml.device(name), "best", None, None, rng)
+        return self._rebuilt(qml.device(name), best, None, None, rng)
 
     def exact_gradient(self) -> Array:
         return np.array(qml.grad(self.exact())(trainable(self.weights)))
@@ -162,30 +282,30 @@ class Variants:
     def _rebuilt(
         self,
         device: Device,
-        method: str | None,
+        method: Method | None,
         shots: int | None,
         noise: Noise,
         rng: np.random.Generator,
     ) -> qml.QNode:
-        options: dict[str, object] = dict(OPTIONS.get(method or "", {}))
+        diff_method, options = (method.diff_method, dict(method.options)) if method else (None, {})
         if self._is_cost_qnode:
-            return self._rebuilt_cost(device, method, shots, noise, rng, options)
-        if method == "hadamard-joint":
-            options["readout"] = "joint"
-        if needs_ancilla(method):
+            return self._rebuilt_cost(device, diff_method, shots, noise, rng, options)
+        if diff_method == "hadamard-joint":
+            options.setdefault("readout", "joint")
+        if method and method.needs_free_wire:
             used = Wires.all_wires([tape.wires for tape in self.tapes()])
             options["aux_wire"] = _free_wire(device, used)
-        elif method == "spsa":
-            options["sampler_rng"] = rng
-        given = self.qnode.execute_kwargs
+        elif diff_method == "spsa":
+            options.setdefault("sampler_rng", rng)
+        given, is_own_device = self.qnode.execute_kwargs, shots and not self.stands_in
         qnode = LockedQNode(
             self.qnode.func,
             WrapperDevice(device, Plan(capabilities_of(device), rng, wires=device.wires)),
-            diff_method=gradient_method(method),
+            diff_method=gradient_method(diff_method),
             shots=shots,
             cache=False,
             gradient_kwargs=options,
-            **{key: given[key] for key in ("mcm_method", "postselect_mode") if shots},
+            **{key: given[key] for key in ("mcm_method", "postselect_mode") if is_own_device},
         )
         return self._transformed(qnode)
 
@@ -215,6 +335,5 @@ class Variants:
 
     def _transformed(self, qnode: qml.QNode) -> qml.QNode:
         """Append the user's transforms to the rebuilt `qnode`, which has our own already."""
-        pipeline = self.qnode.compile_pipeline
-        qnode.compile_pipeline.extend(pipeline[sum(map(is_own, pipeline)) :])
+        qnode.compile_pipeline.extend(self._users_transforms)
         return qnode

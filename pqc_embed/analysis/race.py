@@ -1,206 +1,163 @@
 """Compares gradient methods and optimizers by training with each on the same shot budget."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cache
-from typing import TYPE_CHECKING, NamedTuple, TypedDict
+import copy
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import TypeVar
 
 import numpy as np
 import pennylane as qml
 from numpy.typing import ArrayLike
+from tqdm import tqdm
 
 from pqc_embed import _checks
-from pqc_embed._display import plot_text, progress_bar
+from pqc_embed._display import progress_bar
 from pqc_embed._types import Array, Seed
-from pqc_embed.analysis.comparison_table import Report
+from pqc_embed.analysis.arguments import as_array
+from pqc_embed.analysis.entrants import (
+    WITH_GRADIENT,
+    Entrant,
+    OptimizersLike,
+    read_optimizers,
+    read_rates,
+)
+from pqc_embed.analysis.gradient_methods import QNodeProblem, check_has_shots
+from pqc_embed.analysis.methods import QNODE_METHODS, MethodsLike, Streams, read_methods
 from pqc_embed.analysis.parallel import sweep
-from pqc_embed.analysis.qnode_variants import QNODE_METHODS, REFUSALS, Variants, chosen, reason
-from pqc_embed.execution.resource_counter import counting
-from pqc_embed.training.loop import train_quietly
+from pqc_embed.analysis.qnode_variants import REFUSALS, Variants, reason, stand_in_note
+from pqc_embed.analysis.race_runs import Runner, Start, Trial, takes_gradient
+from pqc_embed.analysis.training_report import Point, Run, TrainingReport, shot_counts
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+T = TypeVar("T")
 
-_WITH_GRADIENT = ("adam", "gradient-descent")
-_OPTIMIZERS = (*_WITH_GRADIENT, "rotosolve", "frugal")
-# The cost is recorded at these fractions of the shot budget.
-_BUDGET_FRACTIONS = np.geomspace(0.01, 1, 21)
-# The printed table shows the fractions at these indices: 10%, about 32% and 100% of the budget.
-_SHOWN = (10, 15, 20)
-# A Rotosolve sweep does not average its shot noise with that of the sweep before, so it gets the
-# shots of this many gradient steps.
-_STEPS_PER_SWEEP = 10
-
-
-class Entrant(NamedTuple):
-    """An optimizer, with a gradient method if it takes one."""
-
-    optimizer: str
-    method: str | None = None
-
-    def __str__(self) -> str:
-        return f"{self.optimizer}, {self.method}" if self.method else self.optimizer
-
-
-# An entrant's position in this tuple selects its random stream, so leaving one out of a comparison
-# does not change the results of the others.
-_ENTRANTS = (
-    Entrant("rotosolve"),
-    Entrant("frugal"),
-    *(Entrant(optimizer, method) for method in QNODE_METHODS for optimizer in _WITH_GRADIENT),
+_TUNING_SEEDS = 3
+# An entrant's position in this tuple selects its random stream, so the order must not change.
+_DEFAULT_ENTRANTS = (
+    ("rotosolve", None),
+    ("frugal", None),
+    *((optimizer, method) for method in QNODE_METHODS for optimizer in WITH_GRADIENT),
 )
 
 
-class Point(TypedDict):
-    optimizer: str
-    method: str | None
-    shots: int
-    cost: float
-    cost_low: float
-    cost_high: float
-    circuits: float
-    reason: str | None
+@dataclass(eq=False)
+class _Lane:
+    """One entrant's part in a comparison. It has either a `runner` or the `reason` for none."""
 
+    entrant: Entrant
+    rates: Sequence[float | None]
+    runner: Runner | None = None
+    reason: str | None = None
+    starts: list[Start] = field(default_factory=list)
+    tuning_starts: list[Start] = field(default_factory=list)
+    trials: list[Trial] = field(default_factory=list)
+    runs: list[Run] = field(default_factory=list)
 
-@dataclass(frozen=True, repr=False, eq=False)
-class TrainingReport(Report):
-    """The exact cost against shots spent, ready for `pandas.DataFrame(report.records)`.
+    def prepare(self, variants: Variants, budget: int, steps: int) -> None:
+        """Find the shots for a circuit. Where the tree device refuses, the user's own may not."""
+        for each in variants.candidates():
+            try:
+                self.runner = Runner(each, self.entrant, budget).spread_over(steps, self.rates[0])
+            except REFUSALS as error:
+                self.reason = reason(error)
+            else:
+                self.reason = None
+                return
 
-    Attributes:
-        repeats: The number of runs that each record summarises.
-        records: For each optimizer and method, 21 dictionaries from 1% of the budget to all of it:
+    def draw_seeds(self, rng: np.random.Generator, weights: list[Array], repeats: int) -> None:
+        """Take the first `repeats` starts for the report, and any others for the tuning."""
+        pairs = zip(weights, rng.spawn(len(weights)), strict=True)
+        starts = [Start(seed, *pair) for seed, pair in enumerate(pairs)]
+        self.starts = starts[:repeats]
+        self.tuning_starts = starts[repeats:] if len(self.rates) > 1 else []
 
-            - `optimizer`, and `method`, which is None for an optimizer that takes none;
-            - `shots`, the most that have been spent;
-            - `cost`, the median exact cost by then, and `cost_low` and `cost_high`, its quartiles;
-            - `circuits`, the median number of circuits run by then;
-            - `reason`, which is None. An optimizer or method that does not apply has a single
-              record instead, with the reason here and NaN for the costs and circuits.
-    """
+    @property
+    def rate(self) -> float | None:
+        """The rate with the lowest mean final cost in tuning."""
+        if not self.trials:
+            return self.rates[0]
+        costs = np.reshape([trial.cost for trial in self.trials], (len(self.rates), -1))
+        return self.rates[int(np.argmin(costs.mean(axis=1)))]
 
-    repeats: int
-    records: list[Point]
-
-    def _curves(self) -> dict[Entrant, list[Point]]:
-        curves: dict[Entrant, list[Point]] = {}
-        for point in self.records:
-            curves.setdefault(Entrant(point["optimizer"], point["method"]), []).append(point)
-        return curves
-
-    def _table(self) -> tuple[str, list[list[str]]]:
-        marks = _shot_counts(self.records[-1]["shots"])
-        rows = [["shots spent", *(f"{marks[k]:,}" for k in _SHOWN), "last quartiles", "circuits"]]
-        for entrant, curve in self._curves().items():
-            last = curve[-1]
-            if last["reason"]:
-                rows.append([str(entrant), last["reason"]])
-                continue
-            costs = [f"{curve[k]['cost']:.4f}" for k in _SHOWN]
-            spread = f"{last['cost_low']:.4f} to {last['cost_high']:.4f}"
-            rows.append([str(entrant), *costs, spread, f"{last['circuits']:,.0f}"])
-        return f"Exact cost in training; the median over seeds ({self.repeats})", rows
-
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """Plot each median exact cost and its quartiles, and return the Matplotlib axes."""
-        import matplotlib.pyplot as plt
-
-        ax = ax or plt.subplots(figsize=(8.5, 4.5), layout="constrained")[1]
-        for entrant, curve in self._curves().items():
-            if curve[0]["reason"]:
-                continue
-            shots, cost, low, high = np.transpose(
-                [(p["shots"], p["cost"], p["cost_low"], p["cost_high"]) for p in curve]
+    def records(self, budget: int) -> list[Point]:
+        if not (self.runs or self.reason):
+            return []
+        curves = [np.array([run["costs"], run["circuits"]]) for run in self.runs]
+        curves = curves or [np.full((2, 1), np.nan)]
+        (low, _), (cost, circuits), (high, _) = np.percentile(curves, [25, 50, 75], axis=0).tolist()
+        (optimizer, method), rate = self.entrant.key, self.rate if self.runs else None
+        return [
+            Point(
+                optimizer=optimizer,
+                method=method,
+                shots=shots,
+                cost=cost[k],
+                cost_low=low[k],
+                cost_high=high[k],
+                circuits=circuits[k],
+                reason=self.reason,
+                learning_rate=rate,
+                rate_at_end=bool(self.trials) and rate in (self.rates[0], self.rates[-1]),
+                tuning_shots=sum(trial.shots for trial in self.trials),
             )
-            hue = (*QNODE_METHODS, "frugal", "rotosolve").index(entrant.method or entrant.optimizer)
-            style = "--" if entrant.optimizer == "gradient-descent" else "-"
-            ax.plot(shots, cost, style, color=f"C{hue}", label=plot_text(entrant))
-            ax.fill_between(shots, low, high, color=f"C{hue}", alpha=0.15, linewidth=0)
-        ax.set(xscale="log", xlabel="shots spent", ylabel="exact cost")
-        if ax.lines:
-            ax.legend(loc="upper left", bbox_to_anchor=(1, 1), fontsize="small")
-        return ax
+            for k, shots in enumerate(shot_counts(budget) if self.runs else [budget])
+        ]
 
 
-def _shot_counts(budget: int) -> list[int]:
-    """Return the numbers of shots at which the cost is recorded."""
-    return np.rint(budget * _BUDGET_FRACTIONS).astype(int).tolist()
+def _collect(
+    function: Callable[..., T], cases: list[tuple[list[T], tuple]], n_jobs: int | None, bar: tqdm
+) -> None:
+    """Run each case, and append its result to the list beside it as soon as it arrives."""
+    places = (place for place, _ in cases)
+
+    def keep(result: T) -> None:
+        next(places).append(result)
+        bar.update()
+
+    sweep(function, [case for _, case in cases], n_jobs, keep)
 
 
-@dataclass(frozen=True)
-class _Race:
-    """The settings that all the training runs of one comparison share."""
-
-    variants: Variants
-    budget: int
-    steps: int
-    learning_rate: float
-
-    def _dry_run(self, entrant: Entrant, shots: int, steps: int, budget: int | None) -> int:
-        """Return the shots that training would spend, without running any circuit."""
-        qnode = self.variants.sampled(entrant.method, shots, np.random.default_rng(0))
-        with counting(dry_run=True, limit=np.inf):
-            result = train_quietly(
-                qnode, self.variants.weights, entrant.optimizer, steps, max_shots=budget
-            )
-        return int(result.shots.sum())
-
-    def shots_per_circuit(self, entrant: Entrant) -> int:
-        """Return the shots per circuit that spread the budget over the steps.
-
-        It runs no circuit, and raises an error if the entrant does not apply to the QNode.
-        """
-        # The frugal optimizer chooses its own shots, so the dry run only checks that it applies.
-        if entrant.optimizer == "frugal":
-            self._dry_run(entrant, 1, 1, self.budget)
-            return 1
-        start, one_step = (self._dry_run(entrant, 1, steps, None) for steps in (0, 1))
-        if one_step > self.budget:
-            raise ValueError(
-                f"One step takes at least {one_step:,} shots, but `shots` is {self.budget:,}. "
-                "Give it a larger budget."
-            )
-        steps = self.steps if entrant.method else max(1, self.steps // _STEPS_PER_SWEEP)
-        return max(1, self.budget // (start + steps * (one_step - start)))
-
-    def run(self, entrant: Entrant, shots: int, rng: np.random.Generator) -> Array:
-        """Train once, and return the exact cost and the circuits run at each recorded fraction."""
-        qnode = self.variants.sampled(entrant.method, shots, rng)
-        settings = self.variants.weights, entrant.optimizer, None, self.learning_rate
-        result = train_quietly(qnode, *settings, max_shots=self.budget)
-        paid = np.searchsorted(result.shots.cumsum(), _shot_counts(self.budget), side="right")
-        exact = self.variants.exact()
-        cost_after = cache(lambda step: float(exact(result.weight_history[step])))
-        circuits = np.append(0, result.circuits.cumsum())[paid]
-        return np.array([[cost_after(max(0, n - 1)) for n in paid], circuits])
-
-
-def _records_of(
-    entrant: Entrant, marks: list[int], runs: list[Array], why: str | None
-) -> list[Point]:
-    (low, _), (cost, circuits), (high, _) = np.percentile(runs, [25, 50, 75], axis=0).tolist()
-    return [
-        Point(
-            optimizer=entrant.optimizer,
-            method=entrant.method,
-            shots=shots,
-            cost=cost[k],
-            cost_low=low[k],
-            cost_high=high[k],
-            circuits=circuits[k],
-            reason=why,
-        )
-        for k, shots in enumerate(marks)
+def _race(lanes: list[_Lane], repeats: int, n_jobs: int | None, bar: tqdm) -> None:
+    # Each rate meets the same shot noise, so that less of the choice is chance.
+    trials = [
+        (lane.trials, (lane.runner, rate, copy.deepcopy(start)))
+        for lane in lanes
+        for rate in lane.rates
+        for start in lane.tuning_starts
     ]
+    _collect(Runner.trial, trials, n_jobs, bar)
+    # Every entrant has its first seed before any has its second, which suits an early Ctrl-C.
+    runs = [
+        (lane.runs, (lane.runner, lane.rate, lane.starts[seed]))
+        for seed in range(repeats)
+        for lane in lanes
+    ]
+    _collect(Runner.run, runs, n_jobs, bar)
+
+
+def _report(lanes: list[_Lane], variants: Variants, budget: int, repeats: int) -> TrainingReport:
+    records = [record for lane in lanes for record in lane.records(budget)]
+    runners = [lane.runner for lane in lanes if lane.runner]
+    runs, notes = [run for lane in lanes for run in lane.runs], []
+    if any(runner.variants.stands_in for runner in runners):
+        notes.append(stand_in_note(variants.device.name))
+    if any(record["tuning_shots"] for record in records):
+        notes.append(f"Each learning rate is the best of the list on {_TUNING_SEEDS} other seeds.")
+    if any(record["rate_at_end"] for record in records):
+        notes.append("A rate at the end of the list may not be the best. Widen the list.")
+    if len(runs) < repeats * len(runners):
+        notes.append(f"Only {len(runs)} of the {repeats * len(runners)} runs have finished.")
+    return TrainingReport(repeats, records, runs, tuple(notes))
 
 
 def compare_training(
     qnode: qml.QNode,
-    weights: ArrayLike,
+    weights: ArrayLike | Callable[[np.random.Generator], ArrayLike],
     shots: int = 1_000_000,
     *,
-    methods: Sequence[str] | None = None,
-    optimizers: Sequence[str] | None = None,
-    learning_rate: float = 0.05,
+    methods: MethodsLike = None,
+    optimizers: OptimizersLike = None,
+    learning_rate: float | Sequence[float] = 0.05,
     steps: int = 100,
     repeats: int = 5,
     seed: Seed = None,
@@ -209,15 +166,26 @@ def compare_training(
 ) -> TrainingReport:
     """Train from `weights` with each method and optimizer, on the same total of shots.
 
+    Ctrl-C returns the runs that have finished, with a warning. Any other exception carries them as
+    its attribute `result`.
+
     Args:
-        qnode: Any QNode from weights to one number. It trains on its own device, with its shots
-            and gradient method replaced. The exact cost comes from a noiseless simulator.
+        qnode: Any QNode from weights to one number. Its shots and gradient method are replaced.
+            The exact cost comes from a noiseless simulator.
+        weights: Where to start: an array, or a tuple for a QNode of several arguments. Or a
+            function from a NumPy generator to that, which gives each repeat a start of its own,
+            the same for all entrants.
         shots: The budget of one run, which is never exceeded.
-        methods: Those of `compare_gradients`, except "per-row". By default, all.
-        optimizers: Some of "adam" and "gradient-descent", which run with each method, and
-            "rotosolve" and "frugal", which take none. By default, all.
-        learning_rate: For "adam" and "gradient-descent".
-        steps: How many steps those two spread the budget over. Rotosolve takes a tenth as many.
+        methods: As for `compare_gradients`, except "per-row".
+        optimizers: One, a list, or a dictionary by label. Each is a name that `train` takes, one of
+            PennyLane's optimizer objects, or any object with a method `step(cost, weights)`. Each
+            run gets a fresh copy. One that takes the QNode's gradient runs with each method. By
+            default, "adam", "gradient-descent", "rotosolve" and "frugal".
+        learning_rate: The step size of "adam" and "gradient-descent". From a list, each entrant
+            gets the rate that does best on three other seeds. A list also sets an optimizer
+            object's attribute `stepsize`, `learning_rate` or `lr`.
+        steps: How many steps the budget is spread over. Rotosolve takes a tenth as many, and an
+            optimizer that chooses its own shots takes as many as it can pay for.
         repeats: How many runs each optimizer and method gets, with independent shot noise.
         seed: Seeds every draw, the shots of a simulator included.
         n_jobs: How many runs to do at once, as in joblib. Any value but 1 or None uses a Dask
@@ -236,32 +204,43 @@ def compare_training(
     -1.00
     """
     shots, steps = _checks.integer("shots", shots), _checks.integer("steps", steps)
-    repeats = _checks.integer("repeats", repeats)
-    rate = _checks.number("learning_rate", learning_rate, low=0, closed=False)
-    names = chosen("methods", methods, QNODE_METHODS)
-    entrants = [
-        Entrant(optimizer, method)
-        for optimizer in chosen("optimizers", optimizers, _OPTIMIZERS)
-        for method in (names if optimizer in _WITH_GRADIENT else [None])
-    ]
-    streams = dict(zip(_ENTRANTS, _checks.generator(seed).spawn(len(_ENTRANTS)), strict=True))
-    race = _Race(Variants.checked(qnode, weights, seed), shots, steps, rate)
-    cases, refusals = [], {}
-    for entrant in entrants:
-        try:
-            each = race.shots_per_circuit(entrant)
-        except REFUSALS as error:
-            refusals[entrant] = reason(error)
-        else:
-            cases += [(entrant, each, rng) for rng in streams[entrant].spawn(repeats)]
-    with progress_bar(len(cases), 0, progress, "run", "comparing methods in training") as bar:
-        found = iter(sweep(race.run, cases, n_jobs, bar.update))
-    records = []
-    for entrant in entrants:
-        if why := refusals.get(entrant):
-            records += _records_of(entrant, [shots], [np.full((2, 1), np.nan)], why)
-        else:
-            records += _records_of(
-                entrant, _shot_counts(shots), [next(found) for _ in range(repeats)], None
-            )
-    return TrainingReport(repeats, records)
+    repeats, rates = _checks.integer("repeats", repeats), read_rates(learning_rate)
+    chosen_methods, chosen = read_methods(methods, QNODE_METHODS), read_optimizers(optimizers)
+    streams = Streams(seed, list(map(str, _DEFAULT_ENTRANTS)))
+    generators = streams["starts"].spawn(repeats + _TUNING_SEEDS * (len(rates) > 1))
+    given = [weights(rng) if callable(weights) else weights for rng in generators]
+    variants = Variants.checked(qnode, given[0], seed)
+    starts = [variants.same_shape(as_array(variants.qnode, each)) for each in given]
+    for method in chosen_methods:
+        check_has_shots(QNodeProblem(variants), method)
+    lanes = []
+    for optimizer in chosen:
+        own_rates = optimizer.rates(rates, is_list=np.ndim(learning_rate) == 1)
+        with_method = takes_gradient(optimizer, variants, own_rates[0])
+        lanes += [
+            _Lane(Entrant(optimizer, method), own_rates)
+            for method in (chosen_methods if with_method else [None])
+        ]
+    for lane in lanes:
+        lane.prepare(variants, shots, steps)
+        lane.draw_seeds(streams[str(lane.entrant.key)], starts, repeats)
+    running = [lane for lane in lanes if lane.runner]
+    total = sum(repeats + len(lane.rates) * len(lane.tuning_starts) for lane in running)
+    # On one core, an entrant finishes before the next is tuned, so that Ctrl-C finds some results.
+    one_by_one = len(rates) > 1 and n_jobs in (None, 1)
+    try:
+        with progress_bar(total, 0, progress, "run", "comparing methods in training") as bar:
+            for group in [[lane] for lane in running] if one_by_one else [running]:
+                _race(group, repeats, n_jobs, bar)
+    except (KeyboardInterrupt, Exception) as error:
+        if not any(lane.runs for lane in lanes):
+            raise
+        if isinstance(error, Exception):
+            vars(error)["result"] = _report(lanes, variants, shots, repeats)
+            error.add_note("The report of the finished runs is this error's `result`.")
+            raise
+        warnings.warn(
+            "The comparison was interrupted. The report holds the runs that had finished.",
+            stacklevel=2,
+        )
+    return _report(lanes, variants, shots, repeats)

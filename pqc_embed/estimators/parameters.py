@@ -27,6 +27,7 @@ from pqc_embed.estimators.heuristics import (
     TUNED_QUBITS,
 )
 from pqc_embed.execution.capabilities import TREE, lookup, needs_shots
+from pqc_embed.training.good_start import ENOUGH_SHOTS
 
 _PLAIN = (str, type(None))
 _PENNYLANE_OBJECTS = ("device", "diff_method", "noise", "layout")
@@ -103,10 +104,11 @@ def check_shots(model: Parameters, n_circuits: int, fresh: bool) -> None:
             f"`max_shots` needs `shots`, got {model.max_shots} for an exact model. "
             "Set shots=1000, say, or max_shots=None."
         )
-    if model.optimizer == "frugal" and not fresh:
+    if model.optimizer == "frugal" and not fresh and model.max_shots < ENOUGH_SHOTS * n_circuits:
         warnings.warn(
-            "optimizer='frugal' starts with long steps, which can undo the training so far. "
-            "Check the score afterwards, or go on with optimizer='adam'.",
+            f"On fewer than {ENOUGH_SHOTS:,} shots a circuit, optimizer='frugal' may not notice a "
+            "good start, and its long steps can undo the training so far. Raise `max_shots`, or go "
+            "on with optimizer='adam'.",
             stacklevel=4,
         )
 

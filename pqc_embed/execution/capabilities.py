@@ -156,6 +156,17 @@ _TREE_ON_BACKEND = Capabilities(
 )
 # These come with the package and are exact, so a stored model can be checked on them anywhere.
 EXACT_SIMULATORS = (TREE, "default.qubit", "default.mixed", "lightning.qubit")
+_IDEAL_SIMULATORS = ("default.qubit", "default.mixed", "lightning.qubit", "reference.qubit")
+
+
+def is_ideal_simulator(device: DeviceLike) -> bool:
+    """Whether this is one of PennyLane's own simulators, with no noise or transform of its own."""
+    name = lookup(device).name
+    if name not in _IDEAL_SIMULATORS or isinstance(device, str):
+        return name in _IDEAL_SIMULATORS
+    is_plain = type(device) is type(qml.device(name, wires=1))
+    is_markov_chain = device.setup_execution_config().device_options.get("mcmc")
+    return is_plain and not is_markov_chain and not getattr(device, "readout_err", None)
 
 
 def is_backend(device: DeviceLike) -> bool:

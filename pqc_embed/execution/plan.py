@@ -42,6 +42,8 @@ class Plan:
         one_copy: Whether one copy of the model runs for all that the circuit holds.
         cut: How many qubits one copy takes, if a simulator runs the copies one by one, or else 0.
         cost_wires: The wires of the labels, the readout and the coins.
+        stands_in: Whether the tree device draws the shots of another simulator, and so must run
+            the gradient circuits that the other would get.
         draws: What a retry needs to draw the same rows.
 
     These are decided from the above, and nowhere else:
@@ -52,7 +54,7 @@ class Plan:
             rules of a `qml.NoiseModel` may tell them apart by their wires.
         batched_hadamard: The device reads all the circuits of a Hadamard test in one pass.
         keeps_user_gates: A gradient transform must not lower the user's gates for the device, since
-            noise will follow them.
+            noise will follow them, or the device stands in for another.
         one_job: A call's circuits go to the device as one job, with equal shots for all. `train`
             then sends a cost and its gradient together.
     """
@@ -72,6 +74,7 @@ class Plan:
     one_copy: bool = False
     cut: int = 0
     cost_wires: frozenset[Wire] = frozenset()
+    stands_in: bool = False
     draws: RepeatableDraws = field(default_factory=RepeatableDraws)
 
     noiseless: bool = field(init=False)
@@ -85,12 +88,13 @@ class Plan:
         whole_dataset = self.capabilities.takes_dataset and not self.reuse and not self.drawing
         copies_alike = not isinstance(self.noise, qml.NoiseModel)
         is_identity = isinstance(self.noise, Depolarizing) and self.noise.lam == 1
+        has_noisy_user_gates = self.user_gates and self.noise is not None
         vars(self).update(
             noiseless=self.noise is None or is_identity,
             whole_dataset=whole_dataset,
             copies_alike=copies_alike,
             batched_hadamard=whole_dataset and copies_alike,
-            keeps_user_gates=whole_dataset and self.user_gates and self.noise is not None,
+            keeps_user_gates=whole_dataset and (has_noisy_user_gates or self.stands_in),
             one_job=self.capabilities.jobs == "batch",
         )
 

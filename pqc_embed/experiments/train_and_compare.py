@@ -8,8 +8,10 @@ import pennylane as qml
 
 from pqc_embed._display import progress_bar
 from pqc_embed._types import Array
-from pqc_embed.analysis.comparison import GradientReport, compare_gradients
-from pqc_embed.analysis.race import TrainingReport, compare_training
+from pqc_embed.analysis.comparison import compare_gradients
+from pqc_embed.analysis.gradient_report import GradientReport
+from pqc_embed.analysis.race import compare_training
+from pqc_embed.analysis.training_report import TrainingReport
 from pqc_embed.circuits.ansatz import Hierarchical
 from pqc_embed.circuits.noise import Depolarizing
 from pqc_embed.experiments.output import by_step, new_figure, print_table, save

@@ -98,6 +98,12 @@ class Guard:
             tape = copy_tape(tape, operations=with_all_copies(tape.operations, share))
         if self.device is not None:
             return self._lower(tape, self.device)
+        # Few users' transforms expect a shot vector, which `qml.ShotAdaptiveOptimizer` sets.
+        if is_users_own(self.method) and tape.shots.has_partitioned_shots:
+            copies = [
+                tape.copy(shots=n, trainable_params=tape.trainable_params) for n in tape.shots
+            ]
+            return qml.transform(self.expand)(copies, **options)
         own_expand = self.method.expand_transform
         tapes, postprocess = own_expand(tape, **options) if own_expand else single_tape(tape)
         if is_users_own(self.method):

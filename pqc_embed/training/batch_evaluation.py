@@ -19,7 +19,7 @@ from pqc_embed.tracing.symbols import Symbol
 from pqc_embed.training.optimizers import one_number
 
 
-def _recorded(cost: qml.QNode, weights: Array) -> Recording | None:
+def recording_of(cost: qml.QNode, weights: Array) -> Recording | None:
     """Return the gates of a user's own QNode, if the tree device can run its points as rows."""
     is_own = not isinstance(cost.func, CostCircuit) and not len(cost.compile_pipeline)
     if not (is_own and plan_of(cost.device).whole_dataset):
@@ -53,7 +53,7 @@ class BatchEvaluator:
 
     @locked
     def __init__(self, cost: qml.QNode, weights: Array) -> None:
-        self.cost, self._recording = cost, _recorded(cost, weights)
+        self.cost, self._recording = cost, recording_of(cost, weights)
 
     def _as_rows(self, first: QuantumScript, points: Array) -> QuantumScript | None:
         """Replay the recording, if it still agrees with the tape that the QNode has just made."""

@@ -3,11 +3,13 @@
 A direction s shifts many weights w, each by +e or -e at random. For the cost C, s_j (C(w + s) - C(w
 - s)) / (2 e sin e) then estimates derivative j of a smoothed cost, so every shot contributes to the
 derivative of every shifted weight. The shifts and the step size shrink as the shot budget is spent.
+`good_start` keeps both small from the beginning, if the run starts near a minimum.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, field
 from math import ceil, sin, sqrt
+from typing import Any
 from zlib import crc32
 
 import numpy as np
@@ -15,6 +17,7 @@ import pennylane as qml
 
 from pqc_embed._types import Array, CostFunction
 from pqc_embed.training.batch_evaluation import BatchEvaluator
+from pqc_embed.training.good_start import SmallSteps, is_good_start, round_size
 from pqc_embed.training.optimizers import Stepper
 from pqc_embed.training.shot_budget import ShotBudget
 
@@ -53,6 +56,10 @@ class Frugal:
         power: The running mean square of the gradient, averaged over the weights.
         effort: The shots of a step, as a share of those of a step at full effort.
         count: The number of gradients estimated so far.
+        survey: The costs by which the start is being judged, or None once it has been.
+        small_steps: The fields of a `SmallSteps`, after a good start.
+
+    The attributes that are floats are part of a checkpoint's fingerprint, so none may be added.
     """
 
     rng: np.random.Generator
@@ -61,6 +68,8 @@ class Frugal:
     power: float = 0.0
     effort: float = _MIN_EFFORT
     count: int = 0
+    survey: list[Array] | None = field(default_factory=list)
+    small_steps: dict[str, Any] | None = None
 
     def directions(self, n_directions: int, spent: float) -> Array:
         """Return one row of shifts per direction, given the share of the budget that is `spent`.
@@ -71,6 +80,7 @@ class Frugal:
         squared_length = n * (_FIRST_SHIFT + spent * (_LAST_SHIFT - _FIRST_SHIFT)) ** 2
         n_shifted = min(n, ceil((squared_length / _SINGLE_WEIGHT_SQUARED_LENGTH) ** 2))
         size = sqrt(squared_length / n_shifted) if n_shifted > 1 else _SINGLE_WEIGHT_SHIFT
+        size *= self.small_steps["reach"] if self.small_steps else 1
         # Cycling through one permutation shifts all weights about equally often.
         chosen = np.resize(self.rng.permutation(n), (n_directions, n_shifted))
         shifts = np.zeros((n_directions, n))
@@ -86,9 +96,15 @@ class Frugal:
         self.power += max(1 - _MEAN_SQUARE_DECAY, 1 / self.count) * (
             float(np.mean(gradient**2)) - self.power
         )
+        step_size = _FIRST_STEP_SIZE
+        if self.small_steps:
+            small = SmallSteps(**self.small_steps)
+            step_size = min(step_size, small.learn(gradient, self.power, np.mean(up + down) / 2))
+            is_steep = small.is_steep(self.count, np.sum(shifts[0] ** 2))
+            self.small_steps = None if is_steep else asdict(small)
         # All weights share one scale. A scale per weight, as in Adam, would be mostly shot noise,
         # and would inflate the steps of weights that barely affect the cost.
-        self.move = -_FIRST_STEP_SIZE * (1 - spent) * self.momentum / (sqrt(self.power) or 1)
+        self.move = -step_size * (1 - spent) * self.momentum / (sqrt(self.power) or 1)
         # The sums and the differences of `up` and `down` have the same shot noise, but only the
         # differences contain the slope. While the slope stands out from the noise, the effort
         # falls, because the shots are better spent on more steps.
@@ -141,7 +157,31 @@ class FrugalStepper(Stepper):
         """Return a function that applies to `weights` the move that the last batch chose."""
         return lambda: weights + self.optimizer.move.reshape(weights.shape)
 
+    def _survey(self, weights: Array) -> float | None:
+        """Take a round of the survey, and return the cost at `weights`, or None if it is over."""
+        state = self.optimizer
+        n_points, shots = round_size(self.shot_budget.total / self.price)
+        # A checkpoint from before the survey existed has gradients, and so takes none.
+        if state.survey is None or state.count or not n_points:
+            return None
+        rng = np.random.default_rng([crc32(weights.tobytes()), len(state.survey)])
+        moves = rng.uniform(-np.pi, np.pi, (n_points, *weights.shape))
+        try:
+            with np.errstate(invalid="ignore", divide="ignore"):
+                costs = self.measure(weights + np.concatenate([0 * moves, moves, moves]), shots)
+        except (ValueError, FloatingPointError):
+            # The cost may be defined only near the start. Any other fault will show in the step.
+            state.survey = None
+            return None
+        survey = [*state.survey, costs.reshape(3, -1)]
+        if is_good := is_good_start(survey):
+            state.small_steps = asdict(SmallSteps.after(survey, weights.size))
+        state.survey = survey if is_good is None else None
+        return float(costs[:n_points].mean())
+
     def begin(self, weights: Array, last: bool = False) -> tuple[float, Callable[[], Array]]:
+        if (cost := self._survey(weights)) is not None:
+            return cost, self.pending(weights)
         state, shot_budget = self.optimizer, self.shot_budget
         spent, left = shot_budget.spent / shot_budget.total, int(shot_budget.left // self.price)
         full_effort_shots = shot_budget.total / self.price / _FULL_EFFORT_STEPS

@@ -18,10 +18,16 @@ from pqc_embed.training.rotosolve import harmonics, sweep
 OPTIMIZERS = ("adam", "gradient-descent", "rotosolve", "frugal")
 
 
+def is_optimizer_object(optimizer: object) -> bool:
+    """Whether it steps as PennyLane's optimizers do. PyTorch's `step` takes other arguments."""
+    steps = hasattr(optimizer, "step") or hasattr(optimizer, "step_and_cost")
+    return steps and not isinstance(optimizer, type) and not hasattr(optimizer, "param_groups")
+
+
 def make_optimizer(optimizer: Optimizer, learning_rate: float) -> Any:
     """Return "rotosolve", "frugal" or a PennyLane optimizer object."""
     rate = _checks.number("learning_rate", learning_rate, low=0, closed=False)
-    if not isinstance(optimizer, type) and hasattr(optimizer, "step_and_cost"):
+    if is_optimizer_object(optimizer):
         return optimizer
     name = _checks.choice("optimizer", optimizer, OPTIMIZERS)
     if name == "adam":
@@ -119,13 +125,17 @@ class Stepper:
         """Return the next weights for an optimizer whose step is more than applying a gradient."""
         if self.optimizer == "rotosolve":
             return sweep(self.value, weights, self.harmonics)
-        if isinstance(self.optimizer, qml.QNSPSAOptimizer) and self.optimizer.blocking:
-            # With blocking, the optimizer's `step` would call `step_and_cost` too, but would warn
-            # each time.
+        # With blocking, QN-SPSA's `step` would call `step_and_cost` too, but would warn each time.
+        is_blocking = isinstance(self.optimizer, qml.QNSPSAOptimizer) and self.optimizer.blocking
+        if is_blocking or not hasattr(self.optimizer, "step"):
             return np.array(self.optimizer.step_and_cost(self.cost, trainable(weights))[0])
-        options = {}
+        options: dict[str, object] = {}
         if isinstance(self.optimizer, qml.RotosolveOptimizer):
             name = next(iter(inspect.signature(self.cost.func).parameters))
             spectra = [f * np.arange(degree + 1) for f, degree in self.harmonics]
             options["spectra"] = {name: dict(zip(np.ndindex(weights.shape), spectra, strict=True))}
+        is_full_metric = isinstance(self.optimizer, qml.QNGOptimizer) and not self.optimizer.approx
+        if is_full_metric and isinstance(self.cost, qml.QNode) and self.cost.shots:
+            # By default it applies generators that are not unitary, which no shots can sample.
+            options["metric_tensor_fn"] = qml.metric_tensor(self.cost, allow_nonunitary=False)
         return np.array(self.optimizer.step(self.cost, trainable(weights), **options))

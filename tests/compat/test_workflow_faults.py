@@ -130,7 +130,7 @@ def test_qnode_keeps_its_class(duplicate):
     strict=True,
     raises=KeyError,
     reason="A QNode takes any transform with 'hadamard' in its name for one of its own methods. "
-    "The altered name of our transform could then go.",
+    "The altered names of our transform and of users' could then go.",
 )
 def test_gradient_transform_may_be_named_hadamard():
     @qml.transform
@@ -228,3 +228,18 @@ def test_subclass_of_a_conditional_is_deferred():
         qml.expval(qml.Z(1))
     (tape,), _ = qml.defer_measurements(qml.tape.QuantumScript.from_queue(queue))
     assert not any(isinstance(op, qml.ops.Conditional) for op in tape.operations)
+
+
+@pytest.mark.xfail(
+    strict=True,
+    raises=AssertionError,
+    reason="SPSAOptimizer draws from NumPy's global generator, and takes no seed. Our seeding of "
+    "that generator would then be needed only for users' own methods.",
+)
+def test_spsa_optimizer_leaves_the_global_generator_alone():
+    before = np.random.get_state()  # noqa: NPY002
+    try:
+        qml.SPSAOptimizer(10).step(qml.numpy.sum, qml.numpy.ones(3))
+        assert np.random.get_state()[2] == before[2]  # noqa: NPY002
+    finally:
+        np.random.set_state(before)  # noqa: NPY002

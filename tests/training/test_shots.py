@@ -142,7 +142,7 @@ def test_frugal_takes_a_reuploading_cost_on_another_device():
 
     ansatz = pe.CustomAnsatz(circuit, 1, 1, reupload=True)
     qnode = pe.cost_qnode(ansatz, pe.Dataset([[0.0], [1.0]], [0, 1]), shots=1, seed=0)
-    result = train(qnode, [0.0], "frugal", steps=0, max_shots=10**7)
+    result = train(qnode, [0.5], "frugal", steps=0, max_shots=10**8)
     assert_allclose(result.costs, (1 + np.cos(0.5)) / 4, atol=0.01)
 
 

@@ -237,6 +237,10 @@ class TreeDevice(Device):
         except ValueError:  # PennyLane refuses to defer a postselection.
             return False
 
+    def prepare(self, circuits: QuantumScriptBatch) -> execution.PreparedBatch | None:
+        # The comparisons run the same circuits thousands of times, with other angles.
+        return None if self._chip else execution.prepare(circuits, self._rng)
+
     def supports_derivatives(
         self, execution_config: ExecutionConfig | None = None, circuit: QuantumScript | None = None
     ) -> bool:

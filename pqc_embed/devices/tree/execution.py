@@ -6,6 +6,7 @@ the outputs back to the tapes' measurements and trainable parameters.
 
 from collections.abc import Callable, Iterator, Sequence
 from contextvars import ContextVar
+from functools import cached_property
 from itertools import groupby
 
 import numpy as np
@@ -19,10 +20,11 @@ from pqc_embed._types import Array
 from pqc_embed.circuits.ansatz import HierarchicalCircuit
 from pqc_embed.circuits.row_preparation import MixedDataset
 from pqc_embed.devices.tree import measurements
+from pqc_embed.devices.tree.contraction_plan import ContractionPlan
 from pqc_embed.devices.tree.conversion import NAME, Structure, is_native, takes_batch
 from pqc_embed.devices.tree.engine import Run
 from pqc_embed.devices.tree.measurements import Reading
-from pqc_embed.devices.tree.planner import Request, plan_for
+from pqc_embed.devices.tree.planner import Request, StatePlan, plan_for
 from pqc_embed.devices.tree.state_engine import StateRun, run_of
 from pqc_embed.gradients.linear_measurements import MARK_FIXED, no_gradient
 from pqc_embed.lowering.batches import split_rows, stack_rows
@@ -100,26 +102,56 @@ def _pull_back(run: Run | StateRun, cotangents: Array, by_rows: bool) -> tuple[A
     return run.gradients(np.atleast_2d(cotangents), by_rows)[:2]
 
 
-def _execute_together(
-    tapes: list[QuantumScript], rng: np.random.Generator, for_vjp: bool
-) -> Iterator[Result]:
-    """Run tapes that have the same rows as one contraction, and yield the result of each."""
-    structure = Structure()
-    requests: list[Request] = []
-    readings = [measurements.readings_of(tape, rng) for tape in tapes]
-    for tape, (tape_readings, _) in zip(tapes, readings, strict=True):
-        requests += _requests(structure, structure.share(tape.operations), tape_readings)
-    traced = for_vjp and any(map(isbox, tapes[0].data))
-    values = (
-        _values(_make_run(structure, requests, tapes[0]), traced) if requests else np.zeros((1, 0))
-    )
-    values, start = values if tapes[0].batch_size else values[0], 0
-    for tape_readings, combine in readings:
-        results = []
-        for reading in tape_readings:
-            results.append(reading.finish(values[..., start : start + reading.size]))
-            start += reading.size
-        yield combine(results)
+class _Together:
+    """Tapes that have the same rows, as one contraction."""
+
+    def __init__(self, tapes: Sequence[QuantumScript], rng: np.random.Generator) -> None:
+        self._first, self._structure = tapes[0], Structure()
+        self._readings = [measurements.readings_of(tape, rng) for tape in tapes]
+        self._requests: list[Request] = []
+        for tape, (readings, _) in zip(tapes, self._readings, strict=True):
+            ops = self._structure.share(tape.operations)
+            self._requests += _requests(self._structure, ops, readings)
+
+    def _results(self, values: Array) -> Iterator[Result]:
+        values, start = values if self._first.batch_size else values[0], 0
+        for readings, combine in self._readings:
+            results = []
+            for reading in readings:
+                results.append(reading.finish(values[..., start : start + reading.size]))
+                start += reading.size
+            yield combine(results)
+
+    def execute(self, for_vjp: bool) -> Iterator[Result]:
+        if not self._requests:
+            return self._results(np.zeros((1, 0)))
+        run = _make_run(self._structure, self._requests, self._first)
+        return self._results(_values(run, for_vjp and any(map(isbox, self._first.data))))
+
+
+class PreparedBatch(_Together):
+    """Tapes without rows, to be run many times with other angles in place of their own `angles`.
+
+    Two batches with equal `key` differ in nothing but their angles.
+    """
+
+    def __init__(self, tapes: Sequence[QuantumScript], rng: np.random.Generator) -> None:
+        super().__init__(tapes, rng)
+        self.key = tuple(self._structure.pieces), tuple(self._requests)
+        self.angles = np.concatenate([[], *self._structure.angles[0]])
+
+    @cached_property
+    def _plan(self) -> ContractionPlan | StatePlan:
+        return plan_for(*self.key)
+
+    def __call__(self, angles: Array) -> ResultBatch:
+        return tuple(self._results(run_of(self._plan, [angles], [], None).values()))
+
+
+def prepare(tapes: Sequence[QuantumScript], rng: np.random.Generator) -> PreparedBatch | None:
+    is_small = sum(len(tape.operations) for tape in tapes) <= _OPERATIONS_PER_CONTRACTION
+    has_rows = any(tape.batch_size or _mixture(tape) is not None for tape in tapes)
+    return PreparedBatch(tapes, rng) if is_small and not has_rows else None
 
 
 @locked
@@ -142,7 +174,7 @@ def execute(
             continue
         count = max(1, _OPERATIONS_PER_CONTRACTION // (1 + len(alike[0].operations)))
         for start in range(0, len(alike), count):
-            results += _execute_together(alike[start : start + count], rng, for_vjp)
+            results += _Together(alike[start : start + count], rng).execute(for_vjp)
     return tuple(results)
 
 

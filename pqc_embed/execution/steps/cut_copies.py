@@ -142,7 +142,7 @@ def cut_copies(tape: QuantumScript, plan: Plan) -> Batch:
     if not _joins_only_outputs(circuits, gates):
         # The device may have room for the whole circuit, but under other labels.
         fits = plan.wires is not None and len(tape.wires) <= len(plan.wires)
-        moved = dict(zip(tape.wires, plan.wires, strict=False)) if fits else {}
+        moved = dict(zip(tape.wires, plan.wires or (), strict=False)) if fits else {}
         return qml.map_wires(tape, moved) if moved else single_tape(tape)
     joining = JoiningGates(gates, measurement)
     tapes: dict[Hashable, list[QuantumScript]] = {}

@@ -1,0 +1,97 @@
+"""Reads the optimizers that `compare_training` is given, and makes a fresh one for each run."""
+
+import copy
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+import pennylane as qml
+
+from pqc_embed import _checks
+from pqc_embed._types import Optimizer
+from pqc_embed.analysis.methods import Method, check_labels, labelled, without_repeated_names
+from pqc_embed.analysis.training_report import Key
+from pqc_embed.training.optimizers import OPTIMIZERS, is_optimizer_object, make_optimizer
+
+OptimizersLike: TypeAlias = Optimizer | Sequence[Optimizer] | Mapping[str, Optimizer] | None
+
+WITH_GRADIENT = ("adam", "gradient-descent")
+# An optimizer object keeps its learning rate under the first of these names that it has.
+_RATE_NAMES = ("stepsize", "learning_rate", "lr")
+
+
+@dataclass(frozen=True, eq=False)
+class LabelledOptimizer:
+    """The name of one of our optimizers, or an optimizer object, which is never changed."""
+
+    label: str
+    given: Any
+
+    @property
+    def is_built_in(self) -> bool:
+        return isinstance(self.given, str)
+
+    @property
+    def _rate_name(self) -> str | None:
+        names = ("a",) if isinstance(self.given, qml.SPSAOptimizer) else _RATE_NAMES
+        return next((name for name in names if hasattr(self.given, name)), None)
+
+    def rates(self, asked: Sequence[float], is_list: bool) -> Sequence[float | None]:
+        """Return the learning rates to try. None stands for the optimizer's own."""
+        takes_rate = (
+            self.given in WITH_GRADIENT if self.is_built_in else is_list and self._rate_name
+        )
+        return asked if takes_rate else [None]
+
+    def fresh(self, rate: float | None, rng: np.random.Generator) -> Any:
+        """Return an optimizer with no history, whose own generators are seeded from `rng`."""
+        if self.is_built_in:
+            return make_optimizer(self.given, rate or 1)
+        optimizer = copy.deepcopy(self.given)
+        if hasattr(optimizer, "reset"):
+            optimizer.reset()
+        if rate is not None:
+            setattr(optimizer, str(self._rate_name), rate)
+        for value in getattr(optimizer, "__dict__", {}).values():
+            if isinstance(value, np.random.Generator):
+                value.bit_generator.state = type(value.bit_generator)(rng.integers(2**63)).state
+        return optimizer
+
+
+class Entrant(NamedTuple):
+    """An optimizer, with a gradient method if it takes one."""
+
+    optimizer: LabelledOptimizer
+    method: Method | None = None
+
+    @property
+    def key(self) -> Key:
+        return self.optimizer.label, self.method.label if self.method else None
+
+    @property
+    def is_built_in(self) -> bool:
+        return self.optimizer.is_built_in and (self.method is None or self.method.is_built_in)
+
+
+def _read_optimizer(label: str | None, given: object) -> LabelledOptimizer:
+    if isinstance(given, str):
+        return LabelledOptimizer(label or given, _checks.choice("optimizers", given, OPTIMIZERS))
+    if not is_optimizer_object(given):
+        raise ValueError(
+            f"`optimizers` must hold names, or objects with a method step(cost, weights), got "
+            f"{given!r}. Pass 'adam' or qml.QNGOptimizer(0.05), say."
+        )
+    return LabelledOptimizer(label or type(given).__name__, given)
+
+
+def read_optimizers(given: OptimizersLike) -> list[LabelledOptimizer]:
+    items = labelled("optimizers", OPTIMIZERS if given is None else given, False)
+    optimizers = [_read_optimizer(*item) for item in without_repeated_names(items)]
+    check_labels("optimizers", [optimizer.label for optimizer in optimizers])
+    return optimizers
+
+
+def read_rates(learning_rate: Any) -> list[float]:
+    given = learning_rate if np.ndim(learning_rate) == 1 and len(learning_rate) else [learning_rate]
+    return sorted({_checks.number("learning_rate", each, low=0, closed=False) for each in given})
