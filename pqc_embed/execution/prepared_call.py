@@ -6,6 +6,7 @@ ansatz differs between calls only in its weights, so it is preprocessed once and
 
 from collections.abc import Callable, Hashable
 from copy import copy
+from functools import partial
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -23,6 +24,7 @@ from pqc_embed.execution.result_checks import check_result
 from pqc_embed.execution.steps import STEPS, count_resources, run_steps
 from pqc_embed.execution.wrapper_device import WrapperDevice
 from pqc_embed.lowering.own_operations import Template
+from pqc_embed.lowering.tensors import to_numpy
 
 _UNCOUNTED_STEPS = [step for step in STEPS if step is not count_resources.count]
 _DEVICE_GRADIENT = ExecutionConfig(
@@ -37,6 +39,7 @@ class PreparedCall:
         self.device = device
         (self._tape,), self._postprocess = run_steps(_UNCOUNTED_STEPS, tape, device.plan)
         assert isinstance(self._tape.operations[1], Template)
+        self._cost = device.target.prepare_cost(self._tape)
 
     def tape(self, weights: Tensor) -> QuantumScript:
         first, ansatz, *others = self._tape.operations
@@ -50,29 +53,27 @@ class PreparedCall:
     def __call__(self, weights: Tensor) -> Tensor:
         count_circuits([], 1, 0)
         count_jobs(lambda: 1)
-        # The traced weights tell the device that a gradient will follow, so it finds both at once.
-        tape = self.tape(weights)
-        (value,) = self.device.target.execute([tape], _DEVICE_GRADIENT)
+        tape, numbers = self.tape(weights), to_numpy(weights)
+        if self._cost and numbers.dtype == float:
+            value, vjp = self._cost(numbers)
+        else:
+            # The traced weights tell the device that a gradient follows, so it finds both at once.
+            (value,) = self.device.target.execute([tape], _DEVICE_GRADIENT)
+            vjp = partial(self._vjp, numbers)
         check_result(tape, value, self.device.name)
-        return self._postprocess([_with_gradient(weights, np.asarray(value), self)])
+        return self._postprocess([_with_gradient(weights, np.asarray(value), vjp)])
+
+    @locked
+    def _vjp(self, weights: Array, cotangent: Array) -> Array:
+        return self.device.target.compute_vjp([self.tape(weights)], [cotangent])[0][0]
 
 
 @primitive
-def _with_gradient(weights: Array, value: Array, call: PreparedCall) -> Array:
+def _with_gradient(weights: Array, value: Array, vjp: Callable[[Array], Array]) -> Array:
     return value
 
 
-def _backward(
-    _: Array, weights: Array, value: Array, call: PreparedCall
-) -> Callable[[Array], Array]:
-    @locked
-    def vjp(cotangent: Array) -> Array:
-        return call.device.target.compute_vjp([call.tape(weights)], [cotangent])[0][0]
-
-    return vjp
-
-
-defvjp(_with_gradient, _backward)
+defvjp(_with_gradient, lambda _, weights, value, vjp: vjp)
 
 # Each QNode has the settings of its latest call, and from its second call on the prepared call.
 _PREPARED: WeakKeyDictionary[qml.QNode, tuple[Hashable, PreparedCall | None]] = WeakKeyDictionary()

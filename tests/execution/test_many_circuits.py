@@ -63,7 +63,7 @@ def test_frugal_takes_the_same_steps_with_its_points_as_rows(monkeypatch, mocker
     made = mocker.spy(loop.LockedQNode, "construct")
     recorded = run()
     assert made.call_count < recorded.steps + 5
-    monkeypatch.setattr(batch_evaluation, "_recorded", lambda *_: None)
+    monkeypatch.setattr(batch_evaluation, "recording_of", lambda *_: None)
     plain = run()
     assert_allclose(recorded.weight_history, plain.weight_history, atol=1e-12)
     assert (recorded.circuits == plain.circuits).all() and (recorded.shots == plain.shots).all()

@@ -241,6 +241,11 @@ class TreeDevice(Device):
         # The comparisons run the same circuits thousands of times, with other angles.
         return None if self._chip else execution.prepare(circuits, self._rng)
 
+    def prepare_cost(self, circuit: QuantumScript) -> execution.PreparedCost | None:
+        # A fit takes the gradient of each minibatch's cost many times.
+        found = None if self._chip else execution.PreparedCost(circuit, self._rng)
+        return found if found and found.is_one_pass else None
+
     def supports_derivatives(
         self, execution_config: ExecutionConfig | None = None, circuit: QuantumScript | None = None
     ) -> bool:

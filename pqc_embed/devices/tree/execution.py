@@ -148,6 +148,33 @@ class PreparedBatch(_Together):
         return tuple(self._results(run_of(self._plan, [angles], [], None).values()))
 
 
+class PreparedCost(_Together):
+    """A mean over a dataset, to be run many times with other weights in its second operation."""
+
+    def __init__(self, tape: QuantumScript, rng: np.random.Generator) -> None:
+        super().__init__([tape], rng)
+        self._plan = plan_for(tuple(self._structure.pieces), tuple(self._requests))
+
+    @property
+    def is_one_pass(self) -> bool:
+        """Whether one pass gives the value and the gradient, with the weights as first angles."""
+        first, ansatz, *_ = self._structure.pieces
+        is_first = all(piece.per_row for piece in first) and len(ansatz) == 1
+        return is_first and len(self._plan.outputs) == 1 and _mixture(self._first) is not None
+
+    def __call__(self, weights: Array) -> tuple[Result, Callable[[Array], Array]]:
+        """Return the value, and the function from its cotangent to the gradient."""
+        (_, *fixed), rows = self._structure.angles
+        run = run_of(self._plan, [weights, *fixed], rows, _mixture(self._first))
+        gradient, _, value = run.gradients(np.ones((1, 1)), by_rows=False)
+        (((reading,), _),) = self._readings
+
+        def vjp(cotangent: Array) -> Array:
+            return reading.transpose(np.asarray(cotangent, float)).item() * gradient[: len(weights)]
+
+        return next(self._results(np.array([[value]]))), vjp
+
+
 def prepare(tapes: Sequence[QuantumScript], rng: np.random.Generator) -> PreparedBatch | None:
     is_small = sum(len(tape.operations) for tape in tapes) <= _OPERATIONS_PER_CONTRACTION
     has_rows = any(tape.batch_size or _mixture(tape) is not None for tape in tapes)
