@@ -12,16 +12,12 @@ from tqdm import TqdmWarning, tqdm
 _PATIENCE = 3
 
 
-class Tabular:
-    """A base class for results that print as an aligned table, or as HTML in a notebook."""
+class Summarised:
+    """A base class for objects that show as a table in a notebook."""
 
     def _table(self) -> tuple[str, Sequence[Sequence[str]]]:
         """Return the title and the rows. The first cell of each row is its heading."""
         raise NotImplementedError
-
-    def __repr__(self) -> str:
-        title, rows = self._table()
-        return "\n".join([title, *("  " + line for line in text_table(rows).splitlines())])
 
     def _repr_html_(self) -> str:
         title, rows = self._table()
@@ -30,6 +26,14 @@ class Tabular:
             for head, *cells in rows
         )
         return f"<table><caption>{escape(title)}</caption>{body}</table>"
+
+
+class Tabular(Summarised):
+    """A base class for results that also print as that table, aligned."""
+
+    def __repr__(self) -> str:
+        title, rows = self._table()
+        return "\n".join([title, *("  " + line for line in text_table(rows).splitlines())])
 
 
 def text_table(rows: Sequence[Sequence[str]]) -> str:

@@ -32,3 +32,11 @@ def running_execution() -> Execution | None:
     found = frame.f_locals
     is_final = found["transform_program"].has_final_transform
     return Execution(found["tapes"], found["device"], found["max_diff"], is_final)
+
+
+def is_being_drawn() -> bool:
+    """Whether `qml.draw` or `qml.draw_mpl` is running the quantum function."""
+    frame = inspect.currentframe()
+    while frame and frame.f_globals.get("__name__") != qml.draw.__module__:
+        frame = frame.f_back
+    return frame is not None

@@ -16,6 +16,7 @@ from pennylane.operation import Operator
 from pennylane.wires import Wires, WiresLike
 
 from pqc_embed import _checks
+from pqc_embed._display import Summarised
 from pqc_embed._types import Array, Seed, Tensor, Weights
 from pqc_embed.chips.chip_layout import ChipLayout
 from pqc_embed.circuits.blocks import BLOCKS, hierarchical_gates, partial_swap_angles
@@ -122,7 +123,7 @@ def check_weights(ansatz: Ansatz, weights: Weights) -> Weights:
 
 
 @dataclass(frozen=True)
-class Hierarchical(Ansatz):
+class Hierarchical(Ansatz, Summarised):
     """A circuit of two-qubit blocks that each drop a qubit, until one is left.
 
     Args:
@@ -213,6 +214,18 @@ class Hierarchical(Ansatz):
         if not isinstance(self.layout, ChipLayout):
             return None
         return Placement(self.layout, wires[: self.n_qubits])
+
+    def _table(self) -> tuple[str, list[list[str]]]:
+        is_pairs = isinstance(self.layout, tuple)
+        rows = [
+            ["qubits", f"{self.n_qubits:,}"],
+            ["layout", "a tree of your own" if is_pairs else str(self.layout).strip("<>")],
+            ["block", self.block],
+            ["weights", f"{self.n_weights:,}"],
+            ["output wire", str(self.output_wire)],
+        ]
+        copies = {"votes": self.votes, "classes": self.classes}
+        return "Hierarchical", rows + [[name, str(n)] for name, n in copies.items() if n > 1]
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the tree, on the map of its chip if it has one, and return the axes."""

@@ -5,6 +5,7 @@ prediction for the rows that it is called with.
 """
 
 import inspect
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -19,9 +20,16 @@ from pennylane.tape import QuantumScript
 from pennylane.wires import Wires
 
 from pqc_embed import _checks
+from pqc_embed._compat.call_stack import is_being_drawn
 from pqc_embed._compat.queue_lock import locked
 from pqc_embed._types import Array, FeatureMap, Tensor, Weights, Wire
-from pqc_embed.circuits.ansatz import Ansatz, CustomAnsatz, check_ansatz, check_weights
+from pqc_embed.circuits.ansatz import (
+    Ansatz,
+    CustomAnsatz,
+    Hierarchical,
+    check_ansatz,
+    check_weights,
+)
 from pqc_embed.circuits.apply_feature_map import copied, map_rows, select
 from pqc_embed.circuits.costs import COSTS, pick_one
 from pqc_embed.circuits.dataset import (
@@ -110,6 +118,7 @@ def _check_copies(ansatz: Ansatz, mapped: bool) -> None:
         )
 
 
+_MOST_GATES_DRAWN = 5000
 _WHOLE_TEMPLATES: ContextVar[bool] = ContextVar("whole templates", default=False)
 _ONE_COPY: ContextVar[bool] = ContextVar("one copy", default=False)
 
@@ -145,11 +154,27 @@ def _sample_of(copy: OneCopy) -> QuantumScript:
     return QuantumScript(gates, [qml.expval(qml.Projector([1], copy.output))])
 
 
+def _is_too_large_to_draw(ansatz: Ansatz, wires: Wires) -> bool:
+    """Return whether a drawing of a huge circuit is being made, and if so, warn."""
+    if not isinstance(ansatz, Hierarchical):
+        return False
+    n_gates = len(ansatz.gates) * ansatz.votes * len(wires) // ansatz.n_qubits
+    if n_gates <= _MOST_GATES_DRAWN or not is_being_drawn():
+        return False
+    warnings.warn(
+        f"This circuit has {n_gates:,} gates, which is too many to draw, so the ansatz and its "
+        "votes are drawn as boxes, except at level='device'. To see the tree, use model.plot() or "
+        "ansatz.plot().",
+        stacklevel=2,
+    )
+    return True
+
+
 def _apply_model(
     preparation: Operator, ansatz: Ansatz, weights: Weights, wires: Wires, after: list[Operator]
 ) -> None:
     """Queue the preparation, then the ansatz, then the votes and other gates in `after`."""
-    if _WHOLE_TEMPLATES.get():
+    if _WHOLE_TEMPLATES.get() or _is_too_large_to_draw(ansatz, wires):
         apply_all([preparation])
         ansatz.apply_copies(weights, wires)
         apply_all(after)

@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from pqc_embed import _checks
 from pqc_embed._compat.pickling import Packed
+from pqc_embed._display import Summarised
 from pqc_embed._types import Array, FeatureMap
 from pqc_embed.circuits.apply_feature_map import map_rows
 
@@ -43,7 +44,7 @@ def check_feature_map(feature_map: FeatureMap | None) -> None:
         _checks.instance("feature_map", feature_map, Callable, remedy)
 
 
-class Dataset:
+class Dataset(Summarised):
     """Training rows with their labels and sample weights, all kept as read-only copies.
 
     Args:
@@ -139,6 +140,25 @@ class Dataset:
 
     def __repr__(self) -> str:
         return f"<Dataset: {len(self)} rows, {self.n_features} features>"
+
+    def _table(self) -> tuple[str, list[list[str]]]:
+        if self.labels.ndim > 1:
+            labels = f"one-hot, of {self.labels.shape[1]} classes"
+        elif np.isin(self.labels, (0, 1)).all():
+            ones = np.count_nonzero(self.labels)
+            labels = f"{len(self) - ones:,} zeros and {ones:,} ones"
+        else:
+            labels = f"from {self.labels.min():.3g} to {self.labels.max():.3g}"
+        rows = [
+            ["rows", f"{len(self):,}"],
+            ["features", f"{self.n_features:,}"],
+            ["qubits", f"{self.n_qubits:,}"],
+            ["labels", labels],
+            ["sample weights", "unequal" if np.ptp(self.sample_weight) else "equal"],
+        ]
+        if (function := self.feature_map) is not None:
+            rows.append(["feature map", getattr(function, "__name__", type(function).__name__)])
+        return "Dataset", rows
 
 
 def check_dataset(data: Dataset) -> None:

@@ -12,6 +12,7 @@ from pennylane.operation import Channel, Operator
 from pennylane.wires import Wires
 
 from pqc_embed import _checks
+from pqc_embed._display import Summarised
 from pqc_embed._types import Array, Weights, Wire
 from pqc_embed.circuits.ansatz import Hierarchical, HierarchicalCircuit
 from pqc_embed.circuits.hadamard_batch import HadamardBatch
@@ -22,7 +23,7 @@ from pqc_embed.lowering.tapes import apply_all
 
 
 @dataclass(frozen=True)
-class Depolarizing:
+class Depolarizing(Summarised):
     """The channel rho -> lam rho + (1 - lam) I / 2^k, after every gate that is run.
 
     Preparing the dataset is noiseless. The arguments are attributes too.
@@ -45,6 +46,14 @@ class Depolarizing:
     def __post_init__(self) -> None:
         object.__setattr__(self, "lam", _checks.number("lam", self.lam, 0, 1))
         _checks.choice("scope", self.scope, ("register", "gate"))
+
+    def _table(self) -> tuple[str, list[list[str]]]:
+        acts_on = "all qubits" if self.scope == "register" else "the gate's own qubits"
+        return "Depolarizing noise after every gate", [
+            ["lam", f"{self.lam}"],
+            ["scope", f"{self.scope}: {acts_on}"],
+            ["left after 100 channels", f"{self.lam**100:.3g}"],
+        ]
 
 
 Noise: TypeAlias = Depolarizing | qml.NoiseModel | None

@@ -1,6 +1,6 @@
 """Draws a hierarchical ansatz: as a tree, or on the map of the chip that it was grown on."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -11,12 +11,21 @@ from pqc_embed.circuits.layouts import Block, PlainLayout, layers
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.typing import ColorType
 
 _FIGURE_INCHES = 8, 4.8
 # With more qubits than these, their numbers would overlap.
 _NUMBERED_LEAVES = 32
 _NUMBERED_ON_CHIP = 200
 _LEAF, _ROOT, _LINE, _UNUSED = "#9ecae9", "#e69f00", "#333333", "#d4d4d4"
+
+
+class Leaves(NamedTuple):
+    """A colour and a size for each wire, and the legend's pairs of a label and a colour."""
+
+    colours: "list[ColorType]"
+    sizes: Array
+    legend: "list[tuple[str, ColorType]]"
 
 
 def _leaf_order(n_qubits: int, blocks: list[Block]) -> list[int]:
@@ -31,7 +40,16 @@ def _leaf_order(n_qubits: int, blocks: list[Block]) -> list[int]:
     return order
 
 
-def _draw_tree(ax: "Axes", n_qubits: int, layout: PlainLayout) -> None:
+def _draw_bars(ax: "Axes", x: Array, leaves: Leaves, tree_height: float) -> None:
+    """Hang a bar below each leaf. Even the shortest is long enough to show its colour."""
+    lengths = tree_height * (0.04 + 0.36 * leaves.sizes / (leaves.sizes.max() or 1))
+    width = 0.7 if len(x) <= _NUMBERED_LEAVES else 1
+    ax.bar(x, -lengths, width, color=leaves.colours, linewidth=0)
+    ax.set_yticks([tick for tick in ax.get_yticks() if 0 <= tick <= tree_height])
+    ax.set_xlabel("wire; a bar's length is the output's slope in that qubit's angle")
+
+
+def _draw_tree(ax: "Axes", n_qubits: int, layout: PlainLayout, leaves: Leaves | None) -> None:
     from matplotlib.collections import LineCollection
     from matplotlib.ticker import MaxNLocator
 
@@ -50,13 +68,16 @@ def _draw_tree(ax: "Axes", n_qubits: int, layout: PlainLayout) -> None:
     ax.add_collection(LineCollection(solid, colors=_LINE, linewidths=width))
     ax.add_collection(LineCollection(dashed, colors=_LINE, linewidths=width, linestyles=":"))
     size = np.clip(400 / n_qubits, 2, 11) ** 2
-    ax.scatter(x, np.zeros(n_qubits), size, _LEAF, zorder=3, label="leaf")
-    ax.scatter(x[root], top, 120, _ROOT, zorder=3, label="output")
+    if leaves is None:
+        ax.scatter(x, np.zeros(n_qubits), size, _LEAF, zorder=3, label="leaf")
+    ax.scatter(x[root], top, 120, _LINE if leaves else _ROOT, zorder=3, label="output")
     numbered = order if n_qubits <= _NUMBERED_LEAVES else []
     ax.set_xticks(range(len(numbered)), list(map(str, numbered)))
     ax.yaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     ax.spines[["top", "right", "bottom"]].set_visible(False)
     ax.set(xlabel="wire", ylabel="blocks deep", title=f"{n_qubits:,} qubit{'s' * (n_qubits > 1)}")
+    if leaves:
+        _draw_bars(ax, x, leaves, top)
 
 
 def _map_of(layout: ChipLayout) -> Array:
@@ -78,7 +99,7 @@ def _map_of(layout: ChipLayout) -> Array:
     return smacof(hops, init=start, n_init=1, eps=1e-6, normalized_stress=False)[0]
 
 
-def _draw_on_chip(ax: "Axes", layout: ChipLayout) -> None:
+def _draw_on_chip(ax: "Axes", layout: ChipLayout, leaves: Leaves | None) -> None:
     from matplotlib.collections import LineCollection
 
     place, qubits = _map_of(layout), np.array(layout.physical_qubits)
@@ -96,8 +117,11 @@ def _draw_on_chip(ax: "Axes", layout: ChipLayout) -> None:
         zorder=3,
         label="unused",
     )
-    ax.scatter(place[qubits, 0], place[qubits, 1], s=diameter**2, c=_LEAF, zorder=4, label="leaf")
-    ax.scatter(place[root, 0], place[root, 1], s=2 * diameter**2, c=_ROOT, zorder=5, label="output")
+    colours, name = (leaves.colours, None) if leaves else (_LEAF, "leaf")
+    ax.scatter(place[qubits, 0], place[qubits, 1], diameter**2, color=colours, zorder=4, label=name)
+    # A coloured root keeps its colour, inside a ring.
+    style: dict[str, Any] = {"c": "none", "edgecolors": _LINE} if leaves else {"c": _ROOT}
+    ax.scatter(place[root, 0], place[root, 1], 2 * diameter**2, zorder=5, label="output", **style)
     label = place[layout.label_qubit]
     ax.scatter(
         label[0],
@@ -119,15 +143,20 @@ def _draw_on_chip(ax: "Axes", layout: ChipLayout) -> None:
     ax.set_axis_off()
 
 
-def plot_layout(n_qubits: int, layout: PlainLayout, ax: "Axes | None") -> "Axes":
+def plot_layout(
+    n_qubits: int, layout: PlainLayout, ax: "Axes | None", leaves: Leaves | None = None
+) -> "Axes":
     import matplotlib.pyplot as plt
 
     ax = ax or plt.subplots(figsize=_FIGURE_INCHES, layout="constrained")[1]
     if isinstance(layout, ChipLayout) and layout.couplers:
-        _draw_on_chip(ax, layout)
+        _draw_on_chip(ax, layout, leaves)
     else:
-        _draw_tree(ax, n_qubits, layout)
-    legend = ax.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
+        _draw_tree(ax, n_qubits, layout, leaves)
+    for label, colour in leaves.legend if leaves else ():
+        ax.scatter([], [], marker="s", color=colour, label=label)
+    size = "small" if leaves else None
+    legend = ax.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False, fontsize=size)
     for handle in legend.legend_handles:
         handle.set_sizes([80])  # type: ignore[union-attr]
     return ax
