@@ -15,6 +15,7 @@ from sklearn import datasets
 from sklearn.base import clone
 from sklearn.compose import TransformedTargetRegressor
 from sklearn.decomposition import PCA
+from sklearn.ensemble import HistGradientBoostingClassifier, HistGradientBoostingRegressor
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import LogisticRegression, Ridge
 from sklearn.metrics import log_loss
@@ -29,7 +30,7 @@ from pqc_embed.analysis.parallel import sweep
 from pqc_embed.experiments.output import column, new_figure, print_table, save
 
 PAPER = {"block": "euler", "qubits_per_feature": 1}
-MODELS = "ours", "linear", "RBF SVM", "MLP"
+MODELS = "ours", "linear", "RBF SVM", "MLP", "gradient boosting"
 ABLATED = "breast cancer", "spirals", "shell", "digit parity", "MNIST 3 and 5, 8 components"
 
 
@@ -90,12 +91,14 @@ def models(name, seed):
             TransformedTargetRegressor(m, transformer=StandardScaler())
             for m in (Ridge(), SVR(), MLPRegressor(max_iter=1000, random_state=seed))
         ]
+        peers.append(HistGradientBoostingRegressor(random_state=seed))
     else:
         ours, paper = pe.EmbeddedClassifier(random_state=seed), PAPER | {"cost": "cnot"}
         peers = [
             LogisticRegression(max_iter=5000),
             SVC(),
             MLPClassifier(max_iter=1000, random_state=seed),
+            HistGradientBoostingClassifier(random_state=seed),
         ]
     found = {"ours": ours} | {
         label: make_pipeline(clone(scaler), peer)
@@ -145,6 +148,7 @@ def measure(model, X_train, X_test, y_train, y_test):
 
 def evaluate(name, data, seed):
     warnings.simplefilter("ignore", ConvergenceWarning)
+    pe.EmbeddedClassifier().fit([[0], [1]], [0, 1])  # This loads the compiled kernels.
     parts, chosen = split(name, *data, seed), models(name, seed)
     found = {label: measure(model, *parts) for label, model in chosen.items()}
     if name in ABLATED:
@@ -197,8 +201,8 @@ def plot(summary, names):
     figure.set_size_inches(7.5, 5)
     for k, model in enumerate(MODELS):
         score, spread = ([summary[n, model][key] for n in names] for key in ("score", "spread"))
-        places = np.arange(len(names)) + 0.16 * (k - 1.5)
-        ax.errorbar(score, places, xerr=spread, fmt="o", ms=4, label=model)
+        places = np.arange(len(names)) + 0.14 * (k - 2)
+        ax.errorbar(score, places, xerr=spread, fmt="os^Dv"[k], ms=4, label=model)
     ax.set_yticks(range(len(names)), names)
     ax.set(xlabel="held-out accuracy", ylim=(len(names) - 0.5, -0.5))
     ax.legend()

@@ -15,7 +15,7 @@ import numpy as np
 from pqc_embed import _checks
 
 # This is the newest format version of each kind of file. Every earlier version can be read too.
-VERSIONS = {"checkpoint": 1, "model": 3}
+VERSIONS = {"checkpoint": 1, "model": 4}
 
 
 def encode(value: object) -> Any:

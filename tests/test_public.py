@@ -75,6 +75,8 @@ ADDED = {
     "budget": "* rows=",
     "Hierarchical.plot": "ax=",
     "compare_gradients": "* progress=",
+    "EmbeddedClassifier.plot": "ax= * circuit=",
+    "EmbeddedRegressor.plot": "ax= * circuit=",
 }
 NAMES = {name.split(".")[0] for name in RELEASED | ADDED}
 

@@ -12,13 +12,14 @@ from dataclasses import astuple, replace
 from functools import partial
 from operator import attrgetter
 from os import PathLike
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 from pennylane import QNode
 from sklearn.base import is_classifier
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import check_is_fitted, check_X_y
 
 from pqc_embed import _checks
 from pqc_embed._types import Array, DeviceLike
@@ -26,13 +27,25 @@ from pqc_embed.chips.calibration import Calibration, is_chip
 from pqc_embed.chips.chip_layout import ChipLayout
 from pqc_embed.circuits.ansatz import Ansatz, Hierarchical
 from pqc_embed.circuits.dataset import Dataset
-from pqc_embed.estimators import circuit_signature, features, heuristics, model_files
-from pqc_embed.estimators.diagnostics import warn_if_noise_hides_signal
+from pqc_embed.circuits.layouts import PlainLayout
+from pqc_embed.circuits.tree_plot import plot_layout
+from pqc_embed.estimators import (
+    circuit_signature,
+    features,
+    heuristics,
+    model_files,
+    model_plot,
+    tables,
+)
+from pqc_embed.estimators.diagnostics import warn_if_detail_is_lost, warn_if_noise_hides_signal
 from pqc_embed.estimators.fitting import Fitter, Rows, State
 from pqc_embed.estimators.parameters import calibration_of, check_shots, choose_ansatz, is_tuned
 from pqc_embed.estimators.scaling import Scaling
 from pqc_embed.execution.capabilities import TREE
 from pqc_embed.qnodes import call_all, cost_qnode, model_qnode
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 # This maps each key of a model file to the fitted attribute that is stored under it. An estimator
 # has only some of these attributes.
@@ -49,6 +62,7 @@ _FITTED = {
     "rows_seen": "_rows_seen",
     "classes": "classes_",
     "class_weights": "_class_weights",
+    "rare": "_rare",
     "target_bounds": "_target_bounds",
 }
 
@@ -57,6 +71,8 @@ class EmbeddedEstimator(Scaling):
     """The training and the fitted state that both estimators share."""
 
     _signature_rows: Array | None = None
+    # These are the positions of the circuits that have a rare class, if the model treats them so.
+    _rare: tuple[int, ...] = ()
     # With layout=chip, this is the calibration under whose noise the model was last fitted.
     _calibration: Calibration | None = None
 
@@ -79,6 +95,14 @@ class EmbeddedEstimator(Scaling):
         """Return the rows that one circuit learns from, with labels in [0, 1]."""
         raise NotImplementedError
 
+    def _purpose(self, circuit: int) -> str:
+        """Return what a circuit does, for the title of its plot."""
+        return "Regression"
+
+    def _find_rare(self, y: Array, weights: Array) -> tuple[int, ...]:
+        """Return the positions of the circuits that have a rare class."""
+        return ()
+
     def _n_outputs(self) -> int:
         """Return the number of classes in a joint multi-class circuit, or 1 for any other."""
         return 1
@@ -86,6 +110,10 @@ class EmbeddedEstimator(Scaling):
     def _numeric_targets(self, y: Array) -> Array:
         """Return the targets as numbers."""
         raise NotImplementedError
+
+    def _target_columns(self, y: Array) -> Array:
+        """Return the numbers whose means stand for a category, in one column or more."""
+        return self._numeric_targets(y).astype(float)[:, None]
 
     def _distinct_rows(self, X: Array, y: Array, weights: Array) -> Array:
         """Return the distinct rows as angles, each with its target as a last column.
@@ -112,7 +140,9 @@ class EmbeddedEstimator(Scaling):
             votes = heuristics.votes_on_chip(votes, table[:, -1], is_classifier(self))
         if self._scaled and self.image_shape is None and len(table) >= heuristics.SMALL_BATCH:
             unit = features.to_unit(X, self._bounds)
-            fitted_windows = heuristics.windows(unit, weights, self._columns, rng)
+            is_exact_classifier = is_classifier(self) and not (stream or self._calibration)
+            level = heuristics.detail(table[:, -1]) if is_exact_classifier else 0
+            fitted_windows = heuristics.windows(unit, weights, self._columns, level, rng)
             self._windows = (
                 heuristics.smooth_windows(len(self._columns)) if fewest_votes else fitted_windows
             )
@@ -130,6 +160,8 @@ class EmbeddedEstimator(Scaling):
         if self._tuned and isinstance(ansatz, Hierarchical):
             votes = self._tune(X, y, weights, stream, rng)
             self.ansatz_ = replace(ansatz, votes=votes) if self.votes == "auto" else ansatz
+        is_usual = stream or self._calibration or not self._tuned
+        self._rare = () if is_usual else self._find_rare(y[weights > 0], weights[weights > 0])
         starts = [np.array(ansatz.initial_weights(rng)) for _ in range(n_circuits)]
         self._states = [State(start, {}, np.zeros(0)) for start in starts]
         self._rows_seen, self._signature_rows = 0, self._choose_signature_rows(X[weights > 0])
@@ -162,7 +194,7 @@ class EmbeddedEstimator(Scaling):
             and fitted.is_for(self.layout.name)
         )
         return choose_ansatz(
-            self, self.n_features_in_, self._n_outputs(), fitted if same_chip else None
+            self, self._n_features, self._n_outputs(), fitted if same_chip else None
         )
 
     def _can_continue(self, ansatz: Ansatz) -> bool:
@@ -210,12 +242,19 @@ class EmbeddedEstimator(Scaling):
 
     def _validate(
         self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None, reset: bool
-    ) -> tuple[Array, Array, Array]:
-        features.check_frame(X)
-        table, targets = validate_data(
-            self, X, features.plain_labels(y), reset=reset, dtype=np.float64
-        )
+    ) -> tuple[tables.Table, Array, Array]:
+        table = tables.read(self, X, reset)
+        _, targets = check_X_y(np.zeros((len(table), 1)), tables.plain_labels(y), estimator=self)
         return table, targets, _checks.row_weights(sample_weight, len(table))
+
+    def _training_features(
+        self, table: tables.Table, y: Array, weights: Array, fresh: bool, stream: bool = False
+    ) -> Array:
+        kept = weights > 0
+        targets = self._target_columns(y[kept])
+        if fresh:
+            self._learn_encoding(table, kept, targets, stream)
+        return self._table_encoding(table, (kept, targets))
 
     def _fitter(self, single_pass: bool, tol_divisor: float = 1) -> Fitter:
         options = {name: getattr(self, name) for name in heuristics.CIRCUIT_OPTIONS}
@@ -230,7 +269,7 @@ class EmbeddedEstimator(Scaling):
             self._spread,
             self.optimizer,
             self.learning_rate,
-            _checks.integer("batch_size", self.batch_size),
+            None if self.batch_size == "auto" else _checks.integer("batch_size", self.batch_size),
             None if single_pass else max_iter,
             _checks.number("tol", self.tol, 0, 1) / tol_divisor,
             self._shots_per_circuit(),
@@ -253,20 +292,25 @@ class EmbeddedEstimator(Scaling):
         fresh = not (hasattr(self, "_states") and (single_pass or self.warm_start))
         before, initial_states = dict(vars(self)), None
         try:
-            X, y, weights = self._validate(X, y, sample_weight, reset=fresh)
+            table, y, weights = self._validate(X, y, sample_weight, reset=fresh)
             _checks.instance("scale", self.scale, bool | np.bool_, "Pass True or False.")
             n_circuits = self._learn_targets(y, weights, fresh, single_pass, classes)
             check_shots(self, n_circuits, fresh)
+            X = self._training_features(table, y, weights, fresh, single_pass)
             ansatz = self._asked_ansatz(fresh)
             self._calibration = calibration_of(self)
             if fresh:
                 self._start(ansatz, n_circuits, X, y, weights, single_pass)
             else:
                 self._check_can_continue(ansatz)
+                warn_if_detail_is_lost(self._table_encoding, table, training=True)
                 if heuristics.may_widen(len(X), self._rows_seen):
                     self._bounds = features.widest(self._bounds, self._ranges(X, y, weights))
             rows, start = self._weighted_rows(X, y, weights), self.weights_
-            jobs = ((s, self._rows(rows, k), [self._seed, k]) for k, s in enumerate(self._states))
+            jobs = (
+                (state, self._rows(rows, k), [self._seed, k], fresh and k in self._rare)
+                for k, state in enumerate(self._states)
+            )
             warn_if_noise_hides_signal(self.ansatz_, self.noise)
             few = heuristics.FEW_ROWS_ON_CHIP if self._calibration else heuristics.FEW_ROWS
             n_rows = len(self._distinct_rows(X, y, weights)) if self._tuned else few
@@ -346,6 +390,13 @@ class EmbeddedEstimator(Scaling):
         options = self._device, self._prediction_shots(self.ansatz_.votes), self.noise, self._seed
         return model_qnode(self.ansatz_, *options, feature_map=self._feature_map, reuse=self.reuse)
 
+    def _check_circuit(self, circuit: int) -> None:
+        check_is_fitted(self)
+        if _checks.integer("circuit", circuit, 0) >= len(self._states):
+            raise ValueError(
+                f"`circuit` must be below {len(self._states)}, got {circuit}. Count from 0."
+            )
+
     def cost_qnode(
         self,
         X: ArrayLike,
@@ -355,12 +406,9 @@ class EmbeddedEstimator(Scaling):
         circuit: int = 0,
     ) -> QNode:
         """Return the cost that `weights_[circuit]` minimises, on these rows."""
-        check_is_fitted(self)
-        if _checks.integer("circuit", circuit, 0) >= len(self._states):
-            raise ValueError(
-                f"`circuit` must be below {len(self._states)}, got {circuit}. Count from 0."
-            )
-        rows = self._weighted_rows(*self._validate(X, y, sample_weight, reset=False))
+        self._check_circuit(circuit)
+        table, y, weights = self._validate(X, y, sample_weight, reset=False)
+        rows = self._weighted_rows(self._training_features(table, y, weights, False), y, weights)
         rows = self._rows(rows._replace(angles=self._spread(rows.angles)), circuit)
         if not len(rows.labels):
             raise ValueError(
@@ -370,12 +418,43 @@ class EmbeddedEstimator(Scaling):
         fitter = self._fitter(False)
         return fitter.make_cost(self.ansatz_, fitter.make_data(*rows), seed=self._seed)
 
+    def plot(self, ax: "Axes | None" = None, *, circuit: int = 0) -> "Axes":
+        """Draw the tree of `weights_[circuit]`, with its leaves coloured by column.
+
+        The bar below a leaf shows how steeply the output follows that qubit's angle, on random rows
+        within the training range. A tree that was grown on a chip is drawn on the chip's map.
+
+        Returns the Matplotlib axes.
+        """
+        self._check_circuit(circuit)
+        if not isinstance(ansatz := self.ansatz_, Hierarchical):
+            raise ValueError(
+                f"`plot` needs a Hierarchical ansatz, got {ansatz}. Draw this one with "
+                "qml.draw_mpl(model.model_qnode())(model.weights_[0], model.angles(X)[0])."
+            )
+        leaves = None
+        # A feature map may take any column to any qubit.
+        if not self._whole_rows:
+            shape = model_plot.N_ROWS, self._n_features
+            angles = self._spread(np.random.default_rng(0).uniform(0, self._top_angle, shape))
+            columns = [f"column {k}" for k in range(self.n_features_in_)]
+            leaves = model_plot.leaves(
+                getattr(self, "feature_names_in_", columns),
+                self._table_encoding.column_of_feature[self._columns],
+                model_plot.slopes(ansatz, self._states[circuit].weights, angles),
+            )
+        ax = plot_layout(ansatz.n_qubits, cast(PlainLayout, ansatz.layout), ax, leaves)
+        votes = f", {ansatz.votes} votes" * (ansatz.votes > 1)
+        ax.set_title(f"{self._purpose(circuit)}: {ax.get_title()}{votes}")
+        return ax
+
     def save(self, path: str | PathLike[str]) -> None:
         """Write the fitted model to a JSON file, which `pe.load` reads."""
         check_is_fitted(self)
         kind = next(k for k in type(self).__mro__ if EmbeddedEstimator in k.__bases__)
         fitted = {key: getattr(self, name) for key, name in _FITTED.items() if hasattr(self, name)}
         fitted["calibration"] = self._calibration and astuple(self._calibration)
+        fitted["encoders"] = self._table_encoding.as_data()
         model_files.save(self, kind, self.ansatz_, self._states, self._signature(), fitted, path)
 
 
@@ -394,5 +473,6 @@ def restore(
         model.feature_map,
         signature.rows if signature else None,
     )
+    model._table_encoding = model_files.checked_encoding(content)
     model._calibration = model_files.checked_calibration(content, model.ansatz_)
     model.__dict__.update({name: content[key] for key, name in _FITTED.items() if key in content})

@@ -15,12 +15,15 @@ from pqc_embed import _checks
 from pqc_embed._types import Array
 from pqc_embed.estimators.base import EmbeddedEstimator
 from pqc_embed.estimators.fitting import Rows
+from pqc_embed.estimators.heuristics import has_rare_class
+from pqc_embed.estimators.model_plot import label
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
 class EmbeddedClassifier(ClassifierMixin, EmbeddedEstimator):
     """A scikit-learn classifier that trains a hierarchical circuit on an embedded cost.
 
+    `X` may hold numbers, gaps, text, categories, booleans and dates, which it encodes as features.
     It scales each feature by the range that the feature has in the training data, ignoring far
     outliers. Values beyond that range are clipped.
 
@@ -36,7 +39,7 @@ class EmbeddedClassifier(ClassifierMixin, EmbeddedEstimator):
             qubits in all, and each qubit's angle varies over its own part of the feature's range.
             "auto" is 1 if you change the block, encoding, device, `diff_method`, shots, noise or
             optimizer, or name another layout.
-        votes: As for `Hierarchical`. "auto" is up to 81: more for more rows and cleaner labels.
+        votes: As for `Hierarchical`. "auto" is up to 729: more for more rows and cleaner labels.
             It is 1 if you change `cost`, `qubits_per_feature` or anything that sets the width.
         layout, block: As for `Hierarchical`. With a Qiskit backend as `layout`, the tree fills most
             of that chip, and is fitted under its noise. The default device then keeps simulating
@@ -48,8 +51,9 @@ class EmbeddedClassifier(ClassifierMixin, EmbeddedEstimator):
         image_shape: (height, width) or (height, width, channels), if each row is an image.
             The circuit then combines neighbouring pixels first, and all pixels share one scale.
         optimizer, learning_rate: As for `train`.
-        batch_size: The most rows in a step. An optimizer that evaluates the cost for itself,
-            instead of taking one gradient per step, gets all rows.
+        batch_size: The most rows in a step. "auto" is 256, or more where the default circuit is
+            fitted on over 25,600 rows or on a rare class. An optimizer that evaluates the cost for
+            itself, instead of taking one gradient per step, gets all rows.
         max_iter: The most optimizer steps for each circuit.
         max_shots: The most shots for one call of `fit` or `partial_fit`, shared equally by the
             circuits. It needs `shots`, and optimizer="frugal" needs it.
@@ -58,7 +62,8 @@ class EmbeddedClassifier(ClassifierMixin, EmbeddedEstimator):
             `tol` on under 2,000 distinct rows, and also stops once its classes are separated.
         multi_class: "pairs" trains a circuit for each pair of classes. "joint" trains one circuit
             on one cost, in a time that is linear in the number of classes.
-        class_weight: "balanced", or a dictionary from class to weight.
+        class_weight: "balanced", or a dictionary from class to weight. Where the default circuit
+            meets a rare class, the weights multiply the predicted odds, and not the cost.
         warm_start: Whether `fit` continues from the last fit, with the same circuit.
         n_jobs: How many circuits to train at once, as in joblib.
         verbose: Whether to show a progress bar. By default it appears after three seconds, in a
@@ -93,6 +98,12 @@ class EmbeddedClassifier(ClassifierMixin, EmbeddedEstimator):
 
     def _numeric_targets(self, y: Array) -> Array:
         return np.searchsorted(self.classes_, y)
+
+    def _target_columns(self, y: Array) -> Array:
+        self._check_known(y)
+        # With two classes, the share of the first follows from that of the second.
+        positions = np.arange(len(self.classes_))[int(len(self.classes_) == 2) :]
+        return (self._numeric_targets(y)[:, None] == positions).astype(float)
 
     def _pairs(self) -> list[tuple[int, int]]:
         return list(combinations(range(len(self.classes_)), 2))
@@ -147,15 +158,31 @@ class EmbeddedClassifier(ClassifierMixin, EmbeddedEstimator):
             )
         return class_weights
 
+    def _purpose(self, circuit: int) -> str:
+        if self.ansatz_.classes > 1:
+            return f"Each of {len(self.classes_)} classes"
+        return " or ".join(label(self.classes_[k]) for k in self._pairs()[circuit])
+
+    def _find_rare(self, y: Array, weights: Array) -> tuple[int, ...]:
+        index, found = self._numeric_targets(y), []
+        for circuit, pair in enumerate(self._pairs() if self._n_outputs() == 1 else ()):
+            chosen = np.isin(index, pair)
+            if has_rare_class(index[chosen] == pair[1], weights[chosen]):
+                found.append(circuit)
+        return tuple(found)
+
     def _rows(self, rows: Rows, circuit: int) -> Rows:
         """Return the rows of one circuit, with the class weights applied.
 
         A joint circuit gets every row, with one-hot labels. The circuit of a pair of classes gets
         the rows of those two, and the second class has the label 1.
+
+        If one of the two is rare, `predict_proba` applies the class weights to the odds instead.
+        The best possible model is the same either way, but large weights on a few rows overfit.
         """
         self._check_known(rows.labels)
         index, pair = self._numeric_targets(rows.labels), self._pairs()[circuit]
-        weights = rows.weights * self._class_weights[index]
+        weights = rows.weights * (1 if circuit in self._rare else self._class_weights[index])
         if self.ansatz_.classes > 1:
             return Rows(rows.angles, np.eye(len(self.classes_))[index], weights)
         chosen = np.isin(index, pair)
@@ -178,7 +205,10 @@ class EmbeddedClassifier(ClassifierMixin, EmbeddedEstimator):
         return self
 
     def predict_proba(self, X: ArrayLike) -> Array:
-        """Return each class's probability. With two classes, it is the circuit's own output."""
+        """Return each class's probability.
+
+        With two classes it is the circuit's own output, unless `class_weight` shifts its odds.
+        """
         angles = self._checked_angles(X)
         outputs = self._evaluate([self.model_qnode()], angles).clip(1e-12, 1 - 1e-12)
         if self.ansatz_.classes > 1:
@@ -187,7 +217,10 @@ class EmbeddedClassifier(ClassifierMixin, EmbeddedEstimator):
         # p_j / p_i. Because the probabilities sum to 1, the inverse 1 / p_i is 1 plus the sum of
         # those odds over all j other than i.
         inverse = np.ones((len(self.classes_), len(angles)))
-        for (i, j), odds in zip(self._pairs(), outputs / (1 - outputs), strict=True):
+        for circuit, (i, j) in enumerate(self._pairs()):
+            odds = outputs[circuit] / (1 - outputs[circuit])
+            if circuit in self._rare:
+                odds *= self._class_weights[j] / self._class_weights[i]
             inverse[i] += odds
             inverse[j] += 1 / odds
         return (1 / inverse / np.sum(1 / inverse, axis=0)).T

@@ -7,10 +7,16 @@ import numpy as np
 from pqc_embed._types import Array
 from pqc_embed.circuits.ansatz import Ansatz, Hierarchical
 from pqc_embed.circuits.noise import Depolarizing, Noise
+from pqc_embed.estimators.column_encoders import Categories, Encoder, Nothing
+from pqc_embed.estimators.column_values import as_floats, as_names
+from pqc_embed.estimators.table_encoding import TableEncoding
+from pqc_embed.estimators.tables import Column, Table
 
 # If noise leaves only this fraction of the signal, it takes about 10,000 shots for each row to see
 # the signal at all.
 _MIN_SIGNAL = 0.02
+# In fewer rows than this, a majority of unknown categories may be chance.
+_ENOUGH_ROWS = 20
 
 
 def warn_if_clipped(table: Array, bounds: Array) -> None:
@@ -25,6 +31,57 @@ def warn_if_clipped(table: Array, bounds: Array) -> None:
             "and are clipped. Give `X` the units and the preprocessing that it had in `fit`.",
             stacklevel=4,
         )
+
+
+def _folded(name: str) -> str:
+    return "".join(name.split()).casefold()
+
+
+def _unknown_names(encoder: Categories, column: Column, training: bool) -> str | None:
+    names, known = [name for name in as_names(column) if name is not None], set(encoder.names)
+    unknown = [name for name in names if name not in known]
+    alike = {_folded(name): name for name in encoder.names} if unknown else {}
+    for name in unknown:
+        if _folded(name) in alike:
+            return (
+                f"has {name!r}, which differs from the known {alike[_folded(name)]!r} only by case "
+                "or spaces. It is treated as missing. Spell it as it was in training."
+            )
+    if unknown and training:
+        return (
+            f"has new categories, such as {unknown[0]!r}, which are treated as missing. Fit anew, "
+            "or give the first batch a categorical type that lists them all."
+        )
+    if len(names) >= _ENOUGH_ROWS and len(unknown) > len(names) / 2:
+        return (
+            f"mostly has unknown categories, such as {unknown[0]!r}, which are treated as missing. "
+            "Check that it is written as it was in training."
+        )
+    return None
+
+
+def _lost_detail(encoder: Encoder, column: Column, training: bool) -> str | None:
+    if isinstance(encoder, Categories):
+        return _unknown_names(encoder, column, training)
+    if not training:
+        return None
+    if isinstance(encoder, Nothing):
+        has_values = any(name is not None for name in as_names(column))
+        return "was empty at first, so it is ignored. Fit anew." if has_values else None
+    if not encoder.flagged and np.isnan(as_floats(column, encoder.kind)).any():
+        return (
+            "had no gaps at first, so its gaps are only filled with its median. To learn from "
+            "them, fit anew, or start with a batch that has some."
+        )
+    return None
+
+
+def warn_if_detail_is_lost(encoding: TableEncoding, table: Table, training: bool) -> None:
+    """Warn of values that the encoding has no place for. `training` says that training goes on."""
+    pairs = zip(encoding.encoders, table.columns(), strict=True)
+    found = ((column.name, _lost_detail(encoder, column, training)) for encoder, column in pairs)
+    if problems := [f"In `X`, the column {name!r} {problem}" for name, problem in found if problem]:
+        warnings.warn("\n".join(problems), stacklevel=4)
 
 
 def _noisy_gates(ansatz: Hierarchical, scope: str) -> int:

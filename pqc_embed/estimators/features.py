@@ -1,78 +1,13 @@
-"""Checks a user's table, scales its features, and assigns them to qubits as angles."""
+"""Scales a table's features, and assigns them to qubits as angles."""
 
 import warnings
-from numbers import Number
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from pqc_embed import _checks
 from pqc_embed._types import Array
 from pqc_embed.estimators.heuristics import OUTLIER_FENCE, TOP_ANGLE, WIDE
-
-
-def _bad_polars_columns(table: Any) -> tuple[list[str], list[str]]:
-    """Return the names of the non-numeric columns, and of the columns with missing values."""
-    plain = ("Boolean", "Null")
-    text = [c.name for c in table if not c.dtype.is_numeric() and str(c.dtype) not in plain]
-    return text, [
-        c.name for c in table if c.null_count() or (c.dtype.is_float() and c.is_nan().any())
-    ]
-
-
-def _bad_pandas_columns(table: Any) -> tuple[list[str], list[str]]:
-    """Return the names of the non-numeric columns, and of the columns with missing values."""
-    text = [
-        name
-        for name, column in table.items()
-        if column.dtype.kind in "mM"
-        or (
-            column.dtype.kind not in "biufc"
-            and not all(isinstance(v, Number | np.bool_) for v in column.dropna())
-        )
-    ]
-    return text, table.columns[table.isna().any().to_numpy()].tolist()
-
-
-def check_frame(table: Any) -> None:
-    """Refuse a pandas or Polars frame with non-numeric or missing values, naming the columns.
-
-    A NumPy array of dates or durations is refused too.
-    """
-    if isinstance(table, np.ndarray) and table.dtype.kind in "mM":
-        raise ValueError(f"`X` must hold numbers, got {table.dtype}. Convert it to days, say.")
-    if hasattr(table, "iloc") and table.ndim == 2:
-        text, gaps = _bad_pandas_columns(table)
-    elif type(table).__module__.startswith("polars") and hasattr(table, "iter_columns"):
-        text, gaps = _bad_polars_columns(list(table.iter_columns()))
-    else:
-        return
-    if text:
-        raise ValueError(
-            f"`X` must hold numbers, but the columns {text} hold text or dates. Drop them, or "
-            "encode them, for instance with OneHotEncoder(sparse_output=False)."
-        )
-    if gaps:
-        raise ValueError(
-            f"`X` must have no missing values (NaN), but the columns {gaps} have some. "
-            "Drop those rows, or fill them with SimpleImputer."
-        )
-
-
-def plain_labels(y: Any) -> ArrayLike:
-    """Return pandas labels as an array that keeps their type.
-
-    scikit-learn's own conversion would turn them into floats.
-    """
-    if not hasattr(y, "iloc"):
-        return y
-    if np.any(y.isna()):
-        raise ValueError("`y` must have no missing values (NaN), but it has. Drop those rows.")
-    values = y.to_numpy()
-    if values.dtype == object and not any(isinstance(v, str) for v in values.flat):
-        return np.array(values.tolist())
-    return values
 
 
 def usual_range(values: Array, weights: Array) -> Array:

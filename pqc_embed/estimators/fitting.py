@@ -24,6 +24,7 @@ from pqc_embed.circuits.ansatz import Ansatz, Hierarchical
 from pqc_embed.circuits.dataset import Dataset
 from pqc_embed.estimators.features import Spread
 from pqc_embed.estimators.heuristics import (
+    BATCH_ROWS,
     FIRST_VOTES,
     GRADIENT_FREE_ROUND_STEPS,
     LEARNING_RATE_DECAY,
@@ -32,6 +33,8 @@ from pqc_embed.estimators.heuristics import (
     SMALL_COST,
     SOLVED_COST,
     VALUES_PER_CALL,
+    batch_rows,
+    half_balanced,
 )
 from pqc_embed.training.loop import train_quietly
 from pqc_embed.training.optimizers import make_optimizer, takes_plain_gradient
@@ -54,8 +57,8 @@ class Rows(NamedTuple):
     weights: Array
 
 
-# A job is the state, the rows and the seed of one circuit.
-Job = tuple[State, Rows, list[int]]
+# A job is one circuit's state, rows and seed, and whether it starts afresh on a rare class.
+Job = tuple[State, Rows, list[int], bool]
 
 
 def _scaled_cost(share: float, qnode: QNode, weights: Weights) -> Tensor:
@@ -86,7 +89,7 @@ class Fitter:
     spread: Spread
     optimizer: Optimizer
     learning_rate: float
-    batch_size: int
+    batch_size: int | None  # None means "auto".
     max_steps: int | None  # None means a single pass over the rows.
     tol: float
     max_shots: int | None  # This is the shot budget of each circuit.
@@ -149,8 +152,32 @@ class Fitter:
             return replace(self.ansatz, votes=FIRST_VOTES)
         return self.ansatz
 
+    def _n_batches(self, rows: Rows) -> int:
+        auto = batch_rows(rows.labels) if self.tuned and self.max_steps else BATCH_ROWS
+        return ceil(len(rows.labels) / (self.batch_size or auto))
+
     def __call__(
-        self, state: State, rows: Rows, seed: list[int], keep: Callable[[State], None] | None = None
+        self,
+        state: State,
+        rows: Rows,
+        seed: list[int],
+        is_rare: bool,
+        keep: Callable[[State], None] | None = None,
+    ) -> tuple[State, bool]:
+        """Train one circuit, as `_train` does, in two stages if one of its classes is rare.
+
+        Under the true weights, the first steps would drive every output to the common class, where
+        the votes leave no gradient. So the first stage gives the rare class more weight.
+        """
+        if not is_rare or not self.max_steps or self.max_steps < 2:
+            return self._train(state, rows, seed, keep)
+        raised = rows._replace(weights=half_balanced(rows.labels, rows.weights))
+        state, _ = replace(self, max_steps=self.max_steps // 2)._train(state, raised, seed, keep)
+        rest = replace(self, max_steps=self.max_steps - len(state.costs))
+        return rest._train(state, rows, seed, keep)
+
+    def _train(
+        self, state: State, rows: Rows, seed: list[int], keep: Callable[[State], None] | None
     ) -> tuple[State, bool]:
         """Return the new state, and whether the cost has levelled off or the shots are spent.
 
@@ -166,7 +193,7 @@ class Fitter:
         name = type(optimizer).__name__
         if name in state.memory:
             optimizer.accumulation = copy.deepcopy(state.memory[name])
-        n_batches = ceil(len(rows.labels) / self.batch_size) if by_gradient else 1
+        n_batches = self._n_batches(rows) if by_gradient else 1
         rng = np.random.default_rng([*seed, len(state.costs)])
         first_ansatz = self._first_round_ansatz() if by_gradient else self.ansatz
         first_batches, batches = (

@@ -9,7 +9,7 @@ circuit, whose majority is the prediction. A round is a run of optimizer steps, 
 is checked. A model is tuned if the user leaves its circuit to `fit` (see `parameters.is_tuned`).
 """
 
-from math import log
+from math import ceil, log
 
 import numpy as np
 from sklearn.neighbors import NearestNeighbors
@@ -91,6 +91,28 @@ FIRST_VOTES = 9
 # will follow.
 STREAM_VOTES = 27
 
+# Large tables
+# Many rows can place a finer boundary. So a classifier gains a level of detail for each of these
+# counts that the rows outside its largest class exceed.
+ROWS_FOR_DETAIL = (12_500, 50_000)
+# Each level triples the most votes, and multiplies the windows' widths by this.
+NARROWING = 0.7
+
+# Minibatches
+# batch_size="auto" is this many rows, unless one of the next two rules gives a tuned fit more.
+BATCH_ROWS = 256
+# A pass over the rows takes at most this many steps. Longer ones would leave too few rounds within
+# `max_iter` to lower the learning rate.
+MOST_BATCHES = 100
+# A minibatch holds about this many rows of a rare class, but no more rows than the next number.
+RARE_ROWS_PER_BATCH = 10
+MOST_ROWS_FOR_RARE = 4096
+
+# Rare classes
+# A class is rare if it has less than this share of a pair's weight, among at least so many rows.
+RARE_SHARE = 0.02
+ROWS_FOR_RARE = 1000
+
 # Rounds
 # A round averages the cost over at least this many steps, because minibatches make it noisy.
 ROUND_STEPS = 20
@@ -136,11 +158,42 @@ def may_widen(n_rows: int, rows_seen: int) -> bool:
     return n_rows >= SMALL_BATCH or rows_seen < MANY_ROWS
 
 
-def windows(unit: Array, weights: Array, columns: Array, rng: np.random.Generator) -> Array:
+def has_rare_class(labels: Array, weights: Array) -> bool:
+    """Return whether one of two classes is rare. `labels` is True for the second."""
+    if len(labels) < ROWS_FOR_RARE:
+        return False
+    share = np.average(labels, weights=weights)
+    return bool(0 < min(share, 1 - share) < RARE_SHARE)
+
+
+def batch_rows(labels: Array) -> int:
+    """Return the rows of a minibatch for a tuned fit. Two classes have boolean `labels`."""
+    rows = max(BATCH_ROWS, ceil(len(labels) / MOST_BATCHES))
+    if labels.dtype != bool or not has_rare_class(labels, np.ones(len(labels))):
+        return rows
+    share = min(labels.mean(), 1 - labels.mean())
+    return max(rows, min(MOST_ROWS_FOR_RARE, ceil(RARE_ROWS_PER_BATCH / share)))
+
+
+def half_balanced(labels: Array, weights: Array) -> Array:
+    """Return weights under which the odds of two classes are the square root of what they were."""
+    totals = np.bincount(labels, weights, minlength=2)
+    return weights / np.sqrt(totals[labels.astype(int)] / totals.max())
+
+
+def detail(classes: Array) -> int:
+    """Return the level of detail for rows of these classes, which is 0 unless there are many."""
+    outside_largest = len(classes) - np.unique(classes, return_counts=True)[1].max()
+    return sum(int(outside_largest > count) for count in ROWS_FOR_DETAIL)
+
+
+def windows(
+    unit: Array, weights: Array, columns: Array, level: int, rng: np.random.Generator
+) -> Array:
     """Return the start and the width of each qubit's window, as fractions of the range.
 
     `unit` holds the rows scaled to [0, 1], `weights` their sample weights, and `columns` the
-    feature that each qubit takes.
+    feature that each qubit takes. `level` is the level of detail.
     """
     n_features, n_qubits = unit.shape[1], len(columns)
     mean = np.average(unit, 0, weights)
@@ -154,7 +207,8 @@ def windows(unit: Array, weights: Array, columns: Array, rng: np.random.Generato
         * WINDOW_WIDTH_RATIO ** (1 - 2 * position)
     )
     narrowest = np.clip(MIN_TOTAL_WINDOW_WIDTH * n_features / n_qubits, MIN_WINDOW_WIDTH, 1)
-    widths = np.where(deviation > 0, np.clip(deviations_per_window * deviation, narrowest, 1), 1)
+    widths = np.clip(deviations_per_window * deviation, narrowest, 1) * NARROWING**level
+    widths = np.where(deviation > 0, widths, 1)
     centres = mean[columns] + deviation * rng.normal(0, WINDOW_SCATTER, n_qubits)
     return np.array([np.clip(centres - widths / 2, 0, 1 - widths), widths])
 
@@ -178,6 +232,7 @@ def votes(rows: Array, targets: Array, classes: bool) -> tuple[int, bool]:
     )
     if len(rows) < 2:
         return least, True
+    most *= 3 ** detail(targets) if classes else 1
     stride = -(-len(rows) // NEIGHBOUR_ROWS)
     finder = NearestNeighbors(n_neighbors=1, algorithm="brute").fit(rows[::stride])
     sampled_targets = targets[::stride]

@@ -16,6 +16,7 @@ from pqc_embed.circuits.noise import Depolarizing
 from pqc_embed.estimators.circuit_signature import Signature
 from pqc_embed.estimators.fitting import State
 from pqc_embed.estimators.parameters import Parameters
+from pqc_embed.estimators.table_encoding import TableEncoding
 from pqc_embed.gradients.hadamard import hadamard_test
 
 KIND = "model"
@@ -141,6 +142,13 @@ def checked_signature(content: Content) -> Signature | None:
     return signature
 
 
+def checked_encoding(content: Content) -> TableEncoding:
+    """Return the encoding of the columns. A file before version 4 took only complete numbers."""
+    if "encoders" not in content:
+        return TableEncoding.numbers_only(min(content["n_features"], len(content["columns"])))
+    return TableEncoding.from_data(content["encoders"])
+
+
 def checked_circuits(
     content: Content, signature: Signature | None, given: Ansatz | None
 ) -> tuple[Ansatz, list[State]]:
@@ -153,13 +161,15 @@ def checked_circuits(
         "feature_map" in signature.own or signature.sizes["reupload"]
     )
     width = signature.sizes["n_qubits"] if signature else content["ansatz"][0]
-    if len(content["columns"]) != (content["n_features"] if whole_rows else width):
+    encoding = checked_encoding(content)
+    n = len(encoding.column_of_feature)
+    if len(content["columns"]) != (n if whole_rows else width):
         raise ValueError("its width is wrong")
     ansatz = given if signature and "ansatz" in signature.own else hierarchical(*content["ansatz"])
     if ansatz is None or ansatz.n_qubits != width:
         raise ValueError("its width is wrong")
     states = [State(*s) for s in content["circuits"]]
-    n, n_classes = content["n_features"], len(content.get("classes", range(2)))
+    n_columns, n_classes = content["n_features"], len(content.get("classes", range(2)))
     targets = content["class_weights" if "classes" in content else "target_bounds"]
     expected = [(content["feature_bounds"], (2, n)), (targets, (n_classes,))]
     expected += [(state.weights, (ansatz.n_weights,)) for state in states]
@@ -171,7 +181,9 @@ def checked_circuits(
         or (windows is not None and not (windows[-1] > 0).all())
         or not np.array_equal(np.unique(content["columns"]), np.arange(n))
         or not 0 < content["top_angle"] <= (np.pi if whole_rows else np.pi / 2)
-        or len(content.get("feature_names", range(n))) != n
+        or not set(content.get("rare", ())) <= set(range(len(states)))
+        or len(encoding.encoders) != n_columns
+        or len(content.get("feature_names", range(n_columns))) != n_columns
         or any(array.shape != shape or not np.isfinite(array).all() for array, shape in expected)
     ):
         raise ValueError("its parts do not fit together")

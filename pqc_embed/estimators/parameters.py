@@ -52,7 +52,7 @@ class Parameters(BaseEstimator):
     reuse: Reuse = "auto"
     optimizer: Optimizer = "adam"
     learning_rate: float = 0.04
-    batch_size: int = 256
+    batch_size: int | str = "auto"
     max_iter: int = 2000
     max_shots: int | None = None
     tol: float = 0.02
@@ -128,6 +128,12 @@ def takes_whole_rows(ansatz: Ansatz | None, feature_map: FeatureMap | None) -> b
     return feature_map is not None or (ansatz is not None and ansatz.reupload)
 
 
+def has_fixed_width(model: Parameters) -> bool:
+    """Return whether the user's circuit or tree expects a certain number of features."""
+    is_own_tree = not (isinstance(model.layout, str) or is_chip(model.layout))
+    return is_own_tree or model.ansatz is not None or model.feature_map is not None
+
+
 def _check_width(model: Parameters, n_qubits: int, n_features: int, name: str = "ansatz") -> None:
     """Check the other parameters against the width that `ansatz` or `feature_map` has fixed."""
     whole_rows = takes_whole_rows(model.ansatz, model.feature_map)
@@ -139,7 +145,8 @@ def _check_width(model: Parameters, n_qubits: int, n_features: int, name: str = 
     if not whole_rows and n_qubits % n_features:
         raise ValueError(
             f"`{name}` must have a multiple of n_features = {n_features} qubits, got {n_qubits}. "
-            "Change its width, or pass a `feature_map`."
+            "Change its width, or pass a `feature_map`. A column with gaps, text or dates may "
+            "give several features."
         )
     if model.qubits_per_feature == "auto":
         return
@@ -227,7 +234,7 @@ def choose_ansatz(
     the real number later. `grown` is the tree to use in place of a new one on the chip.
     """
     check_feature_map(model.feature_map)
-    for name in "qubits_per_feature", "votes":
+    for name in "qubits_per_feature", "votes", "batch_size":
         if isinstance(value := getattr(model, name), str) and value != "auto":
             raise ValueError(
                 f"`{name}` must be 'auto' or an integer, got {value!r}. Pass one of those."

@@ -1,16 +1,18 @@
-"""The part of an estimator that scales a user's rows to the angles that its circuit takes."""
+"""The part of an estimator that turns a user's rows into the angles that its circuit takes."""
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import is_classifier
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted
 
 from pqc_embed import _checks
 from pqc_embed._types import Array, FeatureMap
 from pqc_embed.circuits.ansatz import Ansatz
-from pqc_embed.estimators import features, heuristics
-from pqc_embed.estimators.diagnostics import warn_if_clipped
-from pqc_embed.estimators.parameters import Parameters, takes_whole_rows
+from pqc_embed.estimators import features, heuristics, tables
+from pqc_embed.estimators.diagnostics import warn_if_clipped, warn_if_detail_is_lost
+from pqc_embed.estimators.parameters import Parameters, has_fixed_width, takes_whole_rows
+from pqc_embed.estimators.table_encoding import TableEncoding
 
 
 class Scaling(Parameters):
@@ -20,6 +22,31 @@ class Scaling(Parameters):
     _scaled = True
     _tuned = False
     _windows: Array | None = None
+    _table_encoding: TableEncoding
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = tags.input_tags.categorical = self._encodes_columns
+        return tags
+
+    @property
+    def _encodes_columns(self) -> bool:
+        """Angles that go in unscaled, and the pixels of an image, must stay as they are."""
+        return bool(self.scale) and self.image_shape is None
+
+    @property
+    def _n_features(self) -> int:
+        """The number of features after encoding. `n_features_in_` counts the columns."""
+        return len(self._table_encoding.column_of_feature)
+
+    def _learn_encoding(
+        self, table: tables.Table, kept: Array, targets: Array, stream: bool
+    ) -> None:
+        self._table_encoding = (
+            TableEncoding.learn(table, kept, targets, not has_fixed_width(self), stream)
+            if self._encodes_columns
+            else TableEncoding.numbers_only(len(table.names))
+        )
 
     @property
     def _whole_rows(self) -> bool:
@@ -35,11 +62,11 @@ class Scaling(Parameters):
         n_qubits = self.ansatz_.n_qubits
         if self._whole_rows:
             self._columns, self._top_angle = (
-                np.arange(self.n_features_in_),
+                np.arange(self._n_features),
                 heuristics.MAP_TOP_ANGLE,
             )
             return
-        self._columns = features.columns(self.n_features_in_, n_qubits, self.image_shape, rng)
+        self._columns = features.columns(self._n_features, n_qubits, self.image_shape, rng)
         smaller_angles = is_classifier(self) and n_qubits > heuristics.WIDE and not self._tuned
         self._top_angle = heuristics.WIDE_TOP_ANGLE if smaller_angles else heuristics.TOP_ANGLE
 
@@ -50,7 +77,7 @@ class Scaling(Parameters):
 
     def _first_ranges(self, X: Array, y: Array, weights: Array) -> Array:
         bounds = self._ranges(X, y, weights)
-        if not self._scaled:
+        if not (self._scaled and self._table_encoding.is_plain):
             return bounds
         unit = features.to_unit(X[weights > 0], bounds)
         features.warn_if_squeezed("X", unit if self.image_shape is None else unit.reshape(-1, 1))
@@ -66,11 +93,12 @@ class Scaling(Parameters):
     def _checked_angles(self, X: ArrayLike) -> Array:
         """Validate the rows given to a fitted model, and return one angle per feature."""
         check_is_fitted(self)
-        features.check_frame(X)
-        table = validate_data(self, X, reset=False, dtype=np.float64)
+        table = tables.read(self, X, reset=False)
+        encoded, numbers = self._table_encoding(table), self._table_encoding.number_features
+        warn_if_detail_is_lost(self._table_encoding, table, training=False)
         if self._scaled:
-            warn_if_clipped(table, self._bounds)
-        return self._angles(table)
+            warn_if_clipped(encoded[:, numbers], self._bounds[:, numbers])
+        return self._angles(encoded)
 
     def angles(self, X: ArrayLike) -> Array:
         """Return the rows as the QNodes take them.

@@ -170,9 +170,7 @@ FRAME = pd.DataFrame(X, columns=["a", "b"])
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda m: m.fit(FRAME.assign(town="Rome"), Y), "town.*OneHotEncoder"),
-        (lambda m: m.fit(FRAME.assign(day=pd.Timestamp(0)), Y), "day.*dates"),
-        (lambda m: m.fit(FRAME.assign(c=pd.array([None] * 60, "Int64")), Y), "missing.*'c'"),
+        (lambda m: m.fit(FRAME.assign(c=np.inf), Y), "'c'.*infinity"),
         (lambda m: m.fit(FRAME, pd.Series([None, *Y[1:]], dtype="Int64")), "`y`.*missing"),
         (lambda m: m.fit(sparse.csr_array(X), Y), "[Ss]parse"),
         (lambda m: m.fit(X[:, :1], np.zeros(60)), "one class"),
@@ -219,11 +217,7 @@ def test_outliers_that_are_not_clipped_are_reported():
         pe.EmbeddedRegressor(**QUICK).fit(X, flag)
 
 
-def test_dates_and_a_misspelt_auto_are_refused():
-    days = np.arange(60).astype("datetime64[D]")
-    for table in days[:, None], pd.DataFrame({"day": days.astype(object)}):
-        with pytest.raises(ValueError, match="must hold numbers"):
-            classifier().fit(table, Y)
+def test_a_misspelt_auto_is_refused():
     with pytest.raises(ValueError, match="'auto'"):
         classifier(qubits_per_feature="Auto").fit(X, Y)
 

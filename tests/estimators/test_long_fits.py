@@ -1,9 +1,5 @@
 """What a user sees of a fit that takes long, is interrupted, or gets doubtful input."""
 
-import datetime
-
-import numpy as np
-import polars as pl
 import pytest
 from numpy.testing import assert_array_equal
 from sklearn.datasets import make_blobs
@@ -78,20 +74,3 @@ def test_other_units_and_drowning_noise_warn():
     wide.set_params(noise=pe.Depolarizing(0.99, "gate")).predict(X)
     with pytest.warns(UserWarning, match="almost no signal"):
         wide.set_params(noise=pe.Depolarizing(0.99)).predict(X)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    ("column", "message"),
-    [
-        ("Rome", "'c'.*text"),
-        (datetime.date(2020, 1, 1), "'c'.*dates"),
-        (None, "missing.*'c'"),
-        (np.nan, "missing.*'c'"),
-    ],
-)
-def test_polars_columns_are_named(column, message):
-    frame = pl.DataFrame({"a": X[:, 0], "flag": X[:, 1] > 3})
-    with pytest.raises(ValueError, match=message):
-        classifier().fit(frame.with_columns(c=pl.lit(column)), Y)
-    assert classifier().fit(frame, Y).feature_names_in_.tolist() == ["a", "flag"]

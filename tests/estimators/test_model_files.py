@@ -92,11 +92,14 @@ def resealed(text, **changes):
     [
         (lambda text: text[:200], "damaged"),
         (lambda text: text.replace("tree", "mera"), "checksum"),
-        (lambda text: text.replace('"version": 3', '"version": 4'), "Upgrade"),
+        (lambda text: text.replace('"version": 4', '"version": 5'), "Upgrade"),
         (lambda text: (FIXTURES / "checkpoint-v1.json").read_text(), "pqc_embed.checkpoint"),
         (lambda text: resealed(text, estimator="os.system"), "damaged"),
         (lambda text: resealed(text, ansatz=[10**9, "tree", "euler"]), "width"),
         (lambda text: resealed(text, classes=np.arange(2)), "fit together"),
+        (lambda text: resealed(text, encoders=[("Nothing", {})]), "fit together"),
+        (lambda text: resealed(text, encoders=[("Quantity", {"kind": "code"})] * 2), "encoding"),
+        (lambda text: resealed(text, rare=(3,)), "fit together"),
         (lambda text: resealed(text, windows=np.zeros((2, 2))), "fit together"),
     ],
 )
@@ -131,6 +134,18 @@ def test_version_1_still_opens():
     assert_allclose(classifier.predict_proba(X), expected["classifier"], atol=1e-12)
     assert_allclose(regressor.predict(X), expected["regressor"], atol=1e-12)
     assert regressor.partial_fit(X, Y).n_iter_ == 11
+
+
+def test_version_4_still_opens():
+    expected = json.loads((FIXTURES / "predictions-v4.json").read_text())
+    model = pe.load(FIXTURES / "table-v4.json")
+    assert_allclose(model.predict_proba(expected["rows"]), expected["probabilities"], atol=1e-10)
+
+
+def test_an_old_model_refuses_a_gap_by_name(tmp_path):
+    pe.load(FIXTURES / "regressor-v1.json").save(tmp_path / "again.json")
+    with pytest.raises(ValueError, match="'width' has missing values"):
+        pe.load(tmp_path / "again.json").predict(X.assign(width=np.nan))
 
 
 def test_version_1_goes_on_training_its_own_circuit():

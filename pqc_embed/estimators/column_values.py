@@ -1,0 +1,162 @@
+"""Reads a column's values as numbers, dates, durations or names, and tells which they are."""
+
+import re
+from collections.abc import Callable
+from datetime import UTC, date, datetime, time, timedelta
+from numbers import Complex, Number, Real
+from typing import Any
+
+import numpy as np
+
+from pqc_embed._types import Array
+from pqc_embed.estimators.tables import Column
+
+# Among numbers or dates, these stand for a gap. Among names, they are names like any other.
+_GAP_MARKS = frozenset(["?", "-", "na", "n/a", "nan", "nat", "none", "null"])
+_ISO_DATE = re.compile(r"\d{4}-\d{2}(-\d{2}([T ].*)?)?")
+_CLOCK_TIME = re.compile(r"\d\d:\d\d(:\d\d(\.\d+)?)?")
+_OTHER_DATE = re.compile(
+    r"(\d{1,4}([/.-])\d{1,2}\2\d{1,4}|\d\d?[ -][a-z]{3,9}[ -]\d{2,4}"
+    r"|[a-z]{3,9} \d\d?,? \d{4})( .*)?",
+    re.IGNORECASE,
+)
+_DECORATED_NUMBER = re.compile(r"[-+<>$€£¥ ]*\d[\d.,' ]*([%$€£]|[^\W\d]{1,3})?")
+_EPOCH = datetime(1970, 1, 1)
+# A column of text with at most this many values holds categories, even if some look like numbers.
+FEW_VALUES = 10
+
+
+class ColumnError(ValueError):
+    """What is wrong with a column, and the remedy, as the words that follow its name."""
+
+
+class CellTypeError(ColumnError):
+    """A column holds lists or the like, for which scikit-learn's conventions ask a TypeError."""
+
+
+def _number(value: Any) -> float:
+    if isinstance(value, str) and "_" in value:  # Python would read the code "1_2" as 12.
+        raise ValueError(value)
+    return float(value)
+
+
+def _seconds(value: Any) -> float:
+    """Return a duration, or a time of day, in seconds."""
+    if isinstance(value, str) and _CLOCK_TIME.fullmatch(value):
+        value = time.fromisoformat(value)
+    if isinstance(value, time):
+        value = datetime.combine(_EPOCH, value, None) - _EPOCH
+    if not isinstance(value, timedelta):
+        raise TypeError(value)
+    return value.total_seconds()
+
+
+def _days(value: Any) -> float:
+    """Return the days since 1970. A time in a zone is taken in UTC."""
+    if isinstance(value, str) and (found := _ISO_DATE.fullmatch(value)):
+        value = datetime.fromisoformat(value if found[1] else f"{value}-01")
+    if not isinstance(value, date):
+        raise TypeError(value)
+    moment = value if isinstance(value, datetime) else datetime.combine(value, time())
+    return (moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp() / 86400
+
+
+_READERS: dict[str, Callable[[Any], float]] = {
+    "numbers": _number,
+    "dates": _days,
+    "durations": _seconds,
+}
+
+
+def _read(value: object, kind: str) -> float | None:
+    """Return the value as a float, which is NaN for a gap, or None if it is not of that kind."""
+    if isinstance(value, str):
+        value = value.strip()
+    if value is None or (isinstance(value, str) and value.lower() in _GAP_MARKS):
+        return np.nan
+    try:
+        return _READERS[kind](value)
+    except (TypeError, ValueError):
+        return None
+
+
+def _distinct(values: Array) -> list[Any]:
+    """Return the values other than gaps, once each, in the order in which they first appear."""
+    try:
+        found = [value for value in dict.fromkeys(values.tolist()) if value is not None]
+    except TypeError as error:
+        raise CellTypeError(
+            f"holds an {error}, but each cell of this argument must be a string, a number or a "
+            "date. Give each cell one value."
+        ) from None
+    if any(isinstance(value, Complex) and not isinstance(value, Real) for value in found):
+        raise ColumnError("is complex. Complex data not supported: split it into two columns.")
+    return found
+
+
+def as_floats(column: Column, kind: str) -> Array:
+    """Return a column of "numbers", "dates" or "durations" as floats, with NaN for a gap."""
+    if column.values.dtype != object and (kind == "numbers" or np.isnan(column.values).all()):
+        floats = column.values
+    else:
+        values = column.values.tolist()
+        read = {value: _read(value, kind) for value in [None, *_distinct(column.values)]}
+        if strays := [value for value, found in read.items() if found is None and value == value]:
+            raise ColumnError(f"must hold {kind}, got {strays[0]!r}. Correct or remove that value.")
+        floats = np.array([read[value] for value in values])
+    if np.isinf(floats).any():
+        raise ColumnError("holds infinity. Replace that with NaN, or with a large number.")
+    return floats
+
+
+def name_of(value: object) -> str:
+    """Return a category's name. A gap turns a column of integers into floats, so 1.0 is "1"."""
+    return str(int(value) if isinstance(value, float) and value.is_integer() else value)
+
+
+def as_names(column: Column) -> list[str | None]:
+    if column.values.dtype != object:
+        return [name_of(value) if value == value else None for value in column.values.tolist()]
+    _distinct(column.values)
+    return [None if value is None else name_of(value) for value in column.values]
+
+
+def _refuse_if_mostly(values: list[Any], looks_so: Callable[[Any], object], problem: str) -> None:
+    if sum(map(bool, map(looks_so, values))) > len(values) / 2:
+        raise ColumnError(problem)
+
+
+def kind_of(column: Column, numbered_categories: bool) -> str:
+    """Return "numbers", "dates", "durations", "categories", or "nothing" for a column of gaps.
+
+    `numbered_categories` says whether numbers of a categorical type count as categories.
+    """
+    if column.values.dtype != object:
+        return "nothing" if np.isnan(column.values).all() else "numbers"
+    values = _distinct(column.values)
+    if column.declared is not None and (values or column.declared):
+        are_numbers = all(isinstance(value, Number) for value in values)
+        return "numbers" if are_numbers and not numbered_categories else "categories"
+    strays = {kind: [v for v in values if _read(v, kind) is None] for kind in _READERS}
+    if not any(strays.values()):
+        return "categories" if len(values) > 1 else "nothing"
+    for kind, others in strays.items():
+        if not others:
+            return kind
+    if len(values) > FEW_VALUES:
+        declare = "If they are categories, give the column a categorical type."
+        _refuse_if_mostly(
+            values,
+            lambda value: _read(value, "dates") is not None or _OTHER_DATE.fullmatch(str(value)),
+            f"looks like dates, but {strays['dates'][0]!r} is not of the form 2024-12-31. Convert "
+            f"it, with pandas.to_datetime say. {declare}",
+        )
+        _refuse_if_mostly(
+            values,
+            lambda value: (
+                _read(value, "numbers") is not None or _DECORATED_NUMBER.fullmatch(str(value))
+            ),
+            f"looks like numbers, but {strays['numbers'][0]!r} is none. Remove units and "
+            f"separators, and leave gaps empty. {declare}",
+        )
+    return "categories"
