@@ -57,7 +57,7 @@ def run(path: Path, command: tuple[str, ...]) -> bool:
 
 
 if __name__ == "__main__":
-    everything = [ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("notebooks/*.ipynb")]
+    everything = [ROOT / "README.md", *ROOT.glob("docs/**/*.md"), *ROOT.glob("notebooks/*.ipynb")]
     paths = [Path(name).resolve() for name in sys.argv[1:]] or sorted(everything)
     jobs = {tuple(command): path for path in paths for command in commands(path)}
     passed = Parallel(2, "threading")(delayed(run)(path, job) for job, path in jobs.items())

@@ -17,7 +17,7 @@ release = pqc_embed.__version__
 
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 root_doc = "README"
-include_patterns = ["README.md", "docs/*.md", "docs/reference/*.rst", "notebooks/*.ipynb"]
+include_patterns = ["README.md", "docs/**.md", "docs/reference/*.rst", "notebooks/*.ipynb"]
 exclude_patterns = [".*", "build"]
 default_role = "literal"
 smartquotes_action = "D"  # Dashes only: quoted words are mostly Python strings.
@@ -49,6 +49,7 @@ CONTENTS = """
 
 docs/method
 docs/estimators
+docs/tables
 docs/training
 docs/gradients
 docs/devices
@@ -61,10 +62,21 @@ docs/files
 ```
 
 ```{toctree}
+:caption: Measurements
+:hidden:
+
+docs/measurements/index
+docs/measurements/accuracy
+docs/measurements/chip
+docs/measurements/speed
+docs/measurements/gradients
+docs/measurements/shots
+```
+
+```{toctree}
 :caption: Background
 :hidden:
 
-docs/chip-measurements
 docs/coming-from
 docs/paper
 docs/correctness
