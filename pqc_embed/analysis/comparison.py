@@ -65,6 +65,10 @@ _LONG_SECONDS = 1
 _MOST_TIMED_SHOTS, _SAMPLE_SHOTS = 10**6, 10**4
 # Making a replay takes about as long as this many gradients do without one.
 _WORTH_A_REPLAY = 10
+# A user's method gets the first number of dry runs, or the second if their circuits differ.
+_FEWEST_DRY_RUNS, _MOST_DRY_RUNS = 4, 100
+# The report points out totals of shots that differ by more than this factor.
+_UNEQUAL = 1.2
 _HADAMARD_TEST = read_method("hadamard-test")
 
 
@@ -91,6 +95,21 @@ def _seconds(problem: AnyProblem, method: Method, shots: int, rng: np.random.Gen
     return float(np.median(seconds))
 
 
+def _usual_circuits(problem: AnyProblem, method: Method) -> tuple[list[QuantumScript], float]:
+    """Return one gradient's circuits, and the mean number of times that it spends its `shots`."""
+    circuits = problem.circuits(method)
+    if method.is_built_in:
+        # On a chip, the shots of a tape may be those of one row. Each circuit still counts once.
+        return circuits, len(circuits)
+    # A user's method may choose its circuits at random.
+    counts = [sum(circuit.shots.total_shots for circuit in circuits)]
+    while len(counts) < (_FEWEST_DRY_RUNS if len(set(counts)) == 1 else _MOST_DRY_RUNS):
+        again = problem.circuits(method)
+        counts.append(sum(circuit.shots.total_shots for circuit in again))
+        circuits = circuits or again
+    return circuits, float(np.mean(counts)) / method.dry_run_shots
+
+
 def _measure(
     problem: AnyProblem,
     method: Method,
@@ -101,10 +120,7 @@ def _measure(
     drawn: Callable[[], object],
 ) -> tuple[Record, Array]:
     """Draw `repeats` gradients with about `total` shots each. Return their record, and them."""
-    circuits = problem.circuits(method)
-    in_dry_run = sum(circuit.shots.total_shots for circuit in circuits)
-    # On a chip, the shots of a tape may be those of one row. Each circuit still counts once.
-    n_circuits = len(circuits) if method.is_built_in else in_dry_run / method.dry_run_shots
+    circuits, n_circuits = _usual_circuits(problem, method)
     shots = max(1, int(total // n_circuits))
     # A replay is faster than the device itself, so it is not used where it would be timed.
     draw = problem.sampler(method, shots, rng, problem.stands_in and repeats > _WORTH_A_REPLAY)
@@ -196,6 +212,9 @@ def _report(
             f"{n_gates:,} gates share the {exact.size:,} weights. SPSA and finite differences can "
             "shift the weights instead: pass ('spsa', {'shift': 'weights'})."
         )
+    totals = np.array([record["shots"] for record, _ in found.values()])
+    if len(totals) and totals.max() > _UNEQUAL * totals.min():
+        notes.append("The methods could not be given equal shots. Compare variance times shots.")
     if len(found) < len(cases):
         notes.append(f"Only {len(found)} of the {len(cases)} methods have finished.")
     draws = {label: gradients for label, (_, gradients) in found.items()}

@@ -118,7 +118,11 @@ class Runner:
         return Trial(np.inf, spent.shots)
 
     def run(self, rate: float | None, start: Start) -> Run:
-        result, exact = self._train(rate, start, None, self.budget), self.variants.exact()
+        try:
+            result, exact = self._train(rate, start, None, self.budget), self.variants.exact()
+        except Exception as error:
+            error.add_note(f"The entrant was {self.entrant.key}, with seed {start.seed}.")
+            raise
         paid = np.searchsorted(result.shots.cumsum(), shot_counts(self.budget), side="right")
         cost_after = cache(lambda step: float(exact(result.weight_history[step])))
         optimizer, method = self.entrant.key

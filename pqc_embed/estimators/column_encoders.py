@@ -17,6 +17,7 @@ from pqc_embed.estimators.column_values import (
     ColumnError,
     as_floats,
     as_names,
+    has_zone,
     name_of,
 )
 from pqc_embed.estimators.tables import Column
@@ -58,6 +59,7 @@ class Quantity:
         quantiles: If the tails are long, some values and their ranks. The first feature is then the
             sum of a value's rank and its place in the range, which keeps detail in bulk and tail.
         cycles: For dates, the lengths of cycles in days. The place in each is a further feature.
+        zoned: Whether the dates have a time zone.
     """
 
     kind: str = "numbers"
@@ -65,6 +67,7 @@ class Quantity:
     flagged: bool = False
     quantiles: Array | None = None
     cycles: tuple[float, ...] = ()
+    zoned: bool = False
 
     @classmethod
     def learn(cls, column: Column, kind: str, kept: Array, may_reshape: bool) -> Self:
@@ -76,7 +79,8 @@ class Quantity:
             if np.ptp(values) > 2 * days and np.ptp(values % days) > 1e-6
         ]
         quantiles = _quantiles_of_long_tails(values) if may_reshape else None
-        found = cls(kind, None, len(values) < len(floats), quantiles, tuple(cycles))
+        zoned = kind == "dates" and has_zone(column.values[kept][~np.isnan(floats)])
+        found = cls(kind, None, len(values) < len(floats), quantiles, tuple(cycles), zoned)
         fills = np.quantile(found._features(values), 0.5, axis=0, method="lower")
         return replace(found, fills=tuple(fills.tolist()))
 
@@ -94,6 +98,9 @@ class Quantity:
     def __call__(self, column: Column) -> Array:
         values = as_floats(column, self.kind)
         features, gaps = self._features(values), np.isnan(values)
+        if self.kind == "dates" and not gaps.all() and has_zone(column.values[~gaps]) != self.zoned:
+            rule = "a time zone" if self.zoned else "no time zone"
+            raise ColumnError(f"must have {rule}, as in training. Use tz_localize.")
         if gaps.any():
             if self.fills is None:
                 raise ColumnError(

@@ -12,7 +12,7 @@ from pqc_embed._types import Array
 from pqc_embed.estimators.tables import Column
 
 # Among numbers or dates, these stand for a gap. Among names, they are names like any other.
-_GAP_MARKS = frozenset(["?", "-", "na", "n/a", "nan", "nat", "none", "null"])
+_GAP_MARKS = frozenset(["?", "-", "na", "n/a", "<na>", "nan", "nat", "none", "null"])
 _ISO_DATE = re.compile(r"\d{4}-\d{2}(-\d{2}([T ].*)?)?")
 _CLOCK_TIME = re.compile(r"\d\d:\d\d(:\d\d(\.\d+)?)?")
 _OTHER_DATE = re.compile(
@@ -37,6 +37,8 @@ class CellTypeError(ColumnError):
 def _number(value: Any) -> float:
     if isinstance(value, str) and "_" in value:  # Python would read the code "1_2" as 12.
         raise ValueError(value)
+    if isinstance(value, str) and value.lower() in ("true", "false"):
+        return float(value.lower() == "true")
     return float(value)
 
 
@@ -51,13 +53,17 @@ def _seconds(value: Any) -> float:
     return value.total_seconds()
 
 
-def _days(value: Any) -> float:
-    """Return the days since 1970. A time in a zone is taken in UTC."""
+def _moment(value: Any) -> datetime:
     if isinstance(value, str) and (found := _ISO_DATE.fullmatch(value)):
         value = datetime.fromisoformat(value if found[1] else f"{value}-01")
     if not isinstance(value, date):
         raise TypeError(value)
-    moment = value if isinstance(value, datetime) else datetime.combine(value, time())
+    return value if isinstance(value, datetime) else datetime.combine(value, time())
+
+
+def _days(value: Any) -> float:
+    """Return the days since 1970. A time in a zone is taken in UTC."""
+    moment = _moment(value)
     return (moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp() / 86400
 
 
@@ -107,6 +113,17 @@ def as_floats(column: Column, kind: str) -> Array:
     if np.isinf(floats).any():
         raise ColumnError("holds infinity. Replace that with NaN, or with a large number.")
     return floats
+
+
+def has_zone(dates: Array) -> bool:
+    """Return whether a column of dates without gaps has time zones."""
+    moments = (
+        _moment(each.strip() if isinstance(each, str) else each) for each in _distinct(dates)
+    )
+    found = {moment.tzinfo is not None for moment in moments}
+    if len(found) > 1:
+        raise ColumnError("has some times with a zone and some without. Give all of them one.")
+    return True in found
 
 
 def name_of(value: object) -> str:

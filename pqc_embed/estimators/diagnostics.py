@@ -1,6 +1,8 @@
 """Warnings for a model that runs without an error but whose predictions mean little."""
 
 import warnings
+from collections.abc import Hashable, Sequence
+from itertools import compress
 
 import numpy as np
 
@@ -15,22 +17,28 @@ from pqc_embed.estimators.tables import Column, Table
 # If noise leaves only this fraction of the signal, it takes about 10,000 shots for each row to see
 # the signal at all.
 _MIN_SIGNAL = 0.02
-# In fewer rows than this, a majority of unknown categories may be chance.
+# In fewer rows than this, a column that differs from training may do so by chance.
 _ENOUGH_ROWS = 20
+_NEARLY_ALL = 0.9
 
 
-def warn_if_clipped(table: Array, bounds: Array) -> None:
+def warn_if_clipped(table: Array, bounds: Array, names: Sequence[Hashable]) -> None:
     varied = bounds[0] < bounds[1]
-    outside = ((table < bounds[0]) | (table > bounds[1]))[:, varied]
+    outside = ((table < bounds[0]) | (table > bounds[1])) & varied
     # Only non-zero values count. A change of units leaves zeros where they are, and most pixels of
     # an image are zero, so they would hide the mistake.
-    nonzero_outside = outside[table[:, varied] != 0]
+    nonzero_outside = outside[(table != 0) & varied]
     if nonzero_outside.size and (share := np.mean(nonzero_outside)) > 0.5:
-        warnings.warn(
-            f"{share:.0%} of the non-zero values in `X` lie outside the range seen in training, "
-            "and are clipped. Give `X` the units and the preprocessing that it had in `fit`.",
-            stacklevel=4,
-        )
+        what = f"{share:.0%} of the non-zero values in `X`"
+    elif len(table) >= _ENOUGH_ROWS and (is_far := outside.mean(axis=0) > _NEARLY_ALL).any():
+        what = f"Nearly all values in the columns {list(compress(names, is_far))} of `X`"
+    else:
+        return
+    warnings.warn(
+        f"{what} lie outside the range seen in training, and are clipped. Give `X` the units and "
+        "the preprocessing that it had in `fit`.",
+        stacklevel=4,
+    )
 
 
 def _folded(name: str) -> str:
@@ -63,21 +71,26 @@ def _unknown_names(encoder: Categories, column: Column, training: bool) -> str |
 def _lost_detail(encoder: Encoder, column: Column, training: bool) -> str | None:
     if isinstance(encoder, Categories):
         return _unknown_names(encoder, column, training)
-    if not training:
-        return None
     if isinstance(encoder, Nothing):
-        has_values = any(name is not None for name in as_names(column))
+        has_values = training and any(name is not None for name in as_names(column))
         return "was empty at first, so it is ignored. Fit anew." if has_values else None
-    if not encoder.flagged and np.isnan(as_floats(column, encoder.kind)).any():
+    if encoder.flagged:
+        return None
+    gaps = np.isnan(as_floats(column, encoder.kind))
+    if training and gaps.any():
         return (
             "had no gaps at first, so its gaps are only filled with its median. To learn from "
             "them, fit anew, or start with a batch that has some."
         )
+    if len(gaps) >= _ENOUGH_ROWS and gaps.mean() > 0.5:
+        return "is mostly missing, but was complete in training. Its median stands in. Check it."
     return None
 
 
 def warn_if_detail_is_lost(encoding: TableEncoding, table: Table, training: bool) -> None:
     """Warn of values that the encoding has no place for. `training` says that training goes on."""
+    if table.numbers is not None and encoding.is_plain and not np.isnan(table.numbers).any():
+        return
     pairs = zip(encoding.encoders, table.columns(), strict=True)
     found = ((column.name, _lost_detail(encoder, column, training)) for encoder, column in pairs)
     if problems := [f"In `X`, the column {name!r} {problem}" for name, problem in found if problem]:

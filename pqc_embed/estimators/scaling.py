@@ -97,7 +97,8 @@ class Scaling(Parameters):
         encoded, numbers = self._table_encoding(table), self._table_encoding.number_features
         warn_if_detail_is_lost(self._table_encoding, table, training=False)
         if self._scaled:
-            warn_if_clipped(encoded[:, numbers], self._bounds[:, numbers])
+            names = [table.names[k] for k in self._table_encoding.column_of_feature[numbers]]
+            warn_if_clipped(encoded[:, numbers], self._bounds[:, numbers], names)
         return self._angles(encoded)
 
     def angles(self, X: ArrayLike) -> Array:

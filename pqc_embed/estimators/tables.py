@@ -101,8 +101,18 @@ def _frame_columns(X: Any) -> list[Column] | None:
 def _has_other_than_numbers(X: Any) -> bool:
     if issparse(X):
         return False
+    if hasattr(X, "collect"):
+        raise TypeError(f"`X` must hold its rows, got a {type(X).__name__}. Pass X.collect().")
     array = np.asarray(X)
-    return array.ndim == 2 and array.size > 0 and array.dtype.kind in "OSTUmM"
+    if array.size == 0 or array.dtype.kind not in "OSTUVmM":
+        return False
+    if array.ndim != 2:
+        raise ValueError(
+            f"`X` must be a 2D table, got a {type(X).__name__} of shape {array.shape}. Reshape "
+            "your data: pass X.iloc[[k]] for one row, X[[name]] for one column, or "
+            "pandas.DataFrame(X) for records."
+        )
+    return True
 
 
 def read(model: BaseEstimator, X: Any, reset: bool) -> Table:
@@ -127,8 +137,13 @@ def read(model: BaseEstimator, X: Any, reset: bool) -> Table:
 
 def plain_labels(y: Any) -> ArrayLike:
     """Return labels that keep their type. scikit-learn would turn those of pandas into floats."""
-    has_gaps = np.any(y.isna()) if hasattr(y, "iloc") else False
-    if has_gaps or (hasattr(y, "is_null") and hasattr(y, "dtype") and y.null_count()):
+    if hasattr(y, "iloc"):
+        has_gaps = bool(np.any(y.isna()))
+    else:
+        has_objects = y is not None and not issparse(y) and np.asarray(y).dtype.kind in "OU"
+        labels = np.asarray(y, object).flat if has_objects else ()
+        has_gaps = any(_is_gap(label) for label in labels if not isinstance(label, str))
+    if has_gaps:
         raise ValueError("`y` must have no missing values (NaN), but it has. Drop those rows.")
     if not hasattr(y, "iloc"):
         return y

@@ -138,4 +138,10 @@ class Stepper:
         if is_full_metric and isinstance(self.cost, qml.QNode) and self.cost.shots:
             # By default it applies generators that are not unitary, which no shots can sample.
             options["metric_tensor_fn"] = qml.metric_tensor(self.cost, allow_nonunitary=False)
-        return np.array(self.optimizer.step(self.cost, trainable(weights), **options))
+        moved = self.optimizer.step(self.cost, trainable(weights), **options)
+        if moved is None:
+            raise TypeError(
+                f"`step` of the optimizer {type(self.optimizer).__name__} must return the new "
+                "weights, got None. End it with a return."
+            )
+        return np.array(moved)

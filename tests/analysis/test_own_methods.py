@@ -43,6 +43,19 @@ def test_half_of_parameter_shift_has_half_the_norm_as_bias(form):
     assert "<half>" not in report._repr_html_()
 
 
+@pytest.mark.slow
+def test_a_method_with_a_random_number_of_circuits_gets_equal_shots_on_average():
+    @qml.transform
+    def padded(tape):
+        tapes, postprocess = my_hadamard.tape_transform(tape)
+        extra = tapes * 2 * np.random.randint(2)  # noqa: NPY002
+        return tapes + extra, lambda results: postprocess(results[: len(tapes)])
+
+    methods = [padded, "parameter-shift"]
+    report = pe.compare_gradients(energy(), START, methods=methods, **DRAW | {"repeats": 60})
+    assert_allclose(*(record["shots"] for record in report.records), rtol=0.25)
+
+
 def test_every_kind_of_method_finds_the_gradient():
     methods = [*MODES, "best", pe.hadamard_test, qml.gradients.hadamard_grad, (my_hadamard, {})]
     methods += [(pe.hadamard_test, {"readout": "joint"}), ("finite-diff", {"shift": "weights"})]
@@ -100,7 +113,8 @@ def test_training_counts_the_shots_that_the_tracker_sees(label):
         chosen = {label: OPTIMIZERS[label]}
         return pe.compare_training(qnode, START, 800, methods=half_shift, optimizers=chosen, **RACE)
 
-    qnode, before = energy(wires=3), np.random.get_state()[1].copy()  # noqa: NPY002
+    qnode, before = energy(wires=3), np.random.RandomState()
+    before.set_state(np.random.get_state())  # noqa: NPY002
     with qml.Tracker(qnode.device) as tracker:
         report = race(qnode)
     assert tracker.totals["shots"] == sum(run["shots"][-1] for run in report.runs) > 800
@@ -110,7 +124,8 @@ def test_training_counts_the_shots_that_the_tracker_sees(label):
     first, again = race(qnode).runs, race(qnode).runs
     assert_array_equal(first[1]["weights"], again[1]["weights"])
     assert (first[0]["weights"] != first[1]["weights"]).any()
-    assert_array_equal(np.random.get_state()[1], before)  # noqa: NPY002
+    # The global stream goes on, less the few numbers that PennyLane's devices take when made.
+    assert np.random.bytes(16) in before.bytes(4000)  # noqa: NPY002
     assert OPTIMIZERS["mine"].calls == 0
 
 

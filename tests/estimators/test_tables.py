@@ -200,3 +200,40 @@ def test_any_model_equals_that_of_the_table_encoded_by_hand(options):
     model = quick(block="euler", **options | {"max_iter": 1})
     expected = clone(model).fit(by_hand, y).predict_proba(by_hand)
     assert_array_equal(model.fit(table, y).predict_proba(table), expected)
+
+
+def test_booleans_as_text():
+    flags = pd.DataFrame({"paid": Y > 0})
+    assert_array_equal(angles(flags, flags.astype(str)), angles(flags.astype(str), flags))
+
+
+def test_times_with_and_without_a_zone_do_not_mix():
+    zoned = pd.DataFrame({"day": pd.to_datetime(DAYS, utc=True)})
+    for fitted, given in (zoned, FRAME[["day"]]), (FRAME[["day"]], zoned.astype(str)):
+        with pytest.raises(ValueError, match=r"'day' must have \w+ time zone"):
+            angles(fitted, given)
+
+
+@pytest.mark.parametrize(
+    ("values", "message"), [(10 + SIZE, r"columns \['c'\].* outside"), (None, "'c' is mostly")]
+)
+def test_one_column_that_has_changed_is_named(values, message):
+    table = FRAME.assign(a=SIZE, b=SIZE, c=SIZE)
+    with pytest.warns(UserWarning, match=message):
+        angles(table, table.assign(c=values))
+
+
+@pytest.mark.parametrize(
+    ("table", "y", "message"),
+    [
+        (FRAME["town"], Y, "2D table"),
+        (FRAME.to_dict("records"), Y, "for records"),
+        (FRAME.to_records(), Y, "for records"),
+        (pl.LazyFrame(COLUMNS), Y, "collect"),
+        (FRAME, FRAME["town"].tolist(), "`y` must have no missing"),
+        (FRAME, pl.Series(COLUMNS["town"]), "`y` must have no missing"),
+    ],
+)
+def test_what_is_no_table(table, y, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        quick().fit(table, y)
