@@ -3,7 +3,6 @@
 import argparse
 import time
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 import pennylane as qml
@@ -11,7 +10,7 @@ from scipy.optimize import minimize
 
 import pqc_embed as pe
 from pqc_embed.experiments import problems
-from pqc_embed.experiments.output import new_figure, print_table, save
+from pqc_embed.experiments.output import print_table
 
 TREE = "pqc_embed.tree"
 EDGES = [(0, 1), (1, 2), (2, 3), (3, 4), (4, 0), (0, 2)]
@@ -154,34 +153,17 @@ def frugal(quick):
                 finals = [run["costs"][-1] for run in own]
                 records.append(row("random", optimizer, budget, finals, own[0]["learning_rate"]))
     print_table(records)
-    return records
 
 
-def plot(records):
-    figure = new_figure(1, 3)[0]
-    styles = {("random", "adam"): "s--", ("random", "frugal"): "o-", ("optimum", "frugal"): "^:"}
-    for ax, name in zip(figure.axes, costs(), strict=True):
-        for k, (key, style) in enumerate(styles.items()):
-            own = [r for r in records if (r["problem"], r["start"], r["optimizer"]) == (name, *key)]
-            if own:
-                shots, loss = ([r[column] for r in own] for column in ("shots", "loss"))
-                ax.loglog(shots, loss, style, color=f"C{k}", label=f"{key[1]}, from {key[0]}")
-        ax.set(title=name, xlabel="shots", ylabel="loss, % of the cost's range")
-        ax.legend()
-    return figure
-
-
-def main(quick, output, part):
+def main(quick, part):
     if part != "frugal":
         speed(quick)
     if part != "speed":
-        records = frugal(quick)
-        save(plot(records), records, output, "comparisons")
+        frugal(quick)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="only check that it runs")
-    parser.add_argument("--output", type=Path, default="output")
     parser.add_argument("--part", choices=["speed", "frugal"], help="both by default")
     main(**vars(parser.parse_args()))

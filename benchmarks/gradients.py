@@ -24,7 +24,7 @@ OURS = ("hadamard-test", "hadamard-joint")
 
 
 def all_methods(quick):
-    options = {"seed": 0, "n_jobs": -1}
+    options = {"seed": 0, "n_jobs": -1, "progress": False}
     report = pe.compare_gradients(ANSATZ, iris(), START, repeats=3 if quick else 100, **options)
     print("cnot:", report)
     # With this many shots, the distance from the exact gradient is nearly all bias.
@@ -50,7 +50,7 @@ def variance_ratios(classes, cost, trained, repeats):
     if trained:
         weights = pe.train(exact, weights, "adam", 0.05, 300, progress=False).weight_history[-1]
     seed = np.random.SeedSequence([*classes, list(COSTS).index(cost), trained])
-    options = {"cost": cost, "methods": OURS, "repeats": repeats, "seed": seed}
+    options = {"cost": cost, "methods": OURS, "repeats": repeats, "seed": seed, "progress": False}
     report = pe.compare_gradients(ANSATZ, data, weights, 100, **options)
     shift = shift_variance(data, cost, weights, 50)
     row = {

@@ -53,6 +53,8 @@ docs/tables
 docs/training
 docs/gradients
 docs/devices
+docs/shots
+docs/noise
 docs/chips
 docs/qiskit
 docs/own-circuits

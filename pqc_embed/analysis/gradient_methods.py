@@ -151,7 +151,7 @@ class Problem:
     def circuits(self, method: Method) -> list[QuantumScript]:
         """Return the circuits of one gradient for one row, with the shots of a dry run."""
         dry_run = Problem(self.ansatz, self.data.first_row(), self.weights, self.cost)
-        return dry_run.sampler(method, method.dry_run_shots, 0)(True)[1].tapes or []
+        return dry_run.sampler(method, method.dry_run_shots, None)(True)[1].tapes or []
 
 
 def check_has_shots(problem: Problem | QNodeProblem, method: Method) -> None:

@@ -30,6 +30,7 @@ def embedded(**options):
     return pe.cost_qnode(pe.Hierarchical(1), random_dataset(0, 3, 1), **options)
 
 
+@pytest.mark.filterwarnings("error::UserWarning")
 @pytest.mark.parametrize("form", ["qnode", "cost", "dataset"])
 def test_half_of_parameter_shift_has_half_the_norm_as_bias(form):
     given = {
