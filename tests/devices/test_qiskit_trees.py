@@ -353,7 +353,8 @@ def test_training_on_the_chip(optimizer, method):
     ansatz = pe.Hierarchical(2, chip, votes=3)
     w, options = ansatz.initial_weights(3), {"device": chip, "shots": 20, "seed": 0}
     cost = pe.cost_qnode(ansatz, data, "squared", diff_method=method, **options)
-    result = pe.train(cost, w, optimizer, 0.3, 12, max_shots=40_000, progress=False)
+    steps = 1000 if optimizer == "frugal" else 12  # It paces itself over the whole budget.
+    result = pe.train(cost, w, optimizer, 0.3, steps, max_shots=40_000, progress=False)
     judge = pe.cost_qnode(ansatz, data, "squared", device=exact(chip))
     assert judge(result.weights) < 0.6 * judge(w)
     assert len(cost.device.job_ids) <= result.steps + 2
