@@ -15,7 +15,7 @@ _DIRECTIVES = frozenset({"measure", "reset", "delay"})
 
 def calibration(target: Target) -> Hashable:
     """Return all that a refresh of the target could change."""
-    # The tree device asks twice for each gradient, so the numbers are listed in the quickest way.
+    # The tree device asks in every call, so the numbers are listed in the quickest way.
     by_name = [(name, target[name]) for name in sorted(target.operation_names)]
     uses = tuple(
         (name, *own, *[use and (use.error, use.duration) for use in own.values()])

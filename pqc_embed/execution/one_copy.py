@@ -48,9 +48,11 @@ def _moment(chance: Tensor, runs: int | None, levels: int, power: int) -> Tensor
     """Return the chance that `power` votes all elect 1, from one copy's chance of reading 1."""
     if runs:
         return _estimate(vote_estimator.unanimous(levels, power), chance, runs)
+    # Tracing each level would take as long as the circuit, so the slope is worked out here.
+    value, slope = (fixed := detached(chance)), 1
     for _ in range(levels):
-        chance = chance * chance * (3 - 2 * chance)
-    return chance**power
+        value, slope = value * value * (3 - 2 * value), slope * 6 * value * (1 - value)
+    return value**power + power * value ** (power - 1) * slope * (chance - fixed)
 
 
 def _x_after_vote(mean: Tensor, runs: int | None, levels: int) -> Tensor:

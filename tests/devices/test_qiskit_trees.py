@@ -4,7 +4,7 @@ import copy
 import pickle
 import warnings
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -395,3 +395,29 @@ def test_the_largest_tree_leaves_no_room_for_an_ancilla():
     chip = grid(2, 2)
     with pytest.raises(ValueError, match=r"must have 5 qubits .* got 4.*'parameter-shift'"):
         pe.cost_qnode(pe.Hierarchical(3, chip), dataset(3), device=exact(chip))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("cost", "votes", "labels"),
+    [
+        ("cnot", 1, [0, 1]),
+        ("fredkin", 1, [0.3, 1]),
+        ("squared", 9, [0, 1]),
+        ("fredkin", 3, [0.3, 1]),
+    ],
+)
+def test_a_repeated_call_equals_the_first_and_follows_the_calibration(cost, votes, labels):
+    chip, data = grid(), pe.Dataset([[0.2, 0.4], [1.5, 1.1]], labels)
+    ansatz = pe.Hierarchical(2, chip, "general", votes=votes)
+    build = partial(pe.cost_qnode, ansatz, data, cost, device=exact(chip), diff_method="best")
+    repeated = build()
+    for seed in range(4):
+        w, found, expected = ansatz.initial_weights(seed), qml.grad(repeated), qml.grad(build())
+        assert_allclose(found(w), expected(w), atol=1e-13)
+        assert_allclose(found.forward, expected.forward, atol=1e-13)
+        if seed == 2:
+            for use in chip.target["measure"].values():
+                use.error = 0.2
+            assert abs(repeated(w) - found.forward) > 1e-3
+    assert len(set(pe.train(build(), w, steps=4, progress=False).circuits[:-1])) == 1

@@ -51,6 +51,13 @@ class Values(NamedTuple):
         return found
 
 
+def marked(positions: Array, size: int) -> Array:
+    """Return a mask that is True at `positions`. `np.isin` would take longer than the gates do."""
+    mask = np.zeros(size, bool)
+    mask[positions] = True
+    return mask
+
+
 class Contraction:
     """A transpiled circuit under its noise, for any values of its parameters."""
 
@@ -76,7 +83,7 @@ class Contraction:
     ) -> Iterator[tuple[slice, Run]]:
         """Yield a run for each stretch of rows that differ only in the qubits' first rotations."""
         plan, n_rows = self._plan(words), len(values.rows)
-        later = values.rows[:, np.isin(values.columns, self._shared.sources)]
+        later = values.rows[:, marked(self._shared.sources, len(values.shared))[values.columns]]
         changes = (later[1:] != later[:-1]).any(axis=1) | one_by_one
         for start, stop in pairwise([0, *(1 + np.flatnonzero(changes)), n_rows]):
             shared = values.at(self._shared.sources, slice(start, start + 1))[0]
@@ -103,17 +110,18 @@ class Contraction:
         is right only in the columns that `values` and `wanted` share.
         """
         total, by_row = np.zeros(len(values.shared)), np.zeros((0, len(values.shared)))
-        batched = np.intersect1d(wanted, values.columns)
-        if len(batched):
+        is_wanted = marked(wanted, len(total))
+        is_batched = is_wanted & marked(values.columns, len(total))
+        if has_batched := is_batched.any():
             by_row = np.zeros((len(values.rows), len(values.shared)))
-        needs_rows = bool(np.isin(self._per_row.sources, wanted).any())
-        one_by_one = bool(np.isin(self._shared.sources, batched).any())
+        needs_rows = bool(is_wanted[self._per_row.sources].any())
+        one_by_one = bool(is_batched[self._shared.sources].any())
         for rows, run in self._runs(words, values, one_by_one):
             d_shared, d_rows, _ = run.gradients(cotangents[rows], needs_rows)
             parts = [(self._shared, d_shared[None, :-1]), (self._per_row, d_rows)]
             for (sources, factors), slopes in parts[: 1 + needs_rows]:
                 np.add.at(total, sources, factors * slopes.sum(axis=0))
-                if len(batched):
+                if has_batched:
                     np.add.at(by_row[rows].T, sources, (factors * slopes).T)
         return total, by_row
 

@@ -21,7 +21,7 @@ from pqc_embed._types import Array
 from pqc_embed.chips.calibration import Calibration
 from pqc_embed.circuits.hadamard_batch import ancilla_of
 from pqc_embed.devices.qiskit import conversion, gates
-from pqc_embed.devices.qiskit.contraction import Contraction, Values, Word, contraction_of
+from pqc_embed.devices.qiskit.contraction import Contraction, Values, Word, contraction_of, marked
 from pqc_embed.devices.qiskit.measurements import Basis, Readout, Term, checked
 from pqc_embed.devices.qiskit.noise_matrices import NoiseMatrices
 from pqc_embed.devices.qiskit.sampling import BackendLike, ChosenBackend
@@ -76,7 +76,7 @@ def _values(ops: Sequence[Operator], columns: Array, n_rows: int) -> Values:
             "Gate parameters must be finite, got NaN or infinity. Check the weights and the rows."
         )
     # The transpiler drops the angles that have no effect, such as that of a global phase.
-    is_used = np.isin(np.flatnonzero(varies), columns)
+    is_used = marked(columns, len(varies))[varies]
     rows = rows if is_used.all() else rows[:, is_used]
     return Values(first[columns], np.flatnonzero(varies[columns]), rows)
 
@@ -140,6 +140,11 @@ class ExactChip:
     def __init__(self, backend: BackendLike | Calibration, wires: Wires | None) -> None:
         self._given = backend if isinstance(backend, Calibration) else ChosenBackend(backend)
         self._wires = wires
+        # A gradient belongs to the calibration under which its value was found.
+        self._of_latest_value: tuple[Transpiler, NoiseMatrices] | None = None
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"_of_latest_value": None}
 
     @property
     def backend(self) -> BackendV2:
@@ -196,7 +201,7 @@ class ExactChip:
 
     @locked
     def execute(self, tapes: Sequence[QuantumScript], rng: np.random.Generator) -> ResultBatch:
-        chip = self._as_it_is_now()
+        chip = self._of_latest_value = self._as_it_is_now()
         chip[0].warn_of_unmet_noise()
         _warn_if_slow(tapes)
         with _refusals_explained():
@@ -228,7 +233,7 @@ class ExactChip:
         for circuit, own in zip(circuits, by_term, strict=True):
             readings = [_reading(term, tape) for term in circuit.basis.terms]
             d_outputs = np.hstack([r.transpose(c) for r, c in zip(readings, own, strict=True)])
-            wanted = np.flatnonzero(np.isin(circuit.columns, np.concatenate(places)))
+            wanted = np.flatnonzero(marked(np.concatenate(places), len(total))[circuit.columns])
             d_total, d_rows = circuit.contraction.gradients(
                 circuit.words(readings), circuit.values, d_outputs, wanted
             )
@@ -244,5 +249,5 @@ class ExactChip:
 
     @locked
     def vjp(self, tape: QuantumScript, cotangent: Result) -> tuple[Array, ...]:
-        gradients = partial(self._gradients, chip=self._as_it_is_now())
+        gradients = partial(self._gradients, chip=self._of_latest_value or self._as_it_is_now())
         return execution.vjp_from(gradients, tape, cotangent)
