@@ -107,7 +107,7 @@ def _is_exact_chip(plan: Plan) -> bool:
 
 
 def _applies(qnode: qml.QNode, weights: object) -> bool:
-    """Whether this is an exact call of our own tree, on a chip or not, under one derivative of autograd's."""
+    """Whether this is an exact call of our own tree, under one derivative of autograd's."""
     device, cost = qnode.device, qnode.func
     return (
         isinstance(weights, Box)
