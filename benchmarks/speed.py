@@ -166,7 +166,7 @@ def plot(timings, *panels):
         ax.set(xlabel="qubits", ylabel="milliseconds", title=title)
         ax.xaxis.set_major_formatter("{x:.0f}")
         ax.yaxis.set_major_formatter("{x:,g}")
-        ax.set_ylim(bottom=0.3)
+        ax.set_ylim(bottom=0.1)
         ax.legend()
     axes[-1].set_ylim(top=100)
     return figure

@@ -148,6 +148,7 @@ class TrainingReport(Report):
             x: The "shots" or the "circuits" spent so far.
         """
         import matplotlib.pyplot as plt
+        from matplotlib.ticker import EngFormatter, LogLocator, NullFormatter
 
         _checks.choice("x", x, ("shots", "circuits"))
         ax = ax or plt.subplots(figsize=(8.5, 4.2), layout="constrained")[1]
@@ -169,6 +170,10 @@ class TrainingReport(Report):
             line.set(marker=marker, markersize=4, markevery=(k % 2, 2))
             ax.fill_between(spent, low, high, color=colour, alpha=0.15, linewidth=0)
         ax.set(xscale="log", xlabel=f"{x} spent", ylabel="exact cost")
+        # Within a decade or two, Matplotlib's own labels would overlap.
+        is_short = np.ptp(np.log10(ax.get_xlim())) < 2
+        ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if is_short else (1,)))
+        ax.xaxis.set(major_formatter=EngFormatter(sep=""), minor_formatter=NullFormatter())
         if shown:
             title = None if len(shown) == len(curves) else "each method's best optimizer"
             place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
