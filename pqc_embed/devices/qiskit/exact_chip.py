@@ -233,7 +233,9 @@ class ExactChip:
         for circuit, own in zip(circuits, by_term, strict=True):
             readings = [_reading(term, tape) for term in circuit.basis.terms]
             d_outputs = np.hstack([r.transpose(c) for r, c in zip(readings, own, strict=True)])
-            wanted = np.flatnonzero(marked(np.concatenate(places), len(total))[circuit.columns])
+            # The gates that change the basis may have angles too, which come after the tape's own.
+            n_angles = max(len(total), 1 + circuit.columns.max(initial=0))
+            wanted = np.flatnonzero(marked(np.concatenate(places), n_angles)[circuit.columns])
             d_total, d_rows = circuit.contraction.gradients(
                 circuit.words(readings), circuit.values, d_outputs, wanted
             )
