@@ -56,6 +56,7 @@ ALWAYS_THE_SAME = {
     *("MultiRZ", "PhaseShift", "ControlledPhaseShift", "Rot", "CRot", "U1", "U2", "U3"),
     *("SingleExcitation", "DoubleExcitation", "AngleEmbedding", "StronglyEntanglingLayers"),
 }
+ONE_ROTATION = {"RX", "RY", "RZ", "IsingXX", "IsingYY", "IsingZZ", "PauliRot", "MultiRZ", "Rot"}
 
 
 class ChipCase(Case):
@@ -121,6 +122,9 @@ def check_noise(case, answer):
     if not trainable <= ALWAYS_THE_SAME and np.abs(np.asarray(value) - middle).max() > 1e-9:
         return
     assert_allclose(value, middle, 0, 1e-9, err_msg="The noisy value, while differentiated")
+    # A chip runs any other gate as several rotations, and the noise between them biases its rule.
+    if case.method == SHIFT and not trainable <= ONE_ROTATION:
+        return
     slope = (up - down) @ [0, 1, -1, 0] / 2e-5
     assert_allclose(np.dot(gradient, answer.direction), slope, 0, 1e-6, err_msg="The noisy slope")
 
