@@ -13,7 +13,8 @@ from qiskit.circuit.library import RXGate, RZXGate
 from qiskit.providers.fake_provider import GenericBackendV2
 from qiskit.transpiler import CouplingMap, InstructionProperties
 from qiskit_aer import AerSimulator, noise
-from qiskit_ibm_runtime import SamplerV2, fake_provider
+from qiskit_aer.primitives import SamplerV2
+from qiskit_ibm_runtime import fake_provider
 
 import pqc_embed as pe
 from pqc_embed.devices.qiskit.backend_noise import noise_model
@@ -110,7 +111,7 @@ def test_a_noise_model_of_the_users(holder):
     if holder == "chip":
         backend = AerSimulator.from_backend(line(), noise_model=model)
     if holder == "sampler":
-        backend = SamplerV2(AerSimulator(), options={"simulator": {"noise_model": model}})
+        backend = SamplerV2(options={"run_options": {"noise_model": model}})
     qnode = qml.QNode(with_reset, qml.device(TREE, backend=backend))
 
     def aer(x):
