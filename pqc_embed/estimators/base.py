@@ -113,7 +113,7 @@ class EmbeddedEstimator(Scaling):
 
     def _target_columns(self, y: Array) -> Array:
         """Return the numbers whose means stand for a category, in one column or more."""
-        return self._numeric_targets(y).astype(float)[:, None]
+        return self._numeric_targets(y)[:, None]
 
     def _distinct_rows(self, X: Array, y: Array, weights: Array) -> Array:
         """Return the distinct rows as angles, each with its target as a last column.

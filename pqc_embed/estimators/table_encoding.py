@@ -58,15 +58,13 @@ class TableEncoding:
             medians = np.quantile(table.numbers[kept], 0.5, axis=0, method="lower")
             return cls(tuple(Quantity(fills=(median,)) for median in medians.tolist()))
 
-        def encoder(column: Column, may_reshape: bool) -> Encoder:
+        def encoder(_: int, column: Column) -> Encoder:
             kind = kind_of(_on_rows(column, kept), numbered_categories)
             if kind == "categories":
                 return Categories.learn(column, kept, targets, stream)
-            return (
-                Nothing() if kind == "nothing" else Quantity.learn(column, kind, kept, may_reshape)
-            )
+            return Nothing() if kind == "nothing" else Quantity.learn(column, kind, kept, False)
 
-        found = cls(tuple(_for_each(lambda _, column: encoder(column, False), table.columns())))
+        found = cls(tuple(_for_each(encoder, table.columns())))
         # Complete numbers are taken as they are, whichever type holds them.
         if found.is_plain:
             return found
