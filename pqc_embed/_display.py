@@ -3,10 +3,15 @@
 import sys
 import warnings
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from html import escape
 
-from tqdm import TqdmWarning, tqdm
+from tqdm import TqdmWarning
+
+with warnings.catch_warnings():
+    # tqdm warns in a notebook without ipywidgets, but its text bar serves just as well there.
+    warnings.simplefilter("ignore", TqdmWarning)
+    from tqdm.auto import tqdm
 
 # By default, a progress bar appears only after this many seconds.
 _PATIENCE = 3
@@ -49,7 +54,36 @@ def plot_text(text: Hashable) -> str:
 
 def _is_watched() -> bool:
     """Return whether a person is likely to see standard error, in a terminal or a notebook."""
-    return "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
+    with suppress(Exception):  # The stream may be missing, closed, or a logger's stand-in.
+        return "ipykernel" in sys.modules or sys.stderr.isatty()
+    return False
+
+
+def _harmless(method: Callable[..., object]) -> Callable[..., object]:
+    def attempt(*args: object, **kwargs: object) -> object:
+        with suppress(Exception):
+            return method(*args, **kwargs)
+        return None
+
+    return attempt
+
+
+class _Bar(tqdm):
+    """A bar that raises no error, so that a broken stream or setting cannot end a computation."""
+
+    # tqdm leaves these unset in a bar that is disabled or that fails to start.
+    n, desc = 0, ""
+
+    def __init__(self, **options: object) -> None:
+        try:
+            super().__init__(**options)
+        except Exception:
+            self.disable = True
+
+    # tqdm would keep its own lock after an error in `display`, so that is caught where it arises.
+    display = _harmless(tqdm.display)
+    update = _harmless(tqdm.update)
+    close = _harmless(tqdm.close)
 
 
 def progress_bar(
@@ -59,19 +93,11 @@ def progress_bar(
 
     If `show` is None, the bar appears after a few seconds, and only in a terminal or a notebook.
     """
-    with warnings.catch_warnings():
-        # tqdm warns in a notebook without ipywidgets, but its text bar serves just as well there.
-        warnings.simplefilter("ignore", TqdmWarning)
-        from tqdm import auto
     shown, delay = (_is_watched(), _PATIENCE) if show is None else (show, 0)
-    return auto.tqdm(
-        total=total,
-        initial=done,
-        disable=not shown,
-        unit=unit,
-        desc=purpose,
-        delay=delay,
-        miniters=0,
+    # Passing disable=False would override the environment's TQDM_DISABLE.
+    hidden = {} if shown else {"disable": True}
+    return _Bar(
+        total=total, initial=done, unit=unit, desc=purpose, delay=delay, miniters=0, **hidden
     )
 
 
@@ -86,7 +112,7 @@ def status_line() -> Iterator[Callable[[str], None]]:
 
     def show(status: str) -> None:
         if not bars:
-            bars.append(tqdm(desc=status, bar_format="{desc} [{elapsed}]", leave=False))
+            bars.append(_Bar(desc=status, bar_format="{desc} [{elapsed}]", leave=False))
         elif status != bars[0].desc or _is_watched():
             bars[0].set_description_str(status)
 
