@@ -1,12 +1,16 @@
 """Each case runs in a process of its own, so that a deadlock fails instead of hanging."""
 
+import gc
+import itertools
 import os
 import signal
 import subprocess
 import sys
 import threading
 import time
+import warnings
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from functools import partial
 
 import numpy as np
@@ -122,8 +126,45 @@ def fork_while_another_thread_records():
     assert os.waitpid(child, 0)[1] == 0
 
 
+def ctrl_c_at_every_moment():
+    """Python takes an interrupt as a function starts, and as a built-in one returns."""
+
+    @qml.qnode(qml.device("default.qubit"))
+    def plain(weights):
+        qml.apply(qml.RY(weights[0], 0))
+        return qml.expval(qml.Z(0))
+
+    def interrupt(frame, event, _):
+        is_delicate = frame.f_code.co_filename.endswith(("queuing.py", "contextlib.py"))
+        is_turn = (
+            frame.f_code.co_name in ("__enter__", "__exit__") or "active" in frame.f_code.co_name
+        )
+        if is_delicate and is_turn and event in ("call", "c_return") and next(events) == moment:
+            raise KeyboardInterrupt
+
+    warnings.filterwarnings("ignore", "Training was interrupted")
+    train = partial(pe.train, weights=[0.3], steps=1, progress=False)
+    ours = cost_on(TREE, "best")
+    for job in partial(train, plain), partial(train, lambda w: plain(w)), partial(ours, [0.3]):
+        job()
+        for moment in itertools.count():
+            events = itertools.count()
+            with suppress(KeyboardInterrupt):
+                sys.setprofile(interrupt)  # Raising removes it.
+                job()
+                sys.setprofile(None)
+            gc.collect(1)
+            assert not qml.queuing.AnnotatedQueue._lock._is_owned(), moment
+            assert not qml.QueuingManager.recording(), moment
+            if next(events) <= moment:
+                break
+        assert moment > 10
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("way", METHODS)
+# `default.qubit` asks for double precision even when JAX is in single precision.
+@pytest.mark.filterwarnings("ignore:Explicitly requested dtype.*complex128:UserWarning")
 def test_no_operator_is_made_outside_the_lock(way, monkeypatch):
     """It would land on another thread's tape, which a race shows only now and then."""
     import jax
@@ -151,6 +192,7 @@ def test_no_operator_is_made_outside_the_lock(way, monkeypatch):
         torch_gradients,
         training,
         cross_validation,
+        ctrl_c_at_every_moment,
         pytest.param(
             fork_while_another_thread_records,
             marks=pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork"),

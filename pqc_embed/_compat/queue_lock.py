@@ -5,9 +5,14 @@ tape that another is recording, and `stop_recording` hides that tape from its ow
 
 The lock is the re-entrant one that an open `AnnotatedQueue` holds. A second lock would deadlock
 with it, and would not keep our operators off the tapes of other QNodes.
+
+PennyLane takes and releases the lock in Python code, which Ctrl-C can cut short. The lock then
+stays held and the queue open, so both are put back here.
 """
 
+import contextlib
 import os
+import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import partial, wraps
@@ -23,6 +28,40 @@ _P = ParamSpec("_P")
 _R = TypeVar("_R")
 
 
+def _recover(error: BaseException, was_held: bool) -> None:
+    """Undo what Ctrl-C left half done in the queue, and raise the interrupt if `error` hides it."""
+    cause: BaseException | None = error
+    while isinstance(cause, IndexError):  # A queue that closes on the wrong stack finds it empty.
+        cause = cause.__context__
+    if not isinstance(cause, KeyboardInterrupt):
+        return
+    lock = read_private(AnnotatedQueue, "_lock")
+    # A caller that held the lock before has open queues of its own, and recovers in its turn.
+    if not was_held and lock.acquire(blocking=False):
+        # A `stop_recording` that was cut short lives on in the traceback. If it were not ended
+        # now, it would bring back its old stack whenever the traceback is dropped.
+        for frame, _ in traceback.walk_tb(cause.__traceback__):
+            if frame.f_globals is vars(contextlib):
+                with suppress(RuntimeError):  # This says that the frame is still running.
+                    frame.clear()
+        write_private(QueuingManager, _active_contexts=[])
+        while lock._is_owned():
+            lock.release()
+    if cause is not error:
+        raise cause from None
+
+
+@contextmanager
+def interruptible() -> Iterator[None]:
+    """Leave the lock free and no queue open after Ctrl-C, in code that runs without the lock."""
+    was_held = read_private(AnnotatedQueue, "_lock")._is_owned()
+    try:
+        yield
+    except BaseException as error:
+        _recover(error, was_held)
+        raise
+
+
 def locked(function: Callable[_P, _R]) -> Callable[_P, _R]:
     """Run `function` in one thread at a time, with nothing recording.
 
@@ -31,8 +70,20 @@ def locked(function: Callable[_P, _R]) -> Callable[_P, _R]:
 
     @wraps(function)
     def in_turn(*args: _P.args, **kwargs: _P.kwargs) -> _R:
-        with AnnotatedQueue(), QueuingManager.stop_recording():
-            return function(*args, **kwargs)
+        lock = read_private(AnnotatedQueue, "_lock")
+        was_held = lock._is_owned()
+        try:
+            # Ctrl-C can arrive at the start of any Python function, so none is called to clean up.
+            with lock:
+                queues = read_private(QueuingManager, "_active_contexts")
+                try:
+                    QueuingManager._active_contexts = []
+                    return function(*args, **kwargs)
+                finally:
+                    QueuingManager._active_contexts = queues
+        except BaseException as error:
+            _recover(error, was_held)
+            raise
 
     return in_turn
 
