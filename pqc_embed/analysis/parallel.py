@@ -5,9 +5,9 @@ from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager, nullcontext, suppress
 from typing import TypeVar, TypeVarTuple
 
-from joblib import Parallel, parallel_config
-from joblib.parallel import get_active_backend
+from joblib import parallel_config
 
+from pqc_embed._compat.joblib_results import results_of
 from pqc_embed._compat.pickling import Task
 
 Case = TypeVarTuple("Case")
@@ -33,9 +33,8 @@ def sweep(
             backend = parallel_config("dask")
     with backend:
         tasks = [Task(function, *case).delayed(n_jobs)() for case in cases]
-        form = "generator" if get_active_backend()[0].supports_return_generator else "list"
         results = []
-        for result in Parallel(n_jobs, return_as=form)(tasks):
+        for result in results_of(tasks, n_jobs):
             results.append(result)
             done(result)
         return results

@@ -13,9 +13,10 @@ from math import ceil
 from typing import Any, NamedTuple
 
 import numpy as np
-from joblib import Parallel, effective_n_jobs
+from joblib import effective_n_jobs
 from pennylane import QNode
 
+from pqc_embed._compat.joblib_results import results_of
 from pqc_embed._compat.pickling import Task
 from pqc_embed._compat.queue_lock import locked
 from pqc_embed._display import progress_bar
@@ -277,7 +278,7 @@ class Fitter:
 
             if several and effective_n_jobs(n_jobs) > 1:
                 fit = Task(self).delayed(n_jobs)
-                results = Parallel(n_jobs, return_as="generator")(fit(*job) for job in jobs)
+                results = results_of((fit(*job) for job in jobs), n_jobs)
             else:
                 results = (self(*job, partial(keep, k)) for k, job in enumerate(jobs))
             for k, (state, levelled) in enumerate(results):

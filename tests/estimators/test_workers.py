@@ -10,6 +10,7 @@ from sklearn.base import clone
 
 import pqc_embed as pe
 
+# Fits are cut short to save time, so their costs have not levelled off.
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 
 X, Y = [[0], [1], [2], [3], [4], [5]], [0, 0, 1, 1, 2, 2]
@@ -39,6 +40,41 @@ def test_pennylane_objects_are_pickled_cloned_and_sent_to_workers(options):
             assert other.diff_method is model.diff_method
     assert all(getattr(model, name) is value for name, value in options.items())
     assert "EmbeddedClassifier" in repr(model)
+
+
+IN_FORKS = """
+import joblib
+import numpy as np
+import pennylane as qml
+
+import pqc_embed as pe
+
+
+def results():
+    X, y = [[0], [1], [2], [3], [4], [5]], [0, 0, 1, 1, 2, 2]
+    mapped = {"feature_map": lambda row, wires: qml.RY(row[0], wires[0])}
+    quick = {"max_iter": 2, "random_state": 0, "n_jobs": 2}
+    models = [pe.EmbeddedClassifier(**quick, **options) for options in ({}, mapped)]
+    ansatz, data = pe.Hierarchical(1), pe.Dataset([[0.1], [1.4]], [1, 0])
+    options = {"repeats": 3, "seed": 0, "n_jobs": 2, "progress": False}
+    gradients = pe.compare_gradients(ansatz, data, [0.1, 0.2, 0.3], shots=2000, **options)
+    cost = pe.cost_qnode(ansatz, data, shots=100)
+    training = pe.compare_training(cost, ansatz.initial_weights(0), 20_000, steps=2, **options)
+    assert gradients.draws and not all(record["reason"] for record in training.records)
+    weights = [model.fit(X, y).weights_ for model in models]
+    return weights, gradients.draws, [record["cost"] for record in training.records]
+
+
+with joblib.parallel_config("sequential"):
+    expected = results()
+with joblib.parallel_config("multiprocessing"):
+    np.testing.assert_equal(results(), expected)
+"""
+
+
+@pytest.mark.slow
+def test_fits_and_comparisons_run_under_the_multiprocessing_backend():
+    subprocess.run([sys.executable, "-c", IN_FORKS], check=True, timeout=300)
 
 
 ON_DASK = """
