@@ -55,6 +55,7 @@ _FITTED = {
     "feature_bounds": "_bounds",
     "top_angle": "_top_angle",
     "scaled": "_scaled",
+    "gap_shares": "_gap_shares",
     "columns": "_columns",
     "windows": "_windows",
     "tuned": "_tuned",
@@ -71,6 +72,8 @@ class EmbeddedEstimator(Scaling):
     """The training and the fitted state that both estimators share."""
 
     _signature_rows: Array | None = None
+    # These are the gates that the user's functions gave when the weights were last trained.
+    _fitted_gates: dict[str, circuit_signature.Gates] | None = None
     # These are the positions of the circuits that have a rare class, if the model treats them so.
     _rare: tuple[int, ...] = ()
     # With layout=chip, this is the calibration under whose noise the model was last fitted.
@@ -168,7 +171,7 @@ class EmbeddedEstimator(Scaling):
 
     def _choose_signature_rows(self, X: Array) -> Array | None:
         """Return the rows for the circuit signature, or None if no circuit is the user's code."""
-        if not circuit_signature.Circuits(self.ansatz_, self._feature_map).own():
+        if not self._circuits.own():
             return None
         if self._whole_rows and not self._scaled:
             # The user's code gets the rows unscaled and may accept only some, such as unit vectors.
@@ -176,12 +179,34 @@ class EmbeddedEstimator(Scaling):
             return X[np.linspace(0, len(X) - 1, circuit_signature.N_ROWS).astype(int)]
         return circuit_signature.random_rows(len(self._columns), self._top_angle)
 
+    @property
+    def _circuits(self) -> circuit_signature.Circuits:
+        return circuit_signature.Circuits(self.ansatz_, self._feature_map)
+
+    def _remember_gates(self) -> None:
+        rows = self._signature_rows
+        self._fitted_gates = None if rows is None else self._circuits.steady_gates(rows)
+
+    def _warn_if_redefined(self, stacklevel: int = 3) -> bool:
+        """Warn if the user's functions have changed since training, and return whether so."""
+        if not self._fitted_gates or self._signature_rows is None:
+            return False
+        now = self._circuits.gates(self._signature_rows)
+        changed = [name for name, old in self._fitted_gates.items() if not old.matches(now[name])]
+        if changed:
+            warnings.warn(
+                f"`{'` and `'.join(changed)}` must give the gates that the model was fitted with, "
+                "but now gives others, which the weights may not suit. A function or a value that "
+                "it uses has changed. Restore that, or fit again.",
+                stacklevel=stacklevel,
+            )
+        return bool(changed)
+
     def _signature(self) -> circuit_signature.Signature | None:
         if self._signature_rows is None:
             return None
-        circuits = circuit_signature.Circuits(self.ansatz_, self._feature_map)
         return circuit_signature.take(
-            circuits, self.device, self._states[0].weights, self._signature_rows
+            self._circuits, self.device, self._states[0].weights, self._signature_rows
         )
 
     def _asked_ansatz(self, fresh: bool) -> Ansatz:
@@ -199,7 +224,7 @@ class EmbeddedEstimator(Scaling):
 
     def _can_continue(self, ansatz: Ansatz) -> bool:
         """Return whether `ansatz` and the `feature_map` parameter match the fitted circuit."""
-        fitted = circuit_signature.Circuits(self.ansatz_, self._feature_map)
+        fitted = self._circuits
         asked, old = circuit_signature.Circuits(ansatz, self.feature_map), self.ansatz_
         if asked.own() != fitted.own():
             return False
@@ -254,7 +279,10 @@ class EmbeddedEstimator(Scaling):
         targets = self._target_columns(y[kept])
         if fresh:
             self._learn_encoding(table, kept, targets, stream)
-        return self._table_encoding(table, (kept, targets))
+        encoded = self._table_encoding(table, (kept, targets))
+        if fresh:
+            self._gap_shares = self._table_encoding.gap_shares(table, kept)
+        return encoded
 
     def _fitter(self, single_pass: bool, tol_divisor: float = 1) -> Fitter:
         options = {name: getattr(self, name) for name in heuristics.CIRCUIT_OPTIONS}
@@ -303,9 +331,11 @@ class EmbeddedEstimator(Scaling):
                 self._start(ansatz, n_circuits, X, y, weights, single_pass)
             else:
                 self._check_can_continue(ansatz)
-                warn_if_detail_is_lost(self._table_encoding, table, training=True)
+                warn_if_detail_is_lost(self._table_encoding, self._gap_shares, table, training=True)
                 if heuristics.may_widen(len(X), self._rows_seen):
                     self._bounds = features.widest(self._bounds, self._ranges(X, y, weights))
+            if fresh or self._warn_if_redefined(stacklevel=4):
+                self._remember_gates()
             rows, start = self._weighted_rows(X, y, weights), self.weights_
             jobs = (
                 (state, self._rows(rows, k), [self._seed, k], fresh and k in self._rare)
@@ -362,6 +392,7 @@ class EmbeddedEstimator(Scaling):
 
     def _evaluate(self, qnodes: list[QNode], angles: Array) -> Array:
         """Return an array with an entry for each pair of QNode and circuit, and for each row."""
+        self._warn_if_redefined(stacklevel=4)
         warn_if_noise_hides_signal(self.ansatz_, self.noise)
         size = max(1, heuristics.VALUES_PER_CALL // len(self._columns))
         parts = (self._spread(angles[k : k + size]) for k in range(0, len(angles), size))
@@ -387,6 +418,10 @@ class EmbeddedEstimator(Scaling):
     def model_qnode(self) -> QNode:
         """Return the QNode that predicts. Call it with a row of `weights_` and `angles(X)`."""
         check_is_fitted(self)
+        self._warn_if_redefined()
+        return self._model_qnode()
+
+    def _model_qnode(self) -> QNode:
         options = self._device, self._prediction_shots(self.ansatz_.votes), self.noise, self._seed
         return model_qnode(self.ansatz_, *options, feature_map=self._feature_map, reuse=self.reuse)
 
@@ -407,6 +442,7 @@ class EmbeddedEstimator(Scaling):
     ) -> QNode:
         """Return the cost that `weights_[circuit]` minimises, on these rows."""
         self._check_circuit(circuit)
+        self._warn_if_redefined()
         table, y, weights = self._validate(X, y, sample_weight, reset=False)
         rows = self._weighted_rows(self._training_features(table, y, weights, False), y, weights)
         rows = self._rows(rows._replace(angles=self._spread(rows.angles)), circuit)
@@ -451,6 +487,7 @@ class EmbeddedEstimator(Scaling):
     def save(self, path: str | PathLike[str]) -> None:
         """Write the fitted model to a JSON file, which `pe.load` reads."""
         check_is_fitted(self)
+        self._warn_if_redefined()
         kind = next(k for k in type(self).__mro__ if EmbeddedEstimator in k.__bases__)
         fitted = {key: getattr(self, name) for key, name in _FITTED.items() if hasattr(self, name)}
         fitted["calibration"] = self._calibration and astuple(self._calibration)
@@ -476,3 +513,4 @@ def restore(
     model._table_encoding = model_files.checked_encoding(content)
     model._calibration = model_files.checked_calibration(content, model.ansatz_)
     model.__dict__.update({name: content[key] for key, name in _FITTED.items() if key in content})
+    model._remember_gates()

@@ -3,22 +3,66 @@
 A model file holds no code, so it stores a circuit signature instead: the circuit's sizes, and its
 exact outputs for a few weights and rows. `load` checks the functions that it is given against the
 signature, and a warm start checks its parameters in the same way.
+
+A fitted estimator keeps the gates on the same rows, to notice a function that has been redefined.
+Gates need no simulation, so that check suits a circuit of any width, before every prediction.
 """
 
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from pennylane.operation import Operator
+from pennylane.wires import Wires
 
+from pqc_embed._compat.queue_lock import locked
 from pqc_embed._types import Array, DeviceLike, FeatureMap
 from pqc_embed.circuits.ansatz import Ansatz, CustomAnsatz, Hierarchical, check_ansatz
 from pqc_embed.circuits.dataset import check_feature_map
 from pqc_embed.execution.capabilities import EXACT_SIMULATORS, TREE
+from pqc_embed.lowering.parameters import parameters
+from pqc_embed.lowering.wrappers import core_of
 from pqc_embed.qnodes import observable_qnode
+from pqc_embed.tracing.recording import UserCircuit
 
 N_ROWS = 8
 # Outputs may differ by this much, because another machine rounds differently.
 TOLERANCE = 1e-8
+# These settings tell apart gates that have the same name, wires and parameters.
+_SETTINGS = ("pauli_word", "control_values", "postselect", "reset")
+
+
+class Gates(NamedTuple):
+    """What one of the user's functions applies: each gate's description, and all parameters."""
+
+    descriptions: list[str]
+    numbers: Array
+
+    def matches(self, other: "Gates") -> bool:
+        return (
+            self.descriptions == other.descriptions
+            and self.numbers.shape == other.numbers.shape
+            and np.allclose(self.numbers, other.numbers, 0, TOLERANCE, equal_nan=True)
+        )
+
+
+def _described(gate: Operator) -> str:
+    settings = [op.hyperparameters.get(key) for op in (gate, core_of(gate)) for key in _SETTINGS]
+    return f"{gate.name}{gate.wires.tolist()}{settings}"
+
+
+def _gates_of(function: UserCircuit, calls: list[list[Array]], n_qubits: int) -> Gates:
+    descriptions: list[str] = []
+    numbers = [np.zeros(0)]
+    for inputs in calls:
+        try:
+            with np.errstate(all="ignore"):
+                gates = function.call([each.copy() for each in inputs], Wires(range(n_qubits)))
+            numbers += [np.asarray(x, complex).ravel() for gate in gates for x in parameters(gate)]
+            descriptions += map(_described, gates)
+        except Exception as error:  # The rows are made up, so a sound function may refuse them.
+            descriptions.append(type(error).__name__)
+    return Gates(descriptions, np.concatenate(numbers))
 
 
 class Circuits(NamedTuple):
@@ -35,6 +79,26 @@ class Circuits(NamedTuple):
     def sizes(self) -> dict[str, int]:
         names = "n_qubits", "n_weights", "output_wire", "reupload"
         return {name: getattr(self.ansatz, name) for name in names}
+
+    @locked
+    def gates(self, rows: Array) -> dict[str, Gates]:
+        """Return the gates of each field in `own`, from plain calls on `rows` and fixed weights."""
+        found, ansatz = {}, self.ansatz
+        if isinstance(ansatz, CustomAnsatz):
+            weights = np.array(ansatz.initial_weights(0))
+            calls = [[weights, row] for row in rows] if ansatz.reupload else [[weights]]
+            found["ansatz"] = _gates_of(
+                UserCircuit("circuit", ansatz.circuit), calls, ansatz.n_qubits
+            )
+        if self.feature_map is not None:
+            function = UserCircuit("feature_map", self.feature_map)
+            found["feature_map"] = _gates_of(function, [[row] for row in rows], ansatz.n_qubits)
+        return found
+
+    def steady_gates(self, rows: Array) -> dict[str, Gates]:
+        """As `gates`, but without any function that gives other gates at each call."""
+        first, again = self.gates(rows), self.gates(rows)
+        return {name: gates for name, gates in first.items() if gates.matches(again[name])}
 
     def outputs(self, device: str, weights: Array, rows: Array) -> Array:
         """Return the output qubit's exact <X> and <Z>, for each vector of weights and each row."""

@@ -1,14 +1,14 @@
 """The scikit-learn classifier, which trains a circuit for each pair of classes, or one for all."""
 
 from collections.abc import Hashable
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import combinations
-from typing import Self
+from typing import Any, Self, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import ClassifierMixin
-from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.multiclass import check_classification_targets
 
 from pqc_embed import _checks
@@ -17,6 +17,26 @@ from pqc_embed.estimators.base import EmbeddedEstimator
 from pqc_embed.estimators.fitting import Rows
 from pqc_embed.estimators.heuristics import has_rare_class
 from pqc_embed.estimators.model_plot import label
+
+
+def _weights_by_label(class_weight: dict[Any, float], classes: list[Any]) -> Array:
+    """Return the weight of each class, which is 1 if it has none.
+
+    scikit-learn's `compute_class_weight` looks for the label "0" only under the key 0. Here that
+    key serves only if the label itself is not one.
+    """
+    keys = list(classes)
+    for position, name in enumerate(classes):
+        if name not in class_weight:
+            with suppress(TypeError, ValueError):
+                keys[position] = int(name)
+    strays = [key for key in class_weight if key not in keys]
+    if strays and not all(key in class_weight for key in keys):
+        raise ValueError(
+            f"`class_weight` must have keys among the classes {classes}, got {strays}. "
+            "Write them as they are in `y`."
+        )
+    return np.array([class_weight.get(key, 1) for key in keys], float)
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -150,7 +170,7 @@ class EmbeddedClassifier(ClassifierMixin, EmbeddedEstimator):
         _checks.instance(
             "class_weight", self.class_weight, dict, "Pass 'balanced' or a dictionary."
         )
-        class_weights = compute_class_weight(self.class_weight, classes=self.classes_, y=y)
+        class_weights = _weights_by_label(cast(dict, self.class_weight), self.classes_.tolist())
         if not (np.isfinite(class_weights) & (class_weights > 0)).all():
             raise ValueError(
                 f"`class_weight` must be positive and finite, got {self.class_weight}. "
@@ -210,7 +230,7 @@ class EmbeddedClassifier(ClassifierMixin, EmbeddedEstimator):
         With two classes it is the circuit's own output, unless `class_weight` shifts its odds.
         """
         angles = self._checked_angles(X)
-        outputs = self._evaluate([self.model_qnode()], angles).clip(1e-12, 1 - 1e-12)
+        outputs = self._evaluate([self._model_qnode()], angles).clip(1e-12, 1 - 1e-12)
         if self.ansatz_.classes > 1:
             return outputs[0] / outputs[0].sum(axis=1, keepdims=True)
         # The circuit for the classes i and j estimates p_j / (p_i + p_j), so its odds are

@@ -12,13 +12,13 @@ from sklearn.preprocessing import TargetEncoder
 
 from pqc_embed import _storage
 from pqc_embed._types import Array
+from pqc_embed.estimators.category_names import as_names, name_of
 from pqc_embed.estimators.column_values import (
     FEW_VALUES,
     ColumnError,
     as_floats,
-    as_names,
     has_zone,
-    name_of,
+    utc_offset,
 )
 from pqc_embed.estimators.tables import Column
 
@@ -59,7 +59,7 @@ class Quantity:
         quantiles: If the tails are long, some values and their ranks. The first feature is then the
             sum of a value's rank and its place in the range, which keeps detail in bulk and tail.
         cycles: For dates, the lengths of cycles in days. The place in each is a further feature.
-        zoned: Whether the dates have a time zone.
+        zoned: Whether the dates, or the times of day, have a time zone.
     """
 
     kind: str = "numbers"
@@ -72,14 +72,17 @@ class Quantity:
     @classmethod
     def learn(cls, column: Column, kind: str, kept: Array, may_reshape: bool) -> Self:
         floats = as_floats(column, kind)[kept]
+        cells = column.values[kept][~np.isnan(floats)]
+        zoned = kind != "numbers" and has_zone(cells, kind)
         values = floats[~np.isnan(floats)]
+        if zoned and kind == "durations":
+            values = _times_in_utc(values, cells)
         cycles = [
             days
             for days in (_CYCLES if kind == "dates" else ())
             if np.ptp(values) > 2 * days and np.ptp(values % days) > 1e-6
         ]
         quantiles = _quantiles_of_long_tails(values) if may_reshape else None
-        zoned = kind == "dates" and has_zone(column.values[kept][~np.isnan(floats)])
         found = cls(kind, None, len(values) < len(floats), quantiles, tuple(cycles), zoned)
         fills = np.quantile(found._features(values), 0.5, axis=0, method="lower")
         return replace(found, fills=tuple(fills.tolist()))
@@ -97,10 +100,16 @@ class Quantity:
 
     def __call__(self, column: Column) -> Array:
         values = as_floats(column, self.kind)
-        features, gaps = self._features(values), np.isnan(values)
-        if self.kind == "dates" and not gaps.all() and has_zone(column.values[~gaps]) != self.zoned:
-            rule = "a time zone" if self.zoned else "no time zone"
-            raise ColumnError(f"must have {rule}, as in training. Use tz_localize.")
+        gaps = np.isnan(values)
+        # Times of day without `zoned` are read on their own clocks, with a warning if they have a
+        # zone, because a stored model may have been trained on them in that way.
+        if (self.zoned or self.kind == "dates") and not gaps.all():
+            if has_zone(column.values[~gaps], self.kind) != self.zoned:
+                rule = "a time zone" if self.zoned else "no time zone"
+                raise ColumnError(f"must have {rule}, as in training. Use tz_localize, or tzinfo.")
+            if self.kind == "durations":
+                values[~gaps] = _times_in_utc(values[~gaps], column.values[~gaps])
+        features = self._features(values)
         if gaps.any():
             if self.fills is None:
                 raise ColumnError(
@@ -122,6 +131,10 @@ class Quantity:
             and len(quantiles) == 2 <= quantiles.shape[1]
             and (quantiles[:, 1:] > quantiles[:, :-1]).all()
         )
+
+
+def _times_in_utc(seconds: Array, times: Array) -> Array:
+    return (seconds - np.array([utc_offset(each, "durations") for each in times])) % 86400
 
 
 def _quantiles_of_long_tails(values: Array) -> Array | None:
@@ -151,7 +164,10 @@ class Categories:
     @classmethod
     def learn(cls, column: Column, kept: Array, targets: Array, stream: bool) -> Self:
         """`targets` has a row for each kept row. `stream` says that more rows will follow."""
-        given = [name for name, is_kept in zip(as_names(column), kept, strict=True) if is_kept]
+        # A reader that takes a long file in chunks may give "01" in one chunk and 1 in the next.
+        cells = column.cells()[kept]
+        texts = {cell for cell in cells if isinstance(cell, str)}
+        given = as_names(Column(column.name, cells), texts)
         present = [name for name in given if name is not None]
         seen, declared = set(present), [name_of(each) for each in column.declared or ()]
         is_identifier = len(seen) > _DISTINCT_SHARE * len(present) and not column.ordered
@@ -185,11 +201,11 @@ class Categories:
         return np.array([position.get(name, len(self.names)) for name in names], int)
 
     def __call__(self, column: Column) -> Array:
-        return self.codes[self._positions(as_names(column))]
+        return self.codes[self._positions(as_names(column, self.names))]
 
     def for_training(self, column: Column, kept: Array, targets: Array) -> Array:
         """Return the features. On the rows that gave the codes, no row sees its own target."""
-        index = self._positions(as_names(column))
+        index = self._positions(as_names(column, self.names))
         features, rows = self.codes[index], np.flatnonzero(kept)
         if self.source is not None and self.source == _checksum(index[rows], targets):
             folds = KFold(min(_FOLDS, len(rows)), shuffle=True, random_state=0)

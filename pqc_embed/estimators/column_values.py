@@ -1,4 +1,4 @@
-"""Reads a column's values as numbers, dates, durations or names, and tells which they are."""
+"""Reads a column's values as numbers, dates or durations, and tells which they are."""
 
 import re
 from collections.abc import Callable
@@ -14,7 +14,7 @@ from pqc_embed.estimators.tables import Column
 # Among numbers or dates, these stand for a gap. Among names, they are names like any other.
 _GAP_MARKS = frozenset(["?", "-", "na", "n/a", "<na>", "nan", "nat", "none", "null"])
 _ISO_DATE = re.compile(r"\d{4}-\d{2}(-\d{2}([T ].*)?)?")
-_CLOCK_TIME = re.compile(r"\d\d:\d\d(:\d\d(\.\d+)?)?")
+_CLOCK_TIME = re.compile(r"\d\d:\d\d(:\d\d(\.\d+)?)?(Z|[-+]\d\d:\d\d)?")
 _OTHER_DATE = re.compile(
     r"(\d{1,4}([/.-])\d{1,2}\2\d{1,4}|\d\d?[ -][a-z]{3,9}[ -]\d{2,4}"
     r"|[a-z]{3,9} \d\d?,? \d{4})( .*)?",
@@ -42,20 +42,27 @@ def _number(value: Any) -> float:
     return float(value)
 
 
-def _seconds(value: Any) -> float:
-    """Return a duration, or a time of day, in seconds."""
+def _time_or_duration(value: Any) -> time | timedelta:
     if isinstance(value, str) and _CLOCK_TIME.fullmatch(value):
         value = time.fromisoformat(value)
-    if isinstance(value, time):
-        value = datetime.combine(_EPOCH, value, None) - _EPOCH
-    if not isinstance(value, timedelta):
+    if not isinstance(value, time | timedelta):
         raise TypeError(value)
-    return value.total_seconds()
+    return value
+
+
+def _seconds(value: Any) -> float:
+    """Return a duration, or a time of day on its own clock, in seconds."""
+    span = _time_or_duration(value)
+    if isinstance(span, time):
+        span = datetime.combine(_EPOCH, span, None) - _EPOCH
+    return span.total_seconds()
 
 
 def _moment(value: Any) -> datetime:
     if isinstance(value, str) and (found := _ISO_DATE.fullmatch(value)):
         value = datetime.fromisoformat(value if found[1] else f"{value}-01")
+    if type(value).__name__ == "Period":  # A period of pandas counts as its first moment.
+        value = value.start_time
     if not isinstance(value, date):
         raise TypeError(value)
     return value if isinstance(value, datetime) else datetime.combine(value, time())
@@ -74,7 +81,7 @@ _READERS: dict[str, Callable[[Any], float]] = {
 }
 
 
-def _read(value: object, kind: str) -> float | None:
+def read_as(value: object, kind: str) -> float | None:
     """Return the value as a float, which is NaN for a gap, or None if it is not of that kind."""
     if isinstance(value, str):
         value = value.strip()
@@ -86,7 +93,7 @@ def _read(value: object, kind: str) -> float | None:
         return None
 
 
-def _distinct(values: Array) -> list[Any]:
+def distinct(values: Array) -> list[Any]:
     """Return the values other than gaps, once each, in the order in which they first appear."""
     try:
         found = [value for value in dict.fromkeys(values.tolist()) if value is not None]
@@ -106,36 +113,40 @@ def as_floats(column: Column, kind: str) -> Array:
         floats = column.values
     else:
         values = column.values.tolist()
-        read = {value: _read(value, kind) for value in [None, *_distinct(column.values)]}
+        read = {value: read_as(value, kind) for value in [None, *distinct(column.values)]}
         if strays := [value for value, found in read.items() if found is None and value == value]:
             raise ColumnError(f"must hold {kind}, got {strays[0]!r}. Correct or remove that value.")
-        floats = np.array([read[value] for value in values])
+        # Two times of day in different zones may be equal, though their clocks differ.
+        floats = np.array([_seconds(v) if isinstance(v, time) else read[v] for v in values])
     if np.isinf(floats).any():
         raise ColumnError("holds infinity. Replace that with NaN, or with a large number.")
     return floats
 
 
-def has_zone(dates: Array) -> bool:
-    """Return whether a column of dates without gaps has time zones."""
-    moments = (
-        _moment(each.strip() if isinstance(each, str) else each) for each in _distinct(dates)
-    )
-    found = {moment.tzinfo is not None for moment in moments}
+def _clock(value: Any, kind: str) -> datetime | time:
+    """Return a date or a time of day with its zone. A duration has none, like a plain midnight."""
+    value = value.strip() if isinstance(value, str) else value
+    found = _moment(value) if kind == "dates" else _time_or_duration(value)
+    return time() if isinstance(found, timedelta) else found
+
+
+def utc_offset(value: Any, kind: str) -> float | None:
+    """Return the seconds by which one of the "dates" or "durations" is ahead of UTC, if known."""
+    offset = _clock(value, kind).utcoffset()
+    return None if offset is None else offset.total_seconds()
+
+
+def names_a_zone(times: Array) -> bool:
+    """Return whether any of these times of day has a zone, even one whose offset needs a date."""
+    return any(_clock(each, "durations").tzinfo is not None for each in distinct(times))
+
+
+def has_zone(values: Array, kind: str) -> bool:
+    """Return whether a column of "dates" or "durations" without gaps has time zones."""
+    found = {utc_offset(each, kind) is not None for each in distinct(values)}
     if len(found) > 1:
         raise ColumnError("has some times with a zone and some without. Give all of them one.")
     return True in found
-
-
-def name_of(value: object) -> str:
-    """Return a category's name. A gap turns a column of integers into floats, so 1.0 is "1"."""
-    return str(int(value) if isinstance(value, float) and value.is_integer() else value)
-
-
-def as_names(column: Column) -> list[str | None]:
-    if column.values.dtype != object:
-        return [name_of(value) if value == value else None for value in column.values.tolist()]
-    _distinct(column.values)
-    return [None if value is None else name_of(value) for value in column.values]
 
 
 def _refuse_if_mostly(values: list[Any], looks_so: Callable[[Any], object], problem: str) -> None:
@@ -150,11 +161,11 @@ def kind_of(column: Column, numbered_categories: bool) -> str:
     """
     if column.values.dtype != object:
         return "nothing" if np.isnan(column.values).all() else "numbers"
-    values = _distinct(column.values)
+    values = distinct(column.values)
     if column.declared is not None and (values or column.declared):
         are_numbers = all(isinstance(value, Number) for value in values)
         return "numbers" if are_numbers and not numbered_categories else "categories"
-    strays = {kind: [v for v in values if _read(v, kind) is None] for kind in _READERS}
+    strays = {kind: [v for v in values if read_as(v, kind) is None] for kind in _READERS}
     if not any(strays.values()):
         return "categories" if len(values) > 1 else "nothing"
     for kind, others in strays.items():
@@ -164,14 +175,14 @@ def kind_of(column: Column, numbered_categories: bool) -> str:
         declare = "If they are categories, give the column a categorical type."
         _refuse_if_mostly(
             values,
-            lambda value: _read(value, "dates") is not None or _OTHER_DATE.fullmatch(str(value)),
+            lambda value: read_as(value, "dates") is not None or _OTHER_DATE.fullmatch(str(value)),
             f"looks like dates, but {strays['dates'][0]!r} is not of the form 2024-12-31. Convert "
             f"it, with pandas.to_datetime say. {declare}",
         )
         _refuse_if_mostly(
             values,
             lambda value: (
-                _read(value, "numbers") is not None or _DECORATED_NUMBER.fullmatch(str(value))
+                read_as(value, "numbers") is not None or _DECORATED_NUMBER.fullmatch(str(value))
             ),
             f"looks like numbers, but {strays['numbers'][0]!r} is none. Remove units and "
             f"separators, and leave gaps empty. {declare}",

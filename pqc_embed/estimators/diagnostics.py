@@ -9,17 +9,20 @@ import numpy as np
 from pqc_embed._types import Array
 from pqc_embed.circuits.ansatz import Ansatz, Hierarchical
 from pqc_embed.circuits.noise import Depolarizing, Noise
-from pqc_embed.estimators.column_encoders import Categories, Encoder, Nothing
-from pqc_embed.estimators.column_values import as_floats, as_names
-from pqc_embed.estimators.table_encoding import TableEncoding
+from pqc_embed.estimators.category_names import as_names
+from pqc_embed.estimators.column_encoders import Categories, Encoder, Nothing, Quantity
+from pqc_embed.estimators.column_values import names_a_zone
+from pqc_embed.estimators.table_encoding import TableEncoding, gaps_in
 from pqc_embed.estimators.tables import Column, Table
 
 # If noise leaves only this fraction of the signal, it takes about 10,000 shots for each row to see
 # the signal at all.
 _MIN_SIGNAL = 0.02
-# In fewer rows than this, a column that differs from training may do so by chance.
+# In fewer rows than this, a column may lie outside its training range by chance.
 _ENOUGH_ROWS = 20
 _NEARLY_ALL = 0.9
+# A run of gaps that was less likely than this in training is taken for a mistake.
+_UNLIKELY = 0.02
 
 
 def warn_if_clipped(table: Array, bounds: Array, names: Sequence[Hashable]) -> None:
@@ -45,9 +48,14 @@ def _folded(name: str) -> str:
     return "".join(name.split()).casefold()
 
 
-def _unknown_names(encoder: Categories, column: Column, training: bool) -> str | None:
-    names, known = [name for name in as_names(column) if name is not None], set(encoder.names)
-    unknown = [name for name in names if name not in known]
+def _mostly_lost(n_lost: int, n_rows: int, usual: float) -> bool:
+    """Return whether most values are lost, beyond the `usual` share and beyond chance."""
+    return n_lost > n_rows * (1 + usual) / 2 and usual**n_lost < _UNLIKELY
+
+
+def _unknown_names(encoder: Categories, column: Column, usual: float, training: bool) -> str | None:
+    names, known = as_names(column, encoder.names), set(encoder.names)
+    unknown, n_gaps = [n for n in names if n is not None and n not in known], names.count(None)
     alike = {_folded(name): name for name in encoder.names} if unknown else {}
     for name in unknown:
         if _folded(name) in alike:
@@ -60,40 +68,61 @@ def _unknown_names(encoder: Categories, column: Column, training: bool) -> str |
             f"has new categories, such as {unknown[0]!r}, which are treated as missing. Fit anew, "
             "or give the first batch a categorical type that lists them all."
         )
-    if len(names) >= _ENOUGH_ROWS and len(unknown) > len(names) / 2:
+    if unknown and (
+        len(unknown) > (len(names) - n_gaps) / 2
+        or _mostly_lost(len(unknown) + n_gaps, len(names), usual)
+    ):
         return (
-            f"mostly has unknown categories, such as {unknown[0]!r}, which are treated as missing. "
-            "Check that it is written as it was in training."
+            f"mostly has unknown categories{' or gaps' * bool(n_gaps)}, such as {unknown[0]!r}, "
+            "which are treated as missing. Check that it is written as it was in training."
         )
     return None
 
 
-def _lost_detail(encoder: Encoder, column: Column, training: bool) -> str | None:
-    if isinstance(encoder, Categories):
-        return _unknown_names(encoder, column, training)
+def _lost_detail(encoder: Encoder, column: Column, usual: float, training: bool) -> str | None:
+    gaps = gaps_in(column, encoder)
     if isinstance(encoder, Nothing):
-        has_values = training and any(name is not None for name in as_names(column))
+        has_values = training and not gaps.all()
         return "was empty at first, so it is ignored. Fit anew." if has_values else None
-    if encoder.flagged:
-        return None
-    gaps = np.isnan(as_floats(column, encoder.kind))
-    if training and gaps.any():
+    if isinstance(encoder, Categories):
+        if problem := _unknown_names(encoder, column, usual, training):
+            return problem
+    elif training and gaps.any() and not encoder.flagged:
         return (
             "had no gaps at first, so its gaps are only filled with its median. To learn from "
             "them, fit anew, or start with a batch that has some."
         )
-    if len(gaps) >= _ENOUGH_ROWS and gaps.mean() > 0.5:
-        return "is mostly missing, but was complete in training. Its median stands in. Check it."
+    elif encoder.kind == "durations" and not encoder.zoned and names_a_zone(column.values[~gaps]):
+        return (
+            "has times of day with a zone, which is ignored because the model was fitted without "
+            "one. Remove it, or fit anew on times with a fixed offset from UTC."
+        )
+    if _mostly_lost(int(gaps.sum()), len(gaps), usual):
+        before = f"had {100 * usual:.2g}% gaps" if usual else "was complete"
+        return f"is mostly missing, but {before} in training. Check that it was read rightly."
     return None
 
 
-def warn_if_detail_is_lost(encoding: TableEncoding, table: Table, training: bool) -> None:
-    """Warn of values that the encoding has no place for. `training` says that training goes on."""
+def warn_if_detail_is_lost(
+    encoding: TableEncoding, gap_shares: Array | None, table: Table, training: bool
+) -> None:
+    """Warn of values that the encoding has no place for. `training` says that training goes on.
+
+    `gap_shares` holds each column's share of gaps in training. If a model file lacks them, any
+    share is taken as usual, except in a quantity that is known to have been complete.
+    """
     if table.numbers is not None and encoding.is_plain and not np.isnan(table.numbers).any():
         return
-    pairs = zip(encoding.encoders, table.columns(), strict=True)
-    found = ((column.name, _lost_detail(encoder, column, training)) for encoder, column in pairs)
-    if problems := [f"In `X`, the column {name!r} {problem}" for name, problem in found if problem]:
+    if gap_shares is None:
+        gap_shares = np.array([not isinstance(e, Quantity) or e.flagged for e in encoding.encoders])
+    problems = [
+        f"In `X`, the column {column.name!r} {problem}"
+        for encoder, column, usual in zip(
+            encoding.encoders, table.columns(), gap_shares, strict=True
+        )
+        if (problem := _lost_detail(encoder, column, float(usual), training))
+    ]
+    if problems:
         warnings.warn("\n".join(problems), stacklevel=4)
 
 

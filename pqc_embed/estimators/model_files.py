@@ -175,6 +175,8 @@ def checked_circuits(
     expected += [(state.weights, (ansatz.n_weights,)) for state in states]
     if (windows := content.get("windows")) is not None:
         expected += [(windows, (2, width))]
+    if (gap_shares := content.get("gap_shares")) is not None:
+        expected += [(gap_shares, (n_columns,))]
     if (
         len(states) != (1 if ansatz.classes > 1 else max(1, n_classes * (n_classes - 1) // 2))
         or ansatz.classes not in (1, n_classes if "classes" in content else 1)

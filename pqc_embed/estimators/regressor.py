@@ -77,7 +77,7 @@ class EmbeddedRegressor(RegressorMixin, EmbeddedEstimator):
         """Return the predicted target of each row, as read from the output qubit."""
         angles, rng = self._checked_angles(X), np.random.default_rng(self._seed)
         if self._predicts_from_probability:
-            probability = self._evaluate([self.model_qnode()], angles)[0]
+            probability = self._evaluate([self._model_qnode()], angles)[0]
             return np.interp(probability, [0, 1], self._target_bounds)
         options = self._device, self._shots, self.noise, rng, self.reuse, self._feature_map
         x, z = self._evaluate([observable_qnode(self.ansatz_, p, *options) for p in "XZ"], angles)

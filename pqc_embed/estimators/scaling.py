@@ -22,6 +22,7 @@ class Scaling(Parameters):
     _scaled = True
     _tuned = False
     _windows: Array | None = None
+    _gap_shares: Array | None = None
     _table_encoding: TableEncoding
 
     def __sklearn_tags__(self) -> Tags:
@@ -95,7 +96,7 @@ class Scaling(Parameters):
         check_is_fitted(self)
         table = tables.read(self, X, reset=False)
         encoded, numbers = self._table_encoding(table), self._table_encoding.number_features
-        warn_if_detail_is_lost(self._table_encoding, table, training=False)
+        warn_if_detail_is_lost(self._table_encoding, self._gap_shares, table, training=False)
         if self._scaled:
             names = [table.names[k] for k in self._table_encoding.column_of_feature[numbers]]
             warn_if_clipped(encoded[:, numbers], self._bounds[:, numbers], names)

@@ -8,7 +8,7 @@ import numpy as np
 
 from pqc_embed._types import Array
 from pqc_embed.estimators.column_encoders import Categories, Encoder, Nothing, Quantity
-from pqc_embed.estimators.column_values import CellTypeError, ColumnError, kind_of
+from pqc_embed.estimators.column_values import CellTypeError, ColumnError, as_floats, kind_of
 from pqc_embed.estimators.tables import Column, Table
 
 T = TypeVar("T")
@@ -35,7 +35,14 @@ def _for_each(function: Callable[[int, Column], T], columns: Iterable[Column]) -
 
 
 def _on_rows(column: Column, kept: Array) -> Column:
-    return column._replace(values=column.values[kept])
+    return column._replace(values=column.values[kept], source=None)
+
+
+def gaps_in(column: Column, encoder: Encoder) -> Array:
+    """Return whether each value is a gap."""
+    if isinstance(encoder, Quantity):
+        return np.isnan(as_floats(column, encoder.kind))
+    return np.array([cell is None for cell in column.cells()])
 
 
 @dataclass(frozen=True)
@@ -110,6 +117,16 @@ class TableEncoding:
             return encoder(column)
 
         return np.hstack(_for_each(encode, table.columns()))
+
+    def gap_shares(self, table: Table, kept: Array) -> Array:
+        """Return the share of gaps in each column, among the rows that are `kept`."""
+        if table.numbers is not None:
+            return np.isnan(table.numbers)[kept].mean(axis=0)
+        shares = _for_each(
+            lambda k, column: gaps_in(_on_rows(column, kept), self.encoders[k]).mean(),
+            table.columns(),
+        )
+        return np.array(shares)
 
     def as_data(self) -> list[tuple[str, dict[str, Any]]]:
         return [(type(each).__name__, asdict(each)) for each in self.encoders]

@@ -1,7 +1,8 @@
-"""Reads the columns of a pandas or Polars frame, an array or a list of rows."""
+"""Reads the columns of a pandas or Polars frame, an Arrow table, an array or a list of rows."""
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,29 +22,34 @@ class Column(NamedTuple):
         values: Floats with NaN for a gap, or objects with None for a gap.
         declared: The categories of its type, or None if its type is not categorical.
         ordered: Whether those categories have an order.
+        source: If `values` are floats, what they were made from. Floats cannot tell True from 1,
+            or one large integer from the next.
     """
 
     name: Hashable
     values: Array
     declared: list[object] | None = None
     ordered: bool = False
+    source: Any = None
+
+    def cells(self) -> Array:
+        """Return the values in their own types, with None for a gap."""
+        return self.values if self.source is None else _objects(self.source)
 
 
 @dataclass(frozen=True)
 class Table:
-    """A user's table. `numbers` is the whole of it as floats, if every column has a number type."""
+    """A user's table. `numbers` is the whole of it as floats, if every column has a number type.
+
+    `columns` returns the columns. It is a function, because most tables of numbers need none.
+    """
 
     names: list[Hashable]
     numbers: Array | None
-    mixed: tuple[Column, ...] = ()
+    columns: Callable[[], list[Column]]
 
     def __len__(self) -> int:
-        return len(self.mixed[0].values if self.numbers is None else self.numbers)
-
-    def columns(self) -> Iterator[Column]:
-        if self.numbers is None:
-            return iter(self.mixed)
-        return map(Column, self.names, self.numbers.T)
+        return len(self.columns()[0].values if self.numbers is None else self.numbers)
 
 
 def _is_gap(value: Any) -> bool:
@@ -68,9 +74,25 @@ def _objects(values: Any) -> Array:
     return np.fromiter(plain, object, len(values))
 
 
+def _is_arrow_dictionary(kind: object) -> bool:
+    return type(kind).__name__ == "DictionaryType"
+
+
+def _arrow_column(name: Hashable, array: Any) -> Column:
+    if _is_arrow_dictionary(array.type):
+        whole = array.combine_chunks() if hasattr(array, "chunks") else array
+        declared = whole.dictionary.drop_null().to_pylist()
+        return Column(name, _objects(array.to_pylist()), declared, array.type.ordered)
+    if not array.null_count and (numbers := np.asarray(array)).dtype.kind in "biuf":
+        return Column(name, numbers.astype(float), source=numbers)
+    return Column(name, _objects(array.to_pylist()))
+
+
 def _pandas_column(name: Hashable, series: Any) -> Column:
+    if _is_arrow_dictionary(getattr(series.dtype, "pyarrow_dtype", None)):
+        return _arrow_column(name, series.array.__arrow_array__())
     if series.dtype.kind in "biuf":
-        return Column(name, series.to_numpy(float, na_value=np.nan))
+        return Column(name, series.to_numpy(float, na_value=np.nan), source=series)
     values, categories = _objects(series.tolist()), getattr(series.dtype, "categories", None)
     if categories is None:
         return Column(name, values)
@@ -83,7 +105,7 @@ def _has_polars_numbers(series: Any) -> bool:
 
 def _polars_column(series: Any) -> Column:
     if _has_polars_numbers(series):
-        return Column(series.name, series.cast(float).to_numpy())
+        return Column(series.name, series.cast(float).to_numpy(), source=series)
     kind, values = type(series.dtype).__name__, _objects(series.to_list())
     if kind == "Enum":
         return Column(series.name, values, series.dtype.categories.to_list())
@@ -95,7 +117,14 @@ def _frame_columns(X: Any) -> list[Column] | None:
         return [_pandas_column(name, series) for name, series in X.items()]
     if type(X).__module__.startswith("polars") and hasattr(X, "iter_columns") and all(X.shape):
         return list(map(_polars_column, X.iter_columns()))
+    if type(X).__module__.startswith("pyarrow") and hasattr(X, "columns") and all(X.shape):
+        return list(map(_arrow_column, X.column_names, X.columns))
     return None
+
+
+def _number_columns(X: Any, numbers: Array) -> list[Column]:
+    sources = np.asarray(X, object if isinstance(X, list | tuple) else None).T
+    return [Column(k, values, source=sources[k]) for k, values in enumerate(numbers.T)]
 
 
 def _has_other_than_numbers(X: Any) -> bool:
@@ -121,18 +150,18 @@ def read(model: BaseEstimator, X: Any, reset: bool) -> Table:
         validate_data(model, X, reset=reset, skip_check_array=True)
         names = [column.name for column in columns]
         if any(column.values.dtype == object for column in columns):
-            return Table(names, None, tuple(columns))
-        return Table(names, np.array([column.values for column in columns]).T)
+            return Table(names, None, columns.copy)
+        return Table(names, np.array([column.values for column in columns]).T, columns.copy)
     if isinstance(X, np.ma.MaskedArray):
         X = np.array(X.tolist(), object)  # A masked value becomes None.
     if not _has_other_than_numbers(X):
         numbers = validate_data(model, X, reset=reset, dtype=np.float64, ensure_all_finite=False)
-        return Table(list(range(numbers.shape[1])), numbers)
+        return Table(list(range(numbers.shape[1])), numbers, partial(_number_columns, X, numbers))
     # Left to itself, NumPy would turn the numbers and the gaps of a list into text.
     array = np.asarray(X, None if isinstance(X, np.ndarray) else object)
     validate_data(model, X, reset=reset, skip_check_array=True)
     columns = [Column(k, _objects(values)) for k, values in enumerate(array.T)]
-    return Table([column.name for column in columns], None, tuple(columns))
+    return Table([column.name for column in columns], None, columns.copy)
 
 
 def plain_labels(y: Any) -> ArrayLike:

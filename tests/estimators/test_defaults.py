@@ -14,6 +14,7 @@ from sklearn.utils.estimator_checks import (
 
 import pqc_embed as pe
 
+# Fits are cut short to save time, so their costs have not levelled off.
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 
 X, Y = make_blobs(60, centers=[[0, 0], [4, 0], [0, 4]], cluster_std=0.5, random_state=0)

@@ -15,6 +15,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 import pqc_embed as pe
 from pqc_embed.estimators.features import pixel_order
 
+# Fits are cut short to save time, so their costs have not levelled off.
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 
 X, Y = make_blobs(60, centers=[[0, 0], [4, 0], [0, 4]], cluster_std=0.5, random_state=0)
@@ -244,3 +245,23 @@ def test_another_optimizer_starts_afresh():
     for optimizer in qml.MomentumOptimizer(), "adam", qml.RMSPropOptimizer():
         model.set_params(optimizer=optimizer).partial_fit(X, Y)
     assert model.n_iter_ == 5
+
+
+@pytest.mark.parametrize(
+    ("labels", "class_weight"),
+    [
+        (["0", "1"], {"0": 1, "1": 5}),
+        (["0", "1"], {"1": 5}),
+        (["0", "1"], {1: 5}),
+        (["01", "1"], {"1": 5}),
+        (["a", "b"], {"a": 1, "b": 5, "absent": 2}),
+        ([False, True], {1: 5}),
+    ],
+)
+def test_class_weights_find_their_labels(labels, class_weight):
+    rows, y = [[0], [1], [2], [3]], np.repeat(labels, 2)
+    model = pe.EmbeddedClassifier(qubits_per_feature=1, max_iter=3, random_state=0)
+    expected = model.fit(rows, y, sample_weight=[1, 1, 5, 5]).weights_
+    assert_allclose(model.set_params(class_weight=class_weight).fit(rows, y).weights_, expected)
+    with pytest.raises(ValueError, match=r"`class_weight` must have keys among .* got \['c'\]"):
+        model.set_params(class_weight={"c": 2}).fit(rows, y)

@@ -8,6 +8,7 @@ import pqc_embed as pe
 from pqc_embed import _display
 from pqc_embed.training.optimizers import Stepper
 
+# Fits are cut short to save time, so their costs have not levelled off.
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 
 X, Y = make_blobs(60, centers=[[1, 1], [5, 1], [1, 5]], cluster_std=0.5, random_state=0)

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 import pqc_embed as pe
 from pqc_embed.estimators.model_plot import slopes
 
+# Fits are cut short to save time, so their costs have not levelled off.
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 
 X = pd.DataFrame({"$a^$": [0.0, 1, 2, 3, 4, None], "_b": list("xyzxyz"), "c" * 99: range(6)})

@@ -13,6 +13,7 @@ from sklearn.base import clone
 import pqc_embed as pe
 from pqc_embed import _storage
 
+# Fits are cut short to save time, so their costs have not levelled off.
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"

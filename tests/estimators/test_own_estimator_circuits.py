@@ -2,6 +2,7 @@ import json
 import pickle
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +15,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import pqc_embed as pe
 
+# Fits are cut short to save time, so their costs have not levelled off.
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 
 Y = np.arange(24) % 2
@@ -159,3 +161,66 @@ def test_load_refuses_other_circuits(fitted, given, message, tmp_path):
     classifier(**fitted).fit(X, Y).save(tmp_path / "m.json")
     with pytest.raises(ValueError, match=message):
         pe.load(tmp_path / "m.json", **given)
+
+
+NOTEBOOK = """
+def turn(angle, wire):
+    qml.RY(angle, wire)
+
+def encode(row, wires):
+    turn(row[0], wires[0])
+
+def circuit(weights, wires):
+    turn(weights[0], wires[0])
+
+def reupload(weights, row, wires):
+    turn(weights[0] * row[0], wires[0])
+"""
+
+
+@pytest.mark.parametrize("kind", [pe.EmbeddedClassifier, pe.EmbeddedRegressor])
+@pytest.mark.parametrize("function", ["encode", "circuit", "reupload"])
+def test_a_redefined_helper_warns(kind, function, tmp_path):
+    cells, name = {"qml": qml}, "feature_map" if function == "encode" else "ansatz"
+    exec(NOTEBOOK, cells)
+    given = cells[function]
+    if name == "ansatz":
+        given = pe.CustomAnsatz(given, 2, 1, reupload=function == "reupload")
+    model = kind(**QUICK, **{name: given}).fit(X, Y)
+    model.save(tmp_path / "m.json")
+    loaded, expected = pe.load(tmp_path / "m.json", **{name: given}), model.predict(X)
+    uses = [
+        lambda: model.predict(X),
+        lambda: loaded.predict(X),
+        model.model_qnode,
+        lambda: model.cost_qnode(X, Y),
+        lambda: model.save(tmp_path / "other.json"),
+    ]
+    for gate in "RX(angle, wire)", "RY(1.001 * angle, wire)", "RY(angle, 1 - wire)":
+        exec(f"def turn(angle, wire): qml.{gate}", cells)
+        for use in uses:
+            with pytest.warns(UserWarning, match=f"^`{name}` must give the gates") as caught:
+                use()
+            assert len(caught) == 1
+    with warnings.catch_warnings(action="error"):
+        exec("def turn(x, w): qml.RY(2 * x / 2, wires=[w])", cells)
+        assert_allclose(model.predict(X), expected)
+    exec("def turn(angle, wire): qml.RY(-angle, wire)", cells)
+    with pytest.warns(UserWarning, match="must give the gates"):
+        model.partial_fit(X, Y)
+    with warnings.catch_warnings(action="error"):
+        model.predict(X)
+
+
+@pytest.mark.filterwarnings("error:.*must give the gates")
+def test_maps_that_are_random_or_refuse_other_rows_are_not_taken_for_redefined():
+    rng, bits = np.random.default_rng(0), np.c_[Y, 1 - Y]
+
+    def noisy(row, wires):
+        qml.AngleEmbedding(row + rng.normal(0, 0.01), wires)
+
+    def binary(row, wires):
+        qml.RY({0: 0.0, np.pi: 2.0}[row[0]], wires[0])
+
+    for feature_map in noisy, binary:
+        assert classifier(feature_map=feature_map).fit(bits, Y).predict(bits).shape == Y.shape

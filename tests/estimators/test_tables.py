@@ -12,6 +12,7 @@ from sklearn.base import clone
 
 import pqc_embed as pe
 
+# Fits are cut short to save time, so their costs have not levelled off.
 pytestmark = pytest.mark.filterwarnings("error", "ignore::sklearn.exceptions.ConvergenceWarning")
 
 N = 120
@@ -55,7 +56,8 @@ def test_the_features_by_hand():
     expected = [[0, 0, 0, 1, 0, 0, 0], [0.25, 0, 1, 0, 0, 1, 0], [1, 0, 0, 0, 1, 0, 0]]
     expected += [[0.25, 1, 1, 0, 0, 1 / 3, 1]]
     assert_allclose(angles(table, y=[0, 0, 1, 1]), np.pi / 2 * np.array(expected))
-    unknown = angles(table, table.assign(c="d")[:1], [0, 0, 1, 1])
+    with pytest.warns(UserWarning, match="'c' mostly has unknown"):
+        unknown = angles(table, table.assign(c="d")[:1], [0, 0, 1, 1])
     assert_allclose(unknown[0, 2:5], np.pi / 2 * np.array([0.5, 0.25, 0.25]))
 
 
@@ -68,7 +70,8 @@ def test_complete_numbers_stay_as_they_are():
     assert_array_equal(angles(masked), angles(gaps))
     assert_array_equal(angles(as_text.mask(numbers > 100, "N/A")), angles(gaps))
     middle = np.sort(numbers[:, 0])[N // 2 - 1]
-    assert_array_equal(angles(numbers, [[np.nan, 1]]), angles(numbers, [[middle, 1]]))
+    with pytest.warns(UserWarning, match="0 is mostly missing, but was complete"):
+        assert_array_equal(angles(numbers, [[np.nan, 1]]), angles(numbers, [[middle, 1]]))
 
 
 def test_categorical_types():
@@ -134,8 +137,10 @@ def test_rows_without_weight_teach_nothing():
 
 def test_unknown_categories():
     model, rows = quick().fit(FRAME, Y), FRAME[:3]
-    missing = model.predict_proba(rows.assign(town=None))
-    assert_array_equal(model.predict_proba(rows.assign(town="Bern")), missing)
+    with pytest.warns(UserWarning, match="'town' is mostly missing, but had 9.2% gaps"):
+        missing = model.predict_proba(rows.assign(town=None))
+    with pytest.warns(UserWarning, match="'town' mostly has unknown.*'Bern'"):
+        assert_array_equal(model.predict_proba(rows.assign(town="Bern")), missing)
     with pytest.warns(UserWarning, match="'town' has ' rome', .* 'Rome' only by case"):
         assert_array_equal(model.predict_proba(rows.assign(town=" rome")), missing)
     with pytest.warns(UserWarning, match="'town' mostly has unknown"):
