@@ -1,7 +1,8 @@
 """Turns a user's quantum function into gates.
 
 Where it is safe, the function is run on symbols in place of numbers. That gives a recording, which
-can be replayed for any weights and rows. Otherwise the function is run with numbers each time.
+can be replayed for any weights and rows. It is kept only if it agrees with calls on real numbers.
+Otherwise the function is run with numbers each time.
 """
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
@@ -14,6 +15,7 @@ import pennylane as qml
 from pennylane.operation import Channel, Operator
 from pennylane.ops.qubit.attributes import supports_broadcasting
 from pennylane.wires import Wires
+from scipy.sparse import issparse
 
 from pqc_embed._compat.traced_tensor_errors import is_our_bug
 from pqc_embed._hashing import digest
@@ -24,11 +26,13 @@ from pqc_embed.lowering.plain_gates import plain_gates
 from pqc_embed.lowering.state_operations import StatePrep
 from pqc_embed.lowering.tensors import concrete
 from pqc_embed.lowering.wrappers import core_of
-from pqc_embed.tracing.closure_key import closure_key
+from pqc_embed.tracing.closure_key import closure_key, may_be_recorded
 from pqc_embed.tracing.symbols import Symbol, evaluate, symbols, unpacked
 
 # These are the name and shape of each input: "weights", "row", or both in that order.
 Shapes = tuple[tuple[str, tuple[int, ...]], ...]
+# A recording is tried on numbers from each of these ranges. Most functions take the first.
+_TRIAL_RANGES = (0.1, 0.9), (-4, 4)
 
 
 class Group(NamedTuple):
@@ -116,6 +120,17 @@ def _can_broadcast(op: Operator) -> bool:
     return isinstance(op, StatePrep) or (op.name in supports_broadcasting and len(op.data) == 1)
 
 
+def _takes_symbol(op: Operator) -> bool:
+    return _can_broadcast(op) and isinstance(unpacked(op.data[0]), Symbol)
+
+
+def _is_same(real: Operator, replayed: Operator, recorded: Operator) -> bool:
+    has_symbol = is_symbolic(recorded)
+    if _signature(real, has_symbol) != _signature(replayed, has_symbol):
+        return False
+    return not has_symbol or bool(np.isclose(real.data[0], replayed.data[0], 1e-9, 1e-12, True))
+
+
 class UserCircuit:
     """Wraps a user's function, which takes its inputs and then its wires, and records its gates.
 
@@ -168,17 +183,30 @@ class UserCircuit:
                 yield from plain_gates([op], spare_traced=True)
             used.update(op.wires)
 
+    def _agrees(self, recording: Recording, inputs: dict[str, Array]) -> bool:
+        """Whether the recording gives the gates that the function applies to these numbers."""
+        real, replayed = self.call([*inputs.values()], recording.wires), recording.replay(**inputs)
+        return len(real) == len(replayed) and all(map(_is_same, real, replayed, recording.ops))
+
     def _record(self, shapes: Shapes, wires: Wires) -> Recording | None:
         """Run the function on symbols, and return its recording, or None if that would be unsafe.
 
-        A recording is unsafe if the function fails on symbols, asks for a symbol's value, applies
-        different gates in two runs, or passes a symbol to a gate that cannot be broadcast.
+        A recording is unsafe if the function fails on symbols, asks for a symbol's value, passes a
+        symbol to a gate that cannot be broadcast, or applies other gates to real numbers.
         """
+        if not may_be_recorded(self.function):
+            return None
         value_requests: list[bool] = []
         inputs = [symbols(name, shape, value_requests) for name, shape in shapes]
+        rng = np.random.default_rng(0)
+        trials = ({name: rng.uniform(*r, shape) for name, shape in shapes} for r in _TRIAL_RANGES)
         try:
-            ops, again = self.call(inputs, wires), self.call(inputs, wires)
-            first, second = ([_signature(op, is_symbolic(op)) for op in o] for o in (ops, again))
+            ops = self.call(inputs, wires)
+            if value_requests or not all(map(_takes_symbol, filter(is_symbolic, ops))):
+                return None
+            recording = Recording(ops, wires, dict(shapes).get("weights", (0,))[0])
+            with np.errstate(all="ignore"):
+                return recording if all(self._agrees(recording, each) for each in trials) else None
         except Exception as error:
             # Any library may fail on a symbol, so the error only means that there is no recording.
             # If the function itself is at fault, the later call with numbers raises the error
@@ -186,13 +214,6 @@ class UserCircuit:
             if not value_requests and is_our_bug(error):
                 raise
             return None
-        scalars = all(
-            _can_broadcast(op) and isinstance(unpacked(op.data[0]), Symbol)
-            for op in filter(is_symbolic, ops)
-        )
-        if value_requests or first != second or not scalars:
-            return None
-        return Recording(ops, wires, dict(shapes).get("weights", (0,))[0])
 
     def recording(self, shapes: Shapes, wires: Wires, *, allow_uncached: bool) -> Recording | None:
         """Return a valid recording of the function, or None if there is none.
@@ -216,10 +237,11 @@ class UserCircuit:
         shapes = *((k, tuple(v.shape)) for k, v in given.items()), ("row", tuple(rows.shape[1:]))
         real = "complex" not in qml.math.get_dtype_name(rows)
         if real and (recording := self.recording(shapes, wires, allow_uncached=True)):
-            gates = recording.replay(**given, row=rows if len(rows) > 1 else rows[0])
-            for gate in gates:
-                _check_finite(self.name, gate)
-            return [Group(np.arange(len(rows)), gates)]
+            with np.errstate(all="ignore"):
+                gates = recording.replay(**given, row=rows if len(rows) > 1 else rows[0])
+            # The function may mend a NaN in a way that symbols miss, as `np.nan_to_num` does.
+            if all(map(_is_finite, gates)):
+                return [Group(np.arange(len(rows)), gates)]
         by_structure: dict[Hashable, dict[int, list[Operator]]] = {}
         for k in range(len(rows)):
             try:
@@ -230,6 +252,12 @@ class UserCircuit:
                     f"{tuple(rows.shape[1:])}, with {len(wires)} qubits: {error} Check the rows "
                     "and `n_qubits`."
                 ) from error
+            for gate in (gate for gate in gates if not _is_finite(gate)):
+                raise ValueError(
+                    f"`{self.name}` must give finite angles, got NaN or infinity in {gate.name} on "
+                    f"wires {gate.wires.tolist()} for row {k}. Scale the rows to the range that it "
+                    "takes."
+                )
             by_structure.setdefault(tuple(_signature(g, _can_broadcast(g)) for g in gates), {})[
                 k
             ] = gates
@@ -254,13 +282,9 @@ def _stacked(ops: Sequence[Operator]) -> Operator:
     return rebind(ops[0], [qml.math.stack(values)])
 
 
-def _check_finite(name: str, gate: Operator) -> None:
-    values = map(concrete, filter(qml.math.ndim, gate.data))
-    if not all(value is None or np.isfinite(value).all() for value in values):
-        raise ValueError(
-            f"`{name}` must give finite angles, got NaN or infinity in {gate.name} on wires "
-            f"{gate.wires.tolist()}. Scale the rows to the range that it takes."
-        )
+def _is_finite(gate: Operator) -> bool:
+    values = (concrete(value) for value in gate.data if not issparse(value))
+    return all(value is None or np.isfinite(value).all() for value in values)
 
 
 def _check_norm(state: Tensor) -> None:

@@ -58,6 +58,9 @@ class Symbol:
             # combines this symbol with each entry in turn.
             return NotImplemented
         arguments = self, *map(_operand, others)
+        if any(isinstance(each, complex) for each in arguments):
+            # NumPy takes the imaginary part of an array of symbols to be zero, and asks none.
+            self._refuse_value()
         return Symbol(function, arguments[::-1] if reflected else arguments, self.value_requests)
 
     def _refuse_value(self, *_: object) -> NoReturn:
@@ -106,11 +109,18 @@ def evaluate(value: object, inputs: dict[str, Tensor], known: dict[int, Tensor])
     """
     if not isinstance(value, Symbol):
         return value
-    if id(value) not in known:
-        if isinstance(value.function, str):
-            known[id(value)] = inputs[value.function][(..., *value.arguments)]
+    # A long sum is as deep as it has terms, which recursion could not reach.
+    stack = [value]
+    while stack:
+        symbol = stack[-1]
+        if missing := [a for a in symbol.arguments if isinstance(a, Symbol) and id(a) not in known]:
+            stack += missing
+            continue
+        if id(stack.pop()) in known:
+            continue
+        if isinstance(symbol.function, str):
+            known[id(symbol)] = inputs[symbol.function][(..., *symbol.arguments)]
         else:
-            known[id(value)] = value.function(
-                *(evaluate(a, inputs, known) for a in value.arguments)
-            )
+            arguments = (known[id(a)] if isinstance(a, Symbol) else a for a in symbol.arguments)
+            known[id(symbol)] = symbol.function(*arguments)
     return known[id(value)]

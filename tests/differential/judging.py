@@ -63,16 +63,23 @@ def evaluate(framework, function, project, x):
     return (jax.jit(gradient) if framework == "jax.jit" else gradient)(jax.numpy.array(x))[::-1]
 
 
-def built(circuit):
-    """Return `circuit`, with its errors told apart from those of the code that calls it."""
+class Built:
+    """A circuit whose errors are told apart from those of the code that calls it."""
 
-    def call(x):
+    def __init__(self, circuit):
+        self.circuit = circuit
+
+    def apply(self, x):
         try:
-            return circuit(x)
+            return self.circuit(x)
         except Exception as error:
             raise NoReference("PennyLane cannot build it from these tensors") from error
 
-    return call
+
+def built(circuit):
+    # A function that is seen to catch errors is never recorded, and recordings must be tested too.
+    inner = Built(circuit)
+    return lambda x: inner.apply(x)
 
 
 def verdict(case, error):
