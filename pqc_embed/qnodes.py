@@ -1,15 +1,17 @@
 """The two QNode builders."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import count, islice
 from numbers import Integral
-from typing import Any
+from types import MappingProxyType
+from typing import Any, Self
 
 import numpy as np
 import pennylane as qml
 from pennylane.devices import Device
+from pennylane.measurements import Shots
 from pennylane.tape import QuantumScript
 from pennylane.transforms.core import Transform
 from pennylane.typing import Result
@@ -41,7 +43,7 @@ from pqc_embed.circuits.cost_and_model_circuits import (
     whole_templates,
 )
 from pqc_embed.circuits.costs import COSTS
-from pqc_embed.circuits.dataset import Dataset, check_feature_map
+from pqc_embed.circuits.dataset import Dataset, check_dataset, check_feature_map
 from pqc_embed.circuits.noise import Depolarizing, Noise, check_noise
 from pqc_embed.execution.advice import where_to_run
 from pqc_embed.execution.broadcast_reuploading import broadcast_rows
@@ -49,7 +51,8 @@ from pqc_embed.execution.device_lookup import as_device, connect, is_on_chip
 from pqc_embed.execution.noise_placement import freeze_noise
 from pqc_embed.execution.one_copy import run_one_copy
 from pqc_embed.execution.plan import Plan, needs_one_copy, should_cut
-from pqc_embed.execution.qnode import GuardedQNode
+from pqc_embed.execution.qnode import GuardedQNode, users_transforms
+from pqc_embed.execution.request import Request
 from pqc_embed.execution.steps.noise import check_channels
 from pqc_embed.execution.wrapper_device import WrapperDevice
 from pqc_embed.gradients.hadamard import hadamard_test
@@ -87,7 +90,36 @@ def _columns(result: Result) -> Result:
     )
 
 
-class _ModelQNode(GuardedQNode):
+class BuiltQNode(GuardedQNode):
+    """A QNode that knows its request, and so can be built anew on another device."""
+
+    request: Request
+    # These are the settings from earlier updates that are no part of a request.
+    _updated: Mapping[str, Any] = MappingProxyType({})
+
+    def update(self, **kwargs: Any) -> Self:
+        """Return a copy with other settings. With a `device`, it is built anew on that device."""
+        asked = {name: kwargs[name] for name in ("diff_method", "max_diff") if name in kwargs}
+        options = (self.request.gradient_kwargs or {}) | (kwargs.get("gradient_kwargs") or {})
+        request = replace(self.request, gradient_kwargs=options, **asked)
+        others = {
+            name: value
+            for name, value in {**self._updated, **kwargs}.items()
+            if name not in ("device", "diff_method", "max_diff", "gradient_kwargs", "shots")
+        }
+        if "device" in kwargs:
+            device, shots = kwargs["device"], Shots(kwargs.get("shots", self.shots))
+            device = device.target if isinstance(device, WrapperDevice) else device
+            qnode = build(replace(request, shots=shots.total_shots), device)
+            qnode.compile_pipeline.extend(users_transforms(self))
+            qnode = qnode.update_shots(shots) if shots else qnode
+            return qnode.update(**others) if others else qnode
+        qnode = super().update(**kwargs)
+        qnode.request, qnode._updated = request, others
+        return qnode
+
+
+class _ModelQNode(BuiltQNode):
     def __call__(self, weights: Weights, angles: Tensor | None = None, **kwargs: Tensor) -> Result:
         rows = kwargs.pop("inputs", angles)
         result, shape = super().__call__(weights, rows, **kwargs), qml.math.shape(rows)
@@ -232,6 +264,28 @@ def build_qnode(
     return freeze_noise(qnode, plan) if plan.user_gates else qnode
 
 
+def build(request: Request, device: DeviceLike) -> BuiltQNode:
+    """Return the QNode that was asked for, on this device."""
+    r, ansatz = request, request.ansatz
+    kind: type[BuiltQNode]
+    function: Callable[[Wires], CostCircuit | ModelCircuit]
+    if r.data is None:
+        kind, n_wires = _ModelQNode, ansatz.classes * ansatz.votes * ansatz.n_qubits
+        function = partial(ModelCircuit, ansatz, pauli=r.pauli, feature_map=r.feature_map)
+        n_voters, from_one_copy = voters(ansatz), has_copies(ansatz) and not r.pauli
+    else:
+        kind, n_wires = BuiltQNode, cost_width(ansatz, r.data, r.cost, r.encoding)
+        if r.noise is not None and r.encoding == "indexed":
+            check_multiplexed(ansatz, r.data)
+        function = partial(CostCircuit, ansatz, r.data, r.cost, r.encoding)
+        n_voters = voters(ansatz, COSTS[r.cost].copies)
+        from_one_copy = is_polynomial(ansatz, r.cost, r.encoding)
+    settings = r.diff_method, r.shots, r.noise, r.seed, r.gradient_kwargs, r.max_diff, r.reuse
+    qnode = build_qnode(kind, function, n_wires, n_voters, device, *settings, ansatz, from_one_copy)
+    qnode.request = request
+    return qnode
+
+
 def cost_qnode(
     ansatz: Ansatz,
     data: Dataset,
@@ -275,20 +329,22 @@ def cost_qnode(
     >>> print(f"{cost(0.1 * np.arange(1, 10)):.6f}")
     0.769941
     """
-    n_wires = cost_width(ansatz, data, cost, encoding)
-    if noise is not None and encoding == "indexed":
-        check_multiplexed(ansatz, data)
-    quantum_function = partial(CostCircuit, ansatz, data, cost, encoding)
-    settings = device, diff_method, shots, noise, seed, gradient_kwargs, max_diff, reuse
-    n_voters = voters(ansatz, COSTS[cost].copies)
-    from_one_copy = is_polynomial(ansatz, cost, encoding)
-    return build_qnode(
-        GuardedQNode, quantum_function, n_wires, n_voters, *settings, ansatz, from_one_copy
+    check_ansatz(ansatz)
+    check_dataset(data)
+    request = Request(
+        ansatz=ansatz,
+        data=data,
+        cost=cost,
+        encoding=encoding,
+        diff_method=diff_method,
+        gradient_kwargs=gradient_kwargs,
+        max_diff=max_diff,
+        shots=shots,
+        noise=noise,
+        seed=seed,
+        reuse=reuse,
     )
-
-
-def _model_wires(ansatz: Ansatz) -> tuple[int, int]:
-    return ansatz.classes * ansatz.votes * ansatz.n_qubits, voters(ansatz)
+    return build(request, device)
 
 
 def model_qnode(
@@ -314,13 +370,18 @@ def model_qnode(
     array([0.    , 0.2298])
     """
     check_ansatz(ansatz)
-    settings = device, diff_method, shots, noise, seed, None, max_diff, reuse
     check_feature_map(feature_map)
-    quantum_function = partial(ModelCircuit, ansatz, feature_map=feature_map)
-    n_wires, n_voters = _model_wires(ansatz)
-    return build_qnode(
-        _ModelQNode, quantum_function, n_wires, n_voters, *settings, ansatz, has_copies(ansatz)
+    request = Request(
+        ansatz=ansatz,
+        feature_map=feature_map,
+        diff_method=diff_method,
+        max_diff=max_diff,
+        shots=shots,
+        noise=noise,
+        seed=seed,
+        reuse=reuse,
     )
+    return build(request, device)
 
 
 def observable_qnode(
@@ -334,22 +395,16 @@ def observable_qnode(
     feature_map: FeatureMap | None = None,
 ) -> qml.QNode:
     """As `model_qnode`, for the output qubit's expectation of "X", "Y" or "Z"."""
-    quantum_function = partial(ModelCircuit, ansatz, pauli=pauli, feature_map=feature_map)
-    return build_qnode(
-        _ModelQNode,
-        quantum_function,
-        *_model_wires(ansatz),
-        device,
-        None,
-        shots,
-        noise,
-        seed,
-        None,
-        1,
-        reuse,
-        ansatz,
-        False,
+    request = Request(
+        ansatz=ansatz,
+        feature_map=feature_map,
+        pauli=pauli,
+        shots=shots,
+        noise=noise,
+        seed=seed,
+        reuse=reuse,
     )
+    return build(request, device)
 
 
 def call_all(calls: Sequence[tuple[qml.QNode, Weights, Array]]) -> list[Array]:

@@ -10,6 +10,7 @@ from pennylane.exceptions import DecompositionUndefinedError, DeviceError
 
 from pqc_embed import _checks
 from pqc_embed._compat.device_seeds import Seeding
+from pqc_embed._compat.plugins import follows_one_trajectory, returns_state
 from pqc_embed._types import DeviceLike
 from pqc_embed.chips.calibration import Calibration
 from pqc_embed.lowering.device_workarounds import unsupported_by_lightning
@@ -148,6 +149,15 @@ KNOWN = {
         Capabilities("braket.aws.qubit", jobs="circuit"),
         Capabilities("cirq.simulator", state_base=2, seeding="cirq"),
         Capabilities("cirq.mixedsimulator", state_base=4),
+        Capabilities("cirq.qsim", state_base=2),
+        Capabilities("qulacs.simulator", state_base=2),
+        *(
+            Capabilities(f"lightning.{name}", state_base=2, gets_wrong=(unsupported_by_lightning,))
+            for name in ("kokkos", "gpu", "amdgpu")
+        ),
+        # These hold a tensor network, whose size does not follow from the number of qubits.
+        Capabilities("default.tensor"),
+        Capabilities("lightning.tensor"),
     ]
 }
 # With a backend, the tree device runs what the Qiskit device would send, but has exact results.
@@ -209,6 +219,10 @@ def capabilities_of(device: Device) -> Capabilities:
         capabilities = replace(capabilities, channels=_runs_channels(device))
     if capabilities.seeding == "qiskit":
         capabilities = replace(capabilities, exact=_has_exact_backend(device))
+    if capabilities.name not in KNOWN and returns_state(device):
+        capabilities = replace(capabilities, state_base=2)
+    if follows_one_trajectory(device):
+        capabilities = replace(capabilities, exact=False)
     return capabilities
 
 

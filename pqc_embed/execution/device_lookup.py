@@ -111,6 +111,22 @@ def _reused_width(
     return narrow()
 
 
+def _check_unknown(capabilities: Capabilities, n_wires: int, is_name: bool) -> None:
+    """A device that we have not met, and that gives exact results, most likely holds a state.
+
+    Some such simulators crash on a state that is too wide, and others return zero.
+    """
+    if capabilities.name in KNOWN or capabilities.state_base:
+        return
+    remedy = f"That is if it holds a state vector. If so, use device={TREE!r}."
+    try:
+        replace(capabilities, state_base=2).check_memory(n_wires, remedy=remedy)
+    except MemoryError as error:
+        if is_name:
+            raise MemoryError(f"{error} If not, pass a device object for its name.") from None
+        warnings.warn(f"{error} Its results would mean nothing.", stacklevel=2)
+
+
 def as_device(device: DeviceLike, rng: np.random.Generator) -> DeviceLike:
     """Return the device that runs a Qiskit backend or a calibration, and any other as it is."""
     if isinstance(device, Calibration):
@@ -147,6 +163,8 @@ def connect(
     narrow = cache(narrow)
     # Check the width first, since some devices allocate their state as soon as they are made.
     if isinstance(device, str):
+        if not shots and reuse is not True:
+            _check_unknown(lookup(device), n_wires, is_name=True)
         width = _reused_width(lookup(device), None, n_wires, shots, reuse, narrow, advice)
         target = _make(lookup(device), width or n_wires, shots, rng)
     elif not isinstance(device, Device) and isinstance(device, qml.devices.LegacyDevice):
@@ -158,6 +176,8 @@ def connect(
         "device", target, Device, "Pass a name, a qml.device(...) or a Qiskit backend."
     )
     capabilities = capabilities_of(target)
+    if not (shots or target.shots or reuse is True):
+        _check_unknown(capabilities, n_wires, is_name=False)
     dense, most = capabilities.dense_qubits, capabilities.max_qubits
     if (
         dense

@@ -65,6 +65,11 @@ def is_own(step: Transform) -> bool:
     return step.tape_transform in _OWN
 
 
+def users_transforms(qnode: qml.QNode) -> qml.CompilePipeline:
+    pipeline = qnode.compile_pipeline
+    return pipeline[sum(map(is_own, pipeline)) :]
+
+
 class LockedQNode(qml.QNode):
     """A QNode that threads may call at once. Its copies and transforms keep its class."""
 

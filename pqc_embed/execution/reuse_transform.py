@@ -7,6 +7,7 @@ import pennylane as qml
 from pennylane.tape import QuantumScript
 from pennylane.transforms.core import Transform
 
+from pqc_embed._compat.qnode_internals import with_device
 from pqc_embed._compat.queue_lock import locked
 from pqc_embed._types import Batch, DeviceLike
 from pqc_embed.execution.capabilities import capabilities_of, lookup
@@ -70,4 +71,6 @@ def _on_qnode(
         asked_reuse=True,
         cut=0,
     )
-    return qnode.update(device=WrapperDevice(device.target, plan, device.stream, device.ours))
+    narrow = with_device(qnode, WrapperDevice(device.target, plan, device.stream, device.ours))
+    narrow.request = replace(qnode.request, reuse=True)
+    return narrow
