@@ -31,14 +31,17 @@ ESTIMATOR_METHODS = {
     "angles": "X",
     "model_qnode": "",
     "cost_qnode": "X y sample_weight= * circuit=",
+    "plot": "ax= * circuit=",
 }
 
 # Parameters in order. One with = has a default, and those after * are keyword-only.
-# Programs depend on this table, so it changes only to take in ADDED at a release.
+# Programs depend on this table, so it changes only to take in ADDED at a release. The releases so
+# far are 29527cd, e64885b and 01de56d.
 RELEASED = {
     "Dataset": "angles labels sample_weight= * feature_map= n_qubits=",
     "Hierarchical": "n_qubits layout= block= * votes= classes=",
     "Hierarchical.initial_weights": "seed=",
+    "Hierarchical.plot": "ax=",
     "Hierarchical.__call__": "weights wires=",
     "CustomAnsatz": "circuit n_qubits n_weights output_wire= * reupload=",
     "CustomAnsatz.initial_weights": "seed=",
@@ -50,13 +53,13 @@ RELEASED = {
     "* diff_method= feature_map= max_diff= reuse=",
     "hadamard_test": "tape aux_wire= device_wires= * readout=",
     "reuse_qubits": "tape * device=",
-    "to_qiskit": "qnode",
+    "to_qiskit": "qnode * backend=",
     "train": "cost weights optimizer= learning_rate= steps= "
     "* target_cost= callback= progress= checkpoint= max_shots=",
     "budget": "ansatz data cost= encoding= "
-    "* diff_method= shots= optimizer= steps= gradient_kwargs= device= reuse=",
+    "* diff_method= shots= optimizer= steps= gradient_kwargs= device= reuse= rows=",
     "compare_gradients": "ansatz data weights shots= "
-    "* cost= device= noise= methods= repeats= seed= n_jobs=",
+    "* cost= device= noise= methods= repeats= seed= n_jobs= progress=",
     "compare_training": "qnode weights shots= "
     "* methods= optimizers= learning_rate= steps= repeats= seed= n_jobs= progress=",
     "cost_floor": "data",
@@ -70,15 +73,40 @@ RELEASED = {
     "EmbeddedRegressor.partial_fit": "X y sample_weight=",
     **{f"EmbeddedRegressor.{name}": text for name, text in ESTIMATOR_METHODS.items()},
 }
-ADDED = {
-    "to_qiskit": "* backend=",
-    "budget": "* rows=",
-    "Hierarchical.plot": "ax=",
-    "compare_gradients": "* progress=",
-    "EmbeddedClassifier.plot": "ax= * circuit=",
-    "EmbeddedRegressor.plot": "ax= * circuit=",
-}
+ADDED = {}
 NAMES = {name.split(".")[0] for name in RELEASED | ADDED}
+
+ESTIMATOR_DEFAULTS = {
+    **dict(scale=True, qubits_per_feature="auto", votes="auto", layout="tree", block="general"),
+    **dict(encoding="mixed", device="pqc_embed.tree", diff_method="best", reuse="auto"),
+    **dict(optimizer="adam", learning_rate=0.04, batch_size="auto", max_iter=2000, tol=0.02),
+    "warm_start": False,
+}
+COST_DEFAULTS = dict(cost="cnot", encoding="mixed", diff_method=pe.hadamard_test, reuse="auto")
+# These are all the defaults other than None.
+DEFAULTS = {
+    "Hierarchical": dict(layout="tree", block="euler", votes=1, classes=1),
+    "CustomAnsatz": dict(output_wire=0, reupload=False),
+    "Depolarizing": dict(scope="register"),
+    "cost_qnode": dict(COST_DEFAULTS, device="default.qubit", max_diff=1),
+    "model_qnode": dict(device="default.qubit", diff_method="best", max_diff=1, reuse="auto"),
+    "hadamard_test": dict(readout="ancilla"),
+    "reuse_qubits": dict(device="default.mixed"),
+    "train": dict(optimizer="adam", learning_rate=0.01, progress=True),
+    "budget": dict(COST_DEFAULTS, optimizer="adam", steps=300),
+    "compare_gradients": dict(
+        shots=1000, cost="cnot", device="pqc_embed.tree", repeats=50, progress=True
+    ),
+    "compare_training": dict(shots=10**6, learning_rate=0.05, steps=100, repeats=5, progress=True),
+    "estimate_cost": dict(queries=1000, cost="cnot", device="default.qubit"),
+    "EmbeddedClassifier": dict(ESTIMATOR_DEFAULTS, cost="squared", multi_class="pairs"),
+    "EmbeddedRegressor": ESTIMATOR_DEFAULTS,
+    **{
+        f"Embedded{kind}.{method}": dict(circuit=0)
+        for kind in ("Classifier", "Regressor")
+        for method in ("cost_qnode", "plot")
+    },
+}
 
 RESULTS = {
     TrainingResult: "weights steps stop_reason costs weight_history circuits shots plot",
@@ -87,10 +115,15 @@ RESULTS = {
     TrainingReport: "records repeats plot runs",
     CostEstimate: "value interval queries",
 }
+# Each flag has the default that its help states, if it has one.
+ON_IRIS = {"classes": "[1, 2]", "cost": "cnot", "lam": "none", "scope": "register"}
 FLAGS = {
-    "train": "classes cost encoding methods steps learning-rate shots lam scope",
-    "compare": "classes cost training methods shots repeats n-jobs lam scope",
-    "reproduce": "steps",
+    "train": ON_IRIS
+    | {"encoding": "mixed", "methods": "['hadamard-test', 'parameter-shift']", "steps": "150"}
+    | {"learning-rate": "0.05", "shots": "exact"},
+    "compare": ON_IRIS
+    | {"training": None, "methods": "all", "shots": "1000", "repeats": "50", "n-jobs": "1"},
+    "reproduce": {"steps": "each experiment's own"},
 }
 
 
@@ -107,6 +140,11 @@ def assert_takes(function, *texts):
     assert {p.name for p in found if p.default is not p.empty} >= optional
 
 
+def defaults_of(function):
+    parameters = inspect.signature(function).parameters.values()
+    return {p.name: p.default for p in parameters if p.default not in (p.empty, None)}
+
+
 def test_names():
     assert sorted(pe.__all__) == sorted(NAMES)
     found = {name for name, value in vars(pe).items() if not inspect.ismodule(value)}
@@ -118,16 +156,15 @@ def test_parameters(name):
     owner, _, method = name.partition(".")
     function = getattr(getattr(pe, owner), method) if method else getattr(pe, owner)
     assert_takes(function, RELEASED.get(name, ""), ADDED.get(name, ""))
-
-
-@pytest.mark.parametrize("name", sorted(RELEASED.keys() & ADDED))
-def test_a_released_call_needs_no_new_argument(name):
-    assert re.fullmatch(r"\*( \w+=)+", ADDED[name])
+    assert defaults_of(function) == DEFAULTS.get(name, {})
+    if name in RELEASED and name in ADDED:  # A released call must need no new argument.
+        assert re.fullmatch(r"\*( \w+=)+", ADDED[name])
 
 
 def test_devices():
     assert_takes(type(qml.device("pqc_embed.tree")), "wires= shots= seed= * backend=")
     assert_takes(type(qml.device("pqc_embed.qiskit")), "wires= shots= * backend= seed=")
+    assert not any(defaults_of(type(qml.device(f"pqc_embed.{d}"))) for d in ("tree", "qiskit"))
 
 
 def test_attributes():
@@ -156,14 +193,21 @@ def test_plots():
     assert_takes(TrainingResult.plot, "ax= * x= label= floor=")
     assert_takes(GradientReport.plot, "ax=")
     assert_takes(TrainingReport.plot, "ax= * x=")
+    assert defaults_of(TrainingResult.plot) == {"x": "steps"}
+    assert defaults_of(TrainingReport.plot) == {"x": "shots"}
 
 
 @pytest.mark.parametrize("command", FLAGS)
-def test_flags(command, capsys):
+def test_flags(command, capsys, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "200")
     with pytest.raises(SystemExit):
         main([command, "--help"])
-    flags = set(re.findall(r"\[--([\w-]+)", capsys.readouterr().out))
-    assert flags == {"device", "seed", "output", *FLAGS[command].split()}
+    text = capsys.readouterr().out
+    flags = set(re.findall(r"\[--([\w-]+)", text))
+    entries = (" ".join(entry.split()) for entry in text.split("\n  --")[1:])
+    found = {e.split()[0]: (re.findall(r"\(default: (.*?)\)", e) or [None])[0] for e in entries}
+    common = {"device": "pqc_embed.tree", "seed": "0", "output": "output"}
+    assert flags == set(found) and found == common | FLAGS[command]
     page = (DOCS / "api.md").read_text(encoding="utf-8")
     assert flags <= set(re.findall(r"`--([\w-]+)`", page))
 

@@ -19,6 +19,13 @@ SUMS = {
     "grouped": qml.Hamiltonian([1, 2, 3], [X(0) @ X(1), Y(0) @ Y(1), Z(2)], grouping_type="qwc"),
     "with a Hadamard": qml.H(0) + Z(1),
 }
+BASES = {
+    "Ising": 2,
+    "with a constant": 2,
+    "with a word twice": 2,
+    "grouped": 2,
+    "with a Hadamard": 1,  # Its terms are on different wires.
+}
 
 
 def energy(observable, shots=None, seed=0, scale=(1,)):
@@ -48,8 +55,9 @@ def test_a_sum_gets_the_same_shots_as_its_separate_circuits(name, shots):
     counted = loop._with_counting(together)
     with counting(limit=np.inf) as counter:
         counted(w)
-    # PennyLane's tracker counts a term that is no Pauli word as a circuit of its own.
-    assert counter.shots == tracker.totals["shots"] or name == "with a Hadamard"
+    # PennyLane's tracker would count a term that is no Pauli word as a circuit of its own.
+    assert counter.shots == BASES[name] * 2 * 50
+    assert tracker.totals["simulations"] == BASES[name]
     assert_allclose(energy(SUMS[name], 10**9)(w), energy(SUMS[name])(w), atol=1e-3)
 
 
