@@ -1,11 +1,13 @@
 """Draws a QNode's cost and gradient on the tree device, from circuits that are made only once.
 
 For a small circuit, making the tapes of a gradient takes far longer than simulating them. If the
-gates' angles are linear in the weights, and the method is not random, the tapes of all steps differ
-only in those angles. So the device keeps its plan of them, and each step gives it new angles.
+gates' angles are provably affine in the weights, and the method is not random, the tapes of all
+steps differ only in those angles. So the device keeps its plan of them, and each step gives it new
+angles.
 """
 
 from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,19 +16,24 @@ import numpy as np
 import pennylane as qml
 from autograd.tracer import isbox
 from pennylane.devices import ExecutionConfig
+from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 from pennylane.typing import PostprocessingFn
 
 from pqc_embed._compat.queue_lock import locked
 from pqc_embed._types import Array, Batch, Tensor
+from pqc_embed.analysis.affine import is_affine, is_identity
 from pqc_embed.analysis.methods import Method
 from pqc_embed.analysis.sampled_cost import SampledCost
 from pqc_embed.execution.resource_counter import count_circuits, count_jobs, counting
 from pqc_embed.execution.steps import STEPS_FOR_ANY_QNODE, run_steps
 from pqc_embed.execution.wrapper_device import WrapperDevice
-from pqc_embed.lowering.parameters import rebind
+from pqc_embed.lowering.evolution import evolution
+from pqc_embed.lowering.own_operations import PAULI_ROTATIONS
+from pqc_embed.lowering.parameters import is_traced, rebind
 from pqc_embed.lowering.tapes import single_tape
 from pqc_embed.lowering.tensors import to_numpy
+from pqc_embed.lowering.walker import decompose
 from pqc_embed.training.batch_evaluation import recording_of
 from pqc_embed.training.optimizers import trainable
 
@@ -36,7 +43,7 @@ _TOLERANCE = 1e-9
 
 
 class _CannotReplayError(Exception):
-    """The circuits of different steps differ in more than angles that are linear in the weights."""
+    """The circuits of different steps differ in more than angles that are affine in the weights."""
 
 
 def _require(condition: object) -> None:
@@ -54,6 +61,18 @@ def _with_parameters(tape: QuantumScript, values: Array) -> QuantumScript:
     return QuantumScript(ops, tape.measurements, tape.shots, tape.trainable_params)
 
 
+def _as_rotations(op: Operator) -> list[Operator]:
+    """Decompose a traced gate into Pauli rotations, as the tree device does."""
+    if not is_traced(op) or op.name in (*PAULI_ROTATIONS, "PauliRot", "GlobalPhase"):
+        return [op]
+    return [gate for part in evolution(op) or decompose(op) for gate in _as_rotations(part)]
+
+
+def _expanded(qnode: qml.QNode, config: ExecutionConfig, weights: Tensor) -> Batch:
+    tape = copy(qnode).construct((weights,), {})
+    return config.gradient_method.expand_transform(tape, **config.gradient_keyword_arguments)
+
+
 def _trace(
     qnode: qml.QNode, config: ExecutionConfig, weights: Array
 ) -> tuple[QuantumScript, Array, Callable[[Array], Array]]:
@@ -61,11 +80,10 @@ def _trace(
     found = []
 
     def parameters(traced: Tensor) -> Tensor:
-        expand, options = config.gradient_method.expand_transform, config.gradient_keyword_arguments
-        tapes, postprocess = expand(qnode.construct((traced,), {}), **options)
+        tapes, postprocess = _expanded(qnode, config, traced)
         _require(len(tapes) == 1 and len(tapes[0].operations) <= _MOST_GATES)
         (tape,), (result,) = tapes, qml.device("null.qubit").execute(tapes)
-        _require(np.shape(result) == () and postprocess([0.375]) == 0.375)
+        _require(np.shape(result) == () and is_identity(lambda x: postprocess([x])))
         tape.trainable_params = [k for k, value in enumerate(tape.data) if isbox(value)]
         owners = [tape.par_info[k] for k in tape.trainable_params]
         _require(owners and all(each["op_idx"] < len(tape.operations) for each in owners))
@@ -103,8 +121,9 @@ def _prepare(device: WrapperDevice, batch: Batch) -> _Circuits:
 class _Bound:
     """The circuits that `make` gives for a tape, as a function of the tape's trainable parameters.
 
-    Each angle on the device is a constant plus a multiple of one parameter. Moving all parameters
-    by the same amount shows the multiple, and moving each by its own shows which one it is.
+    The angles on the device must be known to be affine in them. Most are a constant plus a multiple
+    of one parameter. Moving all parameters by the same amount shows the multiple, and moving each
+    by its own shows which one it is.
     """
 
     def __init__(
@@ -148,14 +167,18 @@ class Replay(SampledCost):
         def gradient_circuits(tape: QuantumScript) -> Batch:
             return config.gradient_method.tape_transform(tape, **config.gradient_keyword_arguments)
 
+        def rotations(traced: Tensor) -> list[list[Operator]]:
+            tapes, _ = _expanded(qnode, config, traced)
+            return [_as_rotations(op) for tape in tapes for op in tape.operations]
+
+        _require(is_affine(rotations, weights))
         tape, self._parameters, vjp = _trace(qnode, config, weights)
         self._start = weights
         self._jacobian = np.array([np.ravel(vjp(unit)) for unit in np.eye(len(self._parameters))])
-        # A recorded function is smooth and has no branch. So if it is linear between the start and
-        # one random point, it is linear everywhere.
+        # The angles are affine, but autograd may miss a slope, and `_Bound` may not fit. Two affine
+        # maps that agree at a random point are the same.
         elsewhere = weights + np.random.default_rng(0).uniform(1, 3, weights.shape)
-        with np.errstate(all="ignore"):
-            other, parameters, _ = _trace(qnode, config, elsewhere)
+        other, parameters, _ = _trace(qnode, config, elsewhere)
         _require(len(parameters) == len(self._parameters))
         _require(np.allclose(parameters, self._parameters_at(elsewhere), 0, _TOLERANCE))
         self._value = _Bound(qnode.device, tape, single_tape)
