@@ -27,12 +27,12 @@ from pqc_embed.analysis.methods import (
     Method,
     MethodsLike,
     Streams,
+    display_names,
     read_method,
     read_methods,
 )
 from pqc_embed.analysis.parallel import sweep
 from pqc_embed.analysis.qnode_variants import (
-    REFUSALS,
     Variants,
     may_be_replaced,
     reason,
@@ -50,6 +50,8 @@ from pqc_embed.training.optimizers import trainable
 
 T = TypeVar("T")
 AnyProblem = Problem | QNodeProblem
+# This is a method's record and its draws, which are None if it has failed.
+Outcome = tuple[Record, Array | None]
 
 _SHOTS = 1000
 _NUMERIC_KEYS = (
@@ -118,7 +120,7 @@ def _measure(
     repeats: int,
     exact: Array,
     drawn: Callable[[], object],
-) -> tuple[Record, Array]:
+) -> Outcome:
     """Draw `repeats` gradients with about `total` shots each. Return their record, and them."""
     circuits, n_circuits = _usual_circuits(problem, method)
     shots = max(1, int(total // n_circuits))
@@ -152,6 +154,7 @@ def _measure(
         "depth": depth,
         "seconds": float(np.median(seconds)),
         "shifts": "weights" if method.shifts_weights else "gates",
+        "reason": None,
     }
     return record, np.reshape(gradients, (repeats, *exact.shape))
 
@@ -159,6 +162,17 @@ def _measure(
 def _seeded(method: Method, rng: np.random.Generator, function: Callable[[], T]) -> T:
     """Call a function that runs the method. A user's may draw from NumPy's global generator."""
     return function() if method.is_built_in else with_global_seed(rng, function)
+
+
+def _blank(label: str, why: str) -> Record:
+    return {"method": label, **dict.fromkeys(_NUMERIC_KEYS, np.nan), "shifts": None, "reason": why}
+
+
+def _outcome(method: Method, rng: np.random.Generator, measure: Callable[[], Outcome]) -> Outcome:
+    try:
+        return _seeded(method, rng, measure)
+    except Exception as error:
+        return _blank(method.label, f"It failed. {reason(error)}"), None
 
 
 def _measure_all(
@@ -169,14 +183,14 @@ def _measure_all(
     seed: Seed,
     n_jobs: int | None,
     progress: bool,
-) -> dict[str, tuple[Record, Array]]:
+) -> dict[str, Outcome]:
     """Return the record and the draws of each method, or after Ctrl-C of each that has finished."""
     streams, found = Streams(seed, METHODS), {}
     is_here = n_jobs in (None, 1)
     with progress_bar(len(cases) * repeats, 0, progress, "gradient", "comparing gradients") as bar:
         settings = total, repeats, exact, bar.update if is_here else lambda: None
 
-        def keep(result: tuple[Record, Array]) -> None:
+        def keep(result: Outcome) -> None:
             found[str(result[0]["method"])] = result
             bar.update(0 if is_here else repeats)
 
@@ -185,7 +199,7 @@ def _measure_all(
             rng = streams[method.label]
             calls.append((method, rng, partial(_measure, problem, method, rng, *settings)))
         try:
-            sweep(_seeded, calls, n_jobs, keep)
+            sweep(_outcome, calls, n_jobs, keep)
         except KeyboardInterrupt:
             if not found:
                 raise
@@ -198,8 +212,9 @@ def _measure_all(
 
 def _report(
     exact: Array,
-    records: list[Record],
-    found: dict[str, tuple[Record, Array]],
+    methods: Sequence[Method],
+    refusals: dict[str, str],
+    found: dict[str, Outcome],
     cases: Sequence[tuple[AnyProblem, Method]],
     variants: Variants,
 ) -> GradientReport:
@@ -212,13 +227,19 @@ def _report(
             f"{n_gates:,} gates share the {exact.size:,} weights. SPSA and finite differences can "
             "shift the weights instead: pass ('spsa', {'shift': 'weights'})."
         )
-    totals = np.array([record["shots"] for record, _ in found.values()])
+    totals = np.array([record["shots"] for record, _ in found.values() if not record["reason"]])
     if len(totals) and totals.max() > _UNEQUAL * totals.min():
         notes.append("The methods could not be given equal shots. Compare variance times shots.")
     if len(found) < len(cases):
         notes.append(f"Only {len(found)} of the {len(cases)} methods have finished.")
-    draws = {label: gradients for label, (_, gradients) in found.items()}
-    return GradientReport(exact, records, draws, tuple(notes), n_gates > exact.size)
+    records = [
+        _blank(label, refusals[label]) if label in refusals else found[label][0]
+        for label in (method.label for method in methods)
+        if label in refusals or label in found
+    ]
+    draws = {label: each for label, (_, each) in found.items() if each is not None}
+    shares_weights, names = n_gates > exact.size, display_names(methods)
+    return GradientReport(exact, records, draws, tuple(notes), shares_weights, names)
 
 
 def _exact_gradient(
@@ -246,7 +267,7 @@ def _why_not_applicable(problem: AnyProblem, method: Method) -> str | None:
     try:
         if _seeded(method, np.random.default_rng(0), circuits):
             return None
-    except REFUSALS as error:
+    except Exception as error:
         return reason(error)
     return "No weight can affect the measurement." if method.is_built_in else "It runs no circuit."
 
@@ -261,23 +282,18 @@ def _compare_on_qnode(
     problem, exact = QNodeProblem(variants), variants.exact_gradient()
     try:
         total = shots * len(problem.circuits(_HADAMARD_TEST))
-    except REFUSALS:
+    except Exception:
         total = shots * variants.weights.size
     cases, refusals = [], {}
     for method in methods:
         check_has_shots(problem, method)
-        refusals[method.label] = _why_not_applicable(problem.on_own_device(), method)
-        if not refusals[method.label]:
+        if why := _why_not_applicable(problem.on_own_device(), method):
+            refusals[method.label] = why
+        else:
             only_own = problem.stands_in and _why_not_applicable(problem, method)
             cases.append((problem.on_own_device() if only_own else problem, method))
     found = _measure_all(cases, total, repeats, exact, *how)
-    blank: Record = {**dict.fromkeys(_NUMERIC_KEYS, np.nan), "shifts": None}
-    records: list[Record] = [
-        {"method": label, **(blank if why else found[label][0]), "reason": why}
-        for label, why in refusals.items()
-        if why or label in found
-    ]
-    return _report(exact, records, found, cases, variants)
+    return _report(exact, methods, refusals, found, cases, variants)
 
 
 def _compare_on_data(
@@ -301,7 +317,7 @@ def _compare_on_data(
     cases = [(problem, method) for method in methods]
     found = _measure_all(cases, total, repeats, exact, *how)
     variants = Variants(cost_qnode(ansatz, data, cost, "mixed", problem.device, None, 1), weights)
-    return _report(exact, [record for record, _ in found.values()], found, cases, variants)
+    return _report(exact, methods, {}, found, cases, variants)
 
 
 def _qnode_arguments(
@@ -341,8 +357,8 @@ def compare_gradients(
 
     Call it as `compare_gradients(ansatz, data, weights)` for an embedded cost, or as
     `compare_gradients(qnode, weights)` for any QNode from weights to one number. A QNode's shots
-    and gradient method are replaced, and a method that does not apply to it gets a record that says
-    why. Ctrl-C returns the methods that have finished, with a warning.
+    and gradient method are replaced. A method that does not apply to it, or that fails, gets a
+    record that says why. Ctrl-C returns the methods that have finished, with a warning.
 
     Args:
         weights: An array, or a tuple for a QNode of several arguments.

@@ -15,6 +15,10 @@ class Report(Tabular):
     """
 
     _notes: tuple[str, ...]
+    _names: dict[str, str]
+
+    def _method_name(self, label: str) -> str:
+        return self._names.get(label, label)
 
     def __repr__(self) -> str:
         title, rows = self._table()

@@ -1,6 +1,7 @@
 """Reads the optimizers that `compare_training` is given, and makes a fresh one for each run."""
 
 import copy
+import random
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
@@ -9,6 +10,7 @@ import numpy as np
 import pennylane as qml
 
 from pqc_embed import _checks
+from pqc_embed._compat.optimizer_history import clear_history
 from pqc_embed._types import Optimizer
 from pqc_embed.analysis.methods import Method, check_labels, labelled, without_repeated_names
 from pqc_embed.analysis.training_report import Key
@@ -48,14 +50,22 @@ class LabelledOptimizer:
         """Return an optimizer with no history, whose own generators are seeded from `rng`."""
         if self.is_built_in:
             return make_optimizer(self.given, rate or 1)
-        optimizer = copy.deepcopy(self.given)
+        # The copies include any optimizer or generator that the object keeps inside, at any depth.
+        copies: dict[int, Any] = {}
+        optimizer = copy.deepcopy(self.given, copies)
+        for part in copies.values():
+            clear_history(part)
         if hasattr(optimizer, "reset"):
             optimizer.reset()
         if rate is not None:
             setattr(optimizer, str(self._rate_name), rate)
-        for value in getattr(optimizer, "__dict__", {}).values():
-            if isinstance(value, np.random.Generator):
-                value.bit_generator.state = type(value.bit_generator)(rng.integers(2**63)).state
+        # A `reset` may have made new generators, which are not among the copies.
+        parts = *getattr(optimizer, "__dict__", {}).values(), *copies.values()
+        for part in {id(part): part for part in parts}.values():
+            if isinstance(part, np.random.Generator):
+                part.bit_generator.state = type(part.bit_generator)(rng.integers(2**63)).state
+            elif isinstance(part, np.random.RandomState | random.Random):
+                part.seed(int(rng.integers(2**32)))
         return optimizer
 
 

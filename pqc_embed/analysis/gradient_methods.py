@@ -12,7 +12,7 @@ from pennylane.tape import QuantumScript
 
 from pqc_embed._types import Array, CostFunction, DeviceLike, Seed
 from pqc_embed.analysis.methods import Method
-from pqc_embed.analysis.qnode_variants import REFUSALS, Variants
+from pqc_embed.analysis.qnode_variants import Variants
 from pqc_embed.analysis.sampled_cost import SampledCost
 from pqc_embed.analysis.weight_shifts import WeightShifts
 from pqc_embed.circuits.ansatz import Ansatz
@@ -158,7 +158,7 @@ def check_has_shots(problem: Problem | QNodeProblem, method: Method) -> None:
     """Refuse a user's transform that would get exact results, and so would not pay for them."""
     circuits = []
     if not method.is_built_in:
-        with suppress(*REFUSALS):  # The method then gets a row that says why it does not apply.
+        with suppress(Exception):  # The method then gets a row that says why it does not apply.
             circuits = problem.circuits(method)
     if n_exact := sum(not circuit.shots for circuit in circuits):
         raise ValueError(

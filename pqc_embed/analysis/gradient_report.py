@@ -8,7 +8,6 @@ import numpy as np
 from pqc_embed._display import plot_text
 from pqc_embed._types import Array
 from pqc_embed.analysis.comparison_table import Report
-from pqc_embed.analysis.methods import display_name
 from pqc_embed.analysis.plot_style import COLOURS
 
 if TYPE_CHECKING:
@@ -34,10 +33,9 @@ class GradientReport(Report):
             - `qubits`, `two_qubit_gates` and `depth`, each the most in any circuit;
             - `seconds`, on the device that was given. Where the tree device draws in its place, the
               time of more than a million shots a circuit is extrapolated;
-            - `shifts`, which is "gates" or "weights".
-
-            For a QNode there is also `reason`: None, or why the method does not apply, in which
-            case its numbers are NaN.
+            - `shifts`, which is "gates" or "weights";
+            - `reason`, which is None, or why the method does not apply or has failed. In that case
+              its numbers are NaN.
         draws: For the label of each method that applies, an array of its gradients, one a row.
     """
 
@@ -46,13 +44,14 @@ class GradientReport(Report):
     draws: dict[str, Array] = field(default_factory=dict)
     _notes: tuple[str, ...] = ()
     _shares_weights: bool = False
+    _names: dict[str, str] = field(default_factory=dict)
 
     def _table(self) -> tuple[str, list[list[str]]]:
         counts = ("circuits", "shots", "qubits", "two_qubit_gates", "depth")
         shifts = ["shifts"] if self._shares_weights else []
         rows = [
             [
-                display_name(r["method"]),
+                self._method_name(r["method"]),
                 f"{r['bias']:.4f} ± {r['bias_error']:.4f}",
                 f"{r['variance']:.2e} ± {r['variance_error']:.0e}",
                 *(f"{r[key]:,}" for key in counts),
@@ -60,7 +59,7 @@ class GradientReport(Report):
                 *(r[key] for key in shifts),
             ]
             if not r.get("reason")
-            else [display_name(r["method"]), r["reason"]]
+            else [self._method_name(r["method"]), r["reason"]]
             for r in self.records
         ]
         head = ["method", "bias", "variance", "circuits", "shots", "qubits", "2q gates", "depth"]
@@ -90,7 +89,7 @@ class GradientReport(Report):
         ax.barh(places - 0.19, variance, 0.36, xerr=error, **of_variance)
         for chosen, style in (is_seen, of_bias), (~is_seen, of_limit):
             ax.barh(places[chosen] + 0.19, squared[chosen], 0.36, **style)
-        ax.set_yticks(places, [plot_text(display_name(record["method"])) for record in records])
+        ax.set_yticks(places, [plot_text(self._method_name(r["method"])) for r in records])
         ax.set(xlabel="part of the gradient's mean squared error", ylim=(len(records) - 0.5, -0.5))
         if (lengths := np.append(variance, squared)).any():
             ax.set_xscale("log")

@@ -28,6 +28,10 @@ QNODE_METHODS = (
 # A method's position in this tuple selects its random stream, so the order must not change.
 METHODS = (*QNODE_METHODS[:5], "per-row", *QNODE_METHODS[5:])
 HADAMARD_MODES = ("reversed-hadamard", "direct-hadamard", "reversed-direct-hadamard")
+_MAKERS: dict[str | Transform, str] = {
+    **dict.fromkeys(("hadamard-test", "hadamard-joint"), "pqc_embed"),
+    **dict.fromkeys(("hadamard", *HADAMARD_MODES), "PennyLane"),
+}
 DIFFERENCES = {"finite-diff": qml.gradients.finite_diff, "spsa": qml.gradients.spsa_grad}
 _ALIASES: dict[str | Transform, str] = {
     "best": "parameter-shift",
@@ -77,11 +81,13 @@ class Method:
         return needs_ancilla(self.diff_method) and not is_direct and "aux_wire" not in self.options
 
 
-def display_name(label: str) -> str:
-    """Return the label for a table or a figure, which says whose Hadamard test it is."""
-    if label in ("hadamard-test", "hadamard-joint"):
-        return f"{label} (pqc_embed)"
-    return f"{label} (PennyLane)" if label in ("hadamard", *HADAMARD_MODES) else label
+def display_names(methods: Iterable[Method]) -> dict[str, str]:
+    """Return, by label, the names that say whose Hadamard test a built-in method is."""
+    return {
+        method.label: f"{method.label} ({_MAKERS[method.diff_method]})"
+        for method in methods
+        if method.label in _MAKERS and method.diff_method in _MAKERS
+    }
 
 
 def _has_options(given: object) -> bool:

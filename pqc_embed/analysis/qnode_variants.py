@@ -1,6 +1,7 @@
 """Rebuilds any scalar QNode with another gradient method, other shots and fresh shot noise."""
 
 import copy
+import traceback
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -32,6 +33,7 @@ from pqc_embed._types import (
     Weights,
     Wire,
 )
+from pqc_embed.analysis.affine import is_identity
 from pqc_embed.analysis.arguments import as_array, with_one_argument
 from pqc_embed.analysis.methods import Method
 from pqc_embed.analysis.replay import replayed
@@ -53,8 +55,11 @@ from pqc_embed.training.optimizers import trainable
 
 T = TypeVar("T")
 
+# Beyond this many qubits, or half as many under channels, exact values are sought on the tree
+# device first, since it does not need the whole state.
+_DENSE_QUBITS = 16
 # A gradient method, an optimizer or a device raises one of these to refuse a circuit.
-REFUSALS = (
+_REFUSALS = (
     ValueError,
     NotImplementedError,
     MemoryError,
@@ -67,8 +72,12 @@ REFUSALS = (
 
 
 def reason(error: Exception) -> str:
-    """Return the error's message on one line, or the name of its type if it has no message."""
-    return " ".join(str(error).split()) or type(error).__name__
+    """Return a caught error on one line. Unless it is our refusal, add its type and origin."""
+    *_, (frame, _) = traceback.walk_tb(error.__traceback__)
+    module, message = str(frame.f_globals.get("__name__")), " ".join(str(error).split())
+    if message and isinstance(error, _REFUSALS) and module.startswith("pqc_embed."):
+        return message
+    return f"{type(error).__name__} in {module}: {message}".removesuffix(": ")
 
 
 def _free_wire(device: Device, used: Wires) -> Wire:
@@ -93,7 +102,7 @@ def stand_in_note(name: str) -> str:
 def _is_identity(batch: Batch) -> bool:
     tapes, postprocess = batch
     is_one_number = len(tapes) == 1 and len(tapes[0].measurements) == 1 and not tapes[0].batch_size
-    return is_one_number and all(postprocess([x]) == (x,) for x in (0.25, 0.375))
+    return is_one_number and is_identity(lambda x: postprocess([x])[0])
 
 
 @dataclass(frozen=True, eq=False)
@@ -185,12 +194,9 @@ class Variants:
         return pipeline[sum(map(is_own, pipeline)) :]
 
     @locked
-    def _user_batch(self, weights: Weights) -> Batch:
-        return qml.workflow.construct_batch(copy.copy(self.qnode), "user")(weights)
-
     def tapes(self) -> list[QuantumScript]:
         """Return the circuits of one call of the QNode, after its own transforms."""
-        return list(self._user_batch(self.weights)[0])
+        return list(qml.workflow.construct_batch(copy.copy(self.qnode), "user")(self.weights)[0])
 
     def _inspect_traced(self, look: Callable[[QuantumScript], T]) -> T:
         """Return what `look` finds in the QNode's tape while autograd traces the weights."""
@@ -208,15 +214,17 @@ class Variants:
         """Whether the chain rule may need the results of the circuits at the weights themselves."""
 
         def is_linear(tape: QuantumScript) -> bool:
+            if self._users_transforms:
+                if not _is_identity(batch := self.qnode.compile_pipeline([tape])):
+                    return False
+                tape = batch[0][0]
             return all(
                 isinstance(m, qml.measurements.ExpectationMP)
                 and not any(map(isbox, getattr(m.obs, "data", ())))
                 for m in tape.measurements
             )
 
-        if plan_of(self.qnode.device).one_copy or not self._inspect_traced(is_linear):
-            return True
-        return bool(self._users_transforms) and not _is_identity(self._user_batch(self.weights))
+        return bool(plan_of(self.qnode.device).one_copy) or not self._inspect_traced(is_linear)
 
     def n_gate_parameters(self) -> int:
         """Return how many parameters of gates depend on the weights."""
@@ -264,7 +272,9 @@ class Variants:
         """Return the QNode on an exact simulator, with no noise but the circuit's own channels."""
         tapes, rng, best = self.tapes(), np.random.default_rng(0), Method("best", "best")
         mixed = any(isinstance(op, Channel) for t in tapes for op in t.operations)
-        if self._is_cost_qnode or lookup(self.device).name == TREE:
+        width = max((len(tape.wires) for tape in tapes), default=0)
+        is_wide = width * (1 + mixed) > _DENSE_QUBITS
+        if self._is_cost_qnode or is_wide or lookup(self.device).name == TREE:
             try:
                 qnode = self._rebuilt(qml.device(TREE), best, None, None, rng)
                 qnode(self.weights)
@@ -273,6 +283,9 @@ class Variants:
             else:
                 return qnode
         name = "default.mixed" if mixed else "default.qubit"
+        if not self._is_cost_qnode:
+            remedy = "A comparison needs the exact cost. Use fewer qubits, or less entanglement."
+            lookup(name).check_memory(width, remedy=remedy)
         return self._rebuilt(qml.device(name), best, None, None, rng)
 
     def exact_gradient(self) -> Array:

@@ -23,9 +23,15 @@ from pqc_embed.analysis.entrants import (
     read_rates,
 )
 from pqc_embed.analysis.gradient_methods import QNodeProblem, check_has_shots
-from pqc_embed.analysis.methods import QNODE_METHODS, MethodsLike, Streams, read_methods
+from pqc_embed.analysis.methods import (
+    QNODE_METHODS,
+    MethodsLike,
+    Streams,
+    display_names,
+    read_methods,
+)
 from pqc_embed.analysis.parallel import sweep
-from pqc_embed.analysis.qnode_variants import REFUSALS, Variants, reason, stand_in_note
+from pqc_embed.analysis.qnode_variants import Variants, reason, stand_in_note
 from pqc_embed.analysis.race_runs import Runner, Start, Trial, takes_gradient
 from pqc_embed.analysis.training_report import Point, Run, TrainingReport, shot_counts
 
@@ -51,14 +57,19 @@ class _Lane:
     starts: list[Start] = field(default_factory=list)
     tuning_starts: list[Start] = field(default_factory=list)
     trials: list[Trial] = field(default_factory=list)
-    runs: list[Run] = field(default_factory=list)
+    # Each outcome is a run, or why it failed.
+    outcomes: list[Run | str] = field(default_factory=list)
+
+    @property
+    def runs(self) -> list[Run]:
+        return [each for each in self.outcomes if not isinstance(each, str)]
 
     def prepare(self, variants: Variants, budget: int, steps: int) -> None:
         """Find the shots for a circuit. Where the tree device refuses, the user's own may not."""
         for each in variants.candidates():
             try:
                 self.runner = Runner(each, self.entrant, budget).spread_over(steps, self.rates[0])
-            except REFUSALS as error:
+            except Exception as error:
                 self.reason = reason(error)
             else:
                 self.reason = None
@@ -80,12 +91,15 @@ class _Lane:
         return self.rates[int(np.argmin(costs.mean(axis=1)))]
 
     def records(self, budget: int) -> list[Point]:
-        if not (self.runs or self.reason):
+        why = next((each for each in self.outcomes if isinstance(each, str)), self.reason)
+        # The median of only those runs that did not fail would flatter the entrant.
+        runs = [] if why else self.runs
+        if not (runs or why):
             return []
-        curves = [np.array([run["costs"], run["circuits"]]) for run in self.runs]
+        curves = [np.array([run["costs"], run["circuits"]]) for run in runs]
         curves = curves or [np.full((2, 1), np.nan)]
         (low, _), (cost, circuits), (high, _) = np.percentile(curves, [25, 50, 75], axis=0).tolist()
-        (optimizer, method), rate = self.entrant.key, self.rate if self.runs else None
+        (optimizer, method), rate = self.entrant.key, self.rate if runs else None
         return [
             Point(
                 optimizer=optimizer,
@@ -95,12 +109,12 @@ class _Lane:
                 cost_low=low[k],
                 cost_high=high[k],
                 circuits=circuits[k],
-                reason=self.reason,
+                reason=why,
                 learning_rate=rate,
                 rate_at_end=bool(self.trials) and rate in (self.rates[0], self.rates[-1]),
                 tuning_shots=sum(trial.shots for trial in self.trials),
             )
-            for k, shots in enumerate(shot_counts(budget) if self.runs else [budget])
+            for k, shots in enumerate(shot_counts(budget) if runs else [budget])
         ]
 
 
@@ -128,7 +142,7 @@ def _race(lanes: list[_Lane], repeats: int, n_jobs: int | None, bar: tqdm) -> No
     _collect(Runner.trial, trials, n_jobs, bar)
     # Every entrant has its first seed before any has its second, which suits an early Ctrl-C.
     runs = [
-        (lane.runs, (lane.runner, lane.rate, lane.starts[seed]))
+        (lane.outcomes, (lane.runner, lane.rate, lane.starts[seed]))
         for seed in range(repeats)
         for lane in lanes
     ]
@@ -147,7 +161,8 @@ def _report(lanes: list[_Lane], variants: Variants, budget: int, repeats: int) -
         notes.append("A rate at the end of the list may not be the best. Widen the list.")
     if len(runs) < repeats * len(runners):
         notes.append(f"Only {len(runs)} of the {repeats * len(runners)} runs have finished.")
-    return TrainingReport(repeats, records, runs, tuple(notes))
+    names = display_names(lane.entrant.method for lane in lanes if lane.entrant.method)
+    return TrainingReport(repeats, records, runs, tuple(notes), names)
 
 
 def compare_training(
@@ -166,8 +181,9 @@ def compare_training(
 ) -> TrainingReport:
     """Train from `weights` with each method and optimizer, on the same total of shots.
 
-    Ctrl-C returns the runs that have finished, with a warning. Any other exception carries them as
-    its attribute `result`.
+    An entrant that does not apply, or that fails, gets a record that says why. Ctrl-C returns the
+    runs that have finished, with a warning. Any other exception, such as the loss of a worker,
+    carries them as its attribute `result`.
 
     Args:
         qnode: Any QNode from weights to one number. Its shots and gradient method are replaced.

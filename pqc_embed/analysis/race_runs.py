@@ -8,6 +8,7 @@ from typing import NamedTuple, NoReturn
 
 import numpy as np
 import pennylane as qml
+from pennylane.exceptions import DeviceError
 from pennylane.tape import QuantumScript
 
 from pqc_embed._compat.global_random import with_global_seed
@@ -15,7 +16,7 @@ from pqc_embed._types import Array, CostFunction
 from pqc_embed.analysis.arguments import as_given
 from pqc_embed.analysis.entrants import WITH_GRADIENT, Entrant, LabelledOptimizer
 from pqc_embed.analysis.methods import Method
-from pqc_embed.analysis.qnode_variants import REFUSALS, Variants
+from pqc_embed.analysis.qnode_variants import Variants, reason
 from pqc_embed.analysis.training_report import Run, shot_counts
 from pqc_embed.execution.resource_counter import counting
 from pqc_embed.training.loop import train_quietly
@@ -25,8 +26,6 @@ from pqc_embed.training.result import TrainingResult
 # A Rotosolve sweep does not average its shot noise with that of the sweep before, so it gets the
 # shots of this many gradient steps.
 _STEPS_PER_SWEEP = 10
-# A learning rate that is too high ends a run with one of these.
-_DIVERGED = (FloatingPointError, np.linalg.LinAlgError, ValueError)
 
 
 class _GradientWantedError(Exception):
@@ -47,7 +46,7 @@ class Start(NamedTuple):
 
 
 class Trial(NamedTuple):
-    """The final exact cost of a tuning run, which is infinite if it diverged, and its shots."""
+    """The final exact cost of a tuning run, which is infinite if it failed, and its shots."""
 
     cost: float
     shots: int
@@ -112,17 +111,27 @@ class Runner:
         return replace(self, shots=max(1, int(self.budget // (start + steps * (one_step - start)))))
 
     def trial(self, rate: float | None, start: Start) -> Trial:
-        with counting() as spent, suppress(*_DIVERGED):
+        # A rate that is too high may end a run with any error. If every rate fails, so will the
+        # runs for the report, which say why.
+        with counting() as spent, suppress(Exception):
             weights = self._train(rate, start, None, self.budget).weight_history[-1]
             return Trial(float(self.variants.exact()(weights)), spent.shots)
         return Trial(np.inf, spent.shots)
 
-    def run(self, rate: float | None, start: Start) -> Run:
-        try:
-            result, exact = self._train(rate, start, None, self.budget), self.variants.exact()
-        except Exception as error:
-            error.add_note(f"The entrant was {self.entrant.key}, with seed {start.seed}.")
-            raise
+    def run(self, rate: float | None, start: Start) -> Run | str:
+        """Return one run, or why it failed."""
+        for variants in self.variants.candidates():
+            try:
+                return replace(self, variants=variants)._run(rate, start)
+            except Exception as error:
+                why = f"It failed with seed {start.seed}. {reason(error)}"
+                # Only where the tree device refuses may the user's own do better.
+                if not isinstance(error, DeviceError):
+                    break
+        return why
+
+    def _run(self, rate: float | None, start: Start) -> Run:
+        result, exact = self._train(rate, start, None, self.budget), self.variants.exact()
         paid = np.searchsorted(result.shots.cumsum(), shot_counts(self.budget), side="right")
         cost_after = cache(lambda step: float(exact(result.weight_history[step])))
         optimizer, method = self.entrant.key
@@ -143,8 +152,7 @@ def takes_gradient(optimizer: LabelledOptimizer, variants: Variants, rate: float
     if optimizer.is_built_in or takes_plain_gradient(optimizer.given):
         return not optimizer.is_built_in or optimizer.given in WITH_GRADIENT
     try:
-        with suppress(*REFUSALS):  # The entrant's own dry run will report it.
-            Runner(variants, Entrant(optimizer, Method("", _tell_if_wanted)), 1).dry_run(rate, 1)
-    except _GradientWantedError:
-        return True
+        Runner(variants, Entrant(optimizer, Method("", _tell_if_wanted)), 1).dry_run(rate, 1)
+    except Exception as error:  # The entrant's own dry run will report any other.
+        return isinstance(error, _GradientWantedError)
     return False

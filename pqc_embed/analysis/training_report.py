@@ -10,7 +10,6 @@ from pqc_embed import _checks
 from pqc_embed._display import plot_text
 from pqc_embed._types import Array
 from pqc_embed.analysis.comparison_table import Report
-from pqc_embed.analysis.methods import display_name
 from pqc_embed.analysis.plot_style import COLOURS, DASHES, MARKERS
 
 if TYPE_CHECKING:
@@ -56,11 +55,6 @@ def shot_counts(budget: int) -> list[int]:
     return np.rint(budget * _BUDGET_FRACTIONS).astype(int).tolist()
 
 
-def _name(key: Key) -> str:
-    optimizer, method = key
-    return optimizer if method is None else f"{optimizer}, {display_name(method)}"
-
-
 def _rate(point: Point) -> str:
     if point["learning_rate"] is None:
         return "its own"
@@ -101,9 +95,9 @@ class TrainingReport(Report):
             - `learning_rate`, which is None for an optimizer that keeps its own;
             - `rate_at_end`, whether tuning chose the lowest or the highest rate of the list;
             - `tuning_shots`, what the tuning spent, outside the budget;
-            - `reason`, which is None. An optimizer or method that does not apply has a single
-              record instead, with the reason here and NaN for the costs and circuits.
-        runs: A dictionary for each entrant and seed, with these keys:
+            - `reason`, which is None. An entrant that does not apply, or that fails in any run, has
+              a single record instead, with the reason here and NaN for the costs and circuits.
+        runs: A dictionary for each run that has finished, with these keys:
 
             - `optimizer`, `method` and `learning_rate`, as above, and `seed`, counted from 0;
             - `costs`, the exact cost at each of the 21 points;
@@ -115,6 +109,11 @@ class TrainingReport(Report):
     records: list[Point]
     runs: list[Run] = field(default_factory=list)
     _notes: tuple[str, ...] = ()
+    _names: dict[str, str] = field(default_factory=dict)
+
+    def _name(self, key: Key) -> str:
+        optimizer, method = key
+        return optimizer if method is None else f"{optimizer}, {self._method_name(method)}"
 
     def _curves(self) -> dict[Key, list[Point]]:
         curves: dict[Key, list[Point]] = {}
@@ -130,12 +129,12 @@ class TrainingReport(Report):
         for key, curve in self._curves().items():
             last = curve[-1]
             if last["reason"]:
-                rows.append([_name(key), last["reason"]])
+                rows.append([self._name(key), last["reason"]])
                 continue
             costs = [f"{curve[k]['cost']:.4f}" for k in _SHOWN]
             spread = f"{last['cost_low']:.4f} to {last['cost_high']:.4f}"
             rate = [_rate(last)] * is_tuned
-            rows.append([_name(key), *costs, spread, f"{last['circuits']:,.0f}", *rate])
+            rows.append([self._name(key), *costs, spread, f"{last['circuits']:,.0f}", *rate])
         return f"Exact cost in training; the median over seeds ({self.repeats})", rows
 
     def plot(self, ax: "Axes | None" = None, *, x: str = "shots") -> "Axes":
@@ -166,7 +165,7 @@ class TrainingReport(Report):
             spent = shots if x == "shots" else np.where(circuits > 0, circuits, np.nan)
             colour, marker = COLOURS[k % len(COLOURS)], MARKERS[k % len(MARKERS)]
             dashes = DASHES[optimizers.index(key[0]) % len(DASHES)]
-            (line,) = ax.plot(spent, cost, dashes, color=colour, label=plot_text(_name(key)))
+            (line,) = ax.plot(spent, cost, dashes, color=colour, label=plot_text(self._name(key)))
             line.set(marker=marker, markersize=4, markevery=(k % 2, 2))
             ax.fill_between(spent, low, high, color=colour, alpha=0.15, linewidth=0)
         ax.set(xscale="log", xlabel=f"{x} spent", ylabel="exact cost")

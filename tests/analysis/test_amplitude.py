@@ -103,7 +103,8 @@ def test_noisy_device_objects_are_refused():
         with pytest.raises(ValueError, match="has noise"):
             pe.estimate_cost(ONE, DATA, ramp(3), device=device)
     clean = qml.device("qiskit.remote", wires=4, backend=GenericBackendV2(4, noise_info=False))
-    found = pe.estimate_cost(ONE, DATA, ramp(3), 300, device=clean)
+    with pytest.warns(UserWarning, match="submits a job for each row"):
+        found = pe.estimate_cost(ONE, DATA, ramp(3), 300, device=clean)
     assert_allclose(found.value, pe.cost_qnode(ONE, DATA)(ramp(3)), atol=0.2)
 
 
