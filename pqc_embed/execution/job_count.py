@@ -17,6 +17,7 @@ from pennylane.typing import Result, ResultBatch
 from pqc_embed._types import Batch
 from pqc_embed.execution.capabilities import Capabilities
 from pqc_embed.gradients.guard import GuardedGradient, standing_in
+from pqc_embed.lowering.tapes import mark_trainable
 from pqc_embed.lowering.tensors import to_numpy
 
 _WARNED: WeakSet[Device] = WeakSet()
@@ -69,9 +70,11 @@ def _with_gradient(
     zero, but autograd differentiates it and so finds the gradient without another job.
     """
     tapes, postprocess = batch
+    # An expansion may leave every parameter marked as trainable, the dataset's included, since
+    # PennyLane finds the trainable ones anew before it takes a gradient.
     simple = (
         len(t.measurements) == 1 and t.trainable_params and not t.shots.has_partitioned_shots
-        for t in tapes
+        for t in map(mark_trainable, tapes)
     )
     if (shared := _WANTED.get()) is None or not all(simple):
         return batch

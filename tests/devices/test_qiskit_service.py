@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+import sys
 import threading
 import warnings
 from contextlib import nullcontext
@@ -21,7 +22,14 @@ from sklearn.model_selection import GridSearchCV, cross_val_score
 import pqc_embed as pe
 from pqc_embed.devices.qiskit import job_packing, job_waiting
 
-pytestmark = pytest.mark.filterwarnings("ignore:qiskit-ibm-runtime .* is old")
+pytestmark = pytest.mark.filterwarnings(
+    # The installed Runtime may be an old one, and one test below checks this warning.
+    "ignore:qiskit-ibm-runtime .* is old",
+    # Runtime itself makes this object for each job that it sends.
+    "ignore:The RuntimeOptions class is deprecated:DeprecationWarning",
+    # Qiskit loads every transpiler plugin, and so this one of Runtime's, which we do not use.
+    "ignore:Since backends now support.*IBMFractionalTranslationPlugin:DeprecationWarning",
+)
 NAME, ONE = "pqc_embed.qiskit", pe.Hierarchical(1)
 WEIGHTS, ROWS = np.array([0.1, 0.2, 0.3]), np.array([[0.0], [np.pi / 2], [0.0]])
 X, Y = np.array([[0.0], [0.1], [0.2], [0.8], [0.9], [1.0]]), [0, 0, 0, 1, 1, 1]
@@ -186,6 +194,28 @@ def test_a_wait_shows_and_lets_other_threads_work(chip, capsys):
     assert not qml.QueuingManager.recording()
 
 
+def test_a_wait_needs_no_working_display(chip, monkeypatch):
+    backend, client = chip
+    client.script = first_job(states=["Queued", "Queued", "Running"])
+    monkeypatch.setattr(sys, "stderr", object())
+    assert predict(backend) == [0, 1, 0]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["spsa", "finite-diff"])
+def test_differences_share_the_job_of_the_cost(chip, method):
+    """With one weight, both take the central difference of the cost sin^2(w / 2 + angle)."""
+    (backend, client), data = chip, pe.Dataset([[0.2], [0.5]], [0, 0])
+    ansatz = pe.CustomAnsatz(lambda weights, wires: qml.RY(weights[0], wires[0]), 1, 1)
+    options = {"diff_method": method, "gradient_kwargs": {"h": 1.0, "strategy": "center"}}
+    options["gradient_kwargs"]["approx_order"] = 2
+    cost = pe.cost_qnode(ansatz, data, device=backend, shots=4000, seed=0, **options)
+    result = pe.train(cost, [0.6], "gradient-descent", 1, steps=1, progress=False)
+    slope = np.sin(1.0) * np.sin(0.6 + 2 * data.angles).mean() / 2
+    assert_allclose(result.weights, [0.6 - slope], atol=0.04)
+    assert spent(client) == (2, 4 * 4000)
+
+
 def test_two_threads_wait_at_once(chip):
     (backend, client), barrier, found = chip, threading.Barrier(2, timeout=20), []
     client.script = lambda _, job: job.states.append(lambda: (barrier.wait(), "Running")[1])
@@ -218,6 +248,8 @@ HOLDERS = {
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 @pytest.mark.parametrize("hold", HOLDERS.values(), ids=HOLDERS)
+# Each fold of these six rows holds values beyond the range of the other fold.
+@pytest.mark.filterwarnings("ignore:.*outside the range seen in training:UserWarning")
 def test_clones_share_a_real_backend(chip, hold):
     backend, client = chip
     options = {"qubits_per_feature": 1, "cost": "cnot", "shots": 6, "max_iter": 1}
