@@ -1,6 +1,5 @@
 """Runs one step of any optimizer in two halves: measuring the cost, then moving the weights."""
 
-import inspect
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -10,6 +9,7 @@ import pennylane as qml
 from autograd.extend import Box
 
 from pqc_embed import _checks
+from pqc_embed._compat.metric_tensor import full_metric_tensor
 from pqc_embed._compat.queue_lock import locked
 from pqc_embed._types import Array, Optimizer, Tensor, Weights
 from pqc_embed.execution.job_count import gradient_wanted
@@ -129,16 +129,18 @@ class Stepper:
         is_blocking = isinstance(self.optimizer, qml.QNSPSAOptimizer) and self.optimizer.blocking
         if is_blocking or not hasattr(self.optimizer, "step"):
             return np.array(self.optimizer.step_and_cost(self.cost, trainable(weights))[0])
+        cost = self.cost
         options: dict[str, object] = {}
         if isinstance(self.optimizer, qml.RotosolveOptimizer):
-            name = next(iter(inspect.signature(self.cost.func).parameters))
-            spectra = [f * np.arange(degree + 1) for f, degree in self.harmonics]
-            options["spectra"] = {name: dict(zip(np.ndindex(weights.shape), spectra, strict=True))}
+            # It needs a value for every argument of the cost, and a frequency for every weight.
+            cost = lambda weights: self.cost(weights)  # noqa: E731
+            spectra = [f * np.arange(max(degree, 1) + 1) for f, degree in self.harmonics]
+            by_index = dict(zip(np.ndindex(weights.shape), spectra, strict=True))
+            options["spectra"] = {"weights": by_index}
         is_full_metric = isinstance(self.optimizer, qml.QNGOptimizer) and not self.optimizer.approx
-        if is_full_metric and isinstance(self.cost, qml.QNode) and self.cost.shots:
-            # By default it applies generators that are not unitary, which no shots can sample.
-            options["metric_tensor_fn"] = qml.metric_tensor(self.cost, allow_nonunitary=False)
-        moved = self.optimizer.step(self.cost, trainable(weights), **options)
+        if is_full_metric and isinstance(cost, qml.QNode):
+            options["metric_tensor_fn"] = full_metric_tensor(cost)
+        moved = self.optimizer.step(cost, trainable(weights), **options)
         if moved is None:
             raise TypeError(
                 f"`step` of the optimizer {type(self.optimizer).__name__} must return the new "

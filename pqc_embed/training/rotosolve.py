@@ -1,8 +1,6 @@
 """Implements Rotosolve, which minimises the cost exactly along each weight in turn."""
 
 from collections.abc import Callable
-from fractions import Fraction
-from math import gcd, lcm
 
 import numpy as np
 import pennylane as qml
@@ -11,6 +9,28 @@ from pqc_embed._compat.queue_lock import locked
 from pqc_embed._types import Array, CostFunction
 from pqc_embed.circuits.ansatz import Hierarchical
 from pqc_embed.circuits.cost_and_model_circuits import CostCircuit
+
+# A sweep measures the cost twice for each multiple of a weight's base frequency. This many
+# multiples are allowed even if the cost has few of them.
+_SPARSE_DEGREE = 256
+
+
+def _harmonic(index: tuple[int, ...], spectrum: list[float]) -> tuple[float, int]:
+    """Return (f, R) with the least R for which all of `spectrum` is among 0, f, 2f, ..., Rf."""
+    positive = [float(f) for f in spectrum if f > 0]
+    if not positive:
+        return 1.0, 0
+    highest, limit = max(positive), max(_SPARSE_DEGREE, 4 * len(positive))
+    bases = highest / np.arange(1, limit + 1)
+    for frequency in positive:
+        bases = bases[np.abs(frequency - bases * np.round(frequency / bases)) < 1e-6]
+    if not bases.size:
+        raise ValueError(
+            f"Rotosolve needs a periodic cost, with frequencies among the first {limit} multiples "
+            f"of one number, but weight {index} has the frequencies {positive}. "
+            "Use optimizer='adam'."
+        )
+    return float(bases[0]), round(highest / bases[0])
 
 
 @locked
@@ -30,20 +50,7 @@ def harmonics(cost: CostFunction, weights: Array) -> list[tuple[float, int]]:
             f"Rotosolve needs every gate's angle to be linear in `weights`, but: {error} "
             "Use optimizer='adam'."
         ) from None
-    per_weight = []
-    for index in np.ndindex(weights.shape):
-        positive = [f for f in spectra[index] if f > 0] or [0.0]
-        ratios = [Fraction(f / max(max(positive), 1e-12)).limit_denominator(32) for f in positive]
-        if not np.allclose([float(r) * max(positive) for r in ratios], positive, atol=1e-6):
-            raise ValueError(
-                f"Rotosolve needs a periodic cost, but weight {index} has the frequencies "
-                f"{positive}. Use optimizer='adam'."
-            )
-        degree = lcm(*(r.denominator for r in ratios)) // max(
-            1, gcd(*(r.numerator for r in ratios))
-        )
-        per_weight.append((max(positive) / degree, degree) if max(positive) else (1.0, 0))
-    return per_weight
+    return [_harmonic(index, spectra[index]) for index in np.ndindex(weights.shape)]
 
 
 def _lowest_phase(values: Array) -> float:

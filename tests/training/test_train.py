@@ -1,4 +1,9 @@
+import io
+import os
 import pickle
+import subprocess
+import sys
+import threading
 
 import numpy as np
 import pennylane as qml
@@ -7,6 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from reference import ramp, random_dataset
 
 import pqc_embed as pe
+from pqc_embed import _display
 
 
 def train(*args, **options):
@@ -81,6 +87,74 @@ def test_rotosolve_finds_the_minimum_along_a_weight(name, ansatz):
     assert abs(qml.grad(cost)(result.weights)[-1]) < 1e-7
 
 
+def turns(factors):
+    @qml.qnode(qml.device("default.qubit"))
+    def circuit(w, offset=0.3):
+        qml.RY(offset, 0)
+        for factor in factors:
+            qml.RY(factor * w[0], 0)
+        return qml.expval(qml.Z(0))
+
+    return circuit
+
+
+@pytest.mark.parametrize(
+    "factors", [[1] * 33, [0.1] * 70, [1, 40], [0.37, 1], [0.1, 0.2, 0.3], [1 / 3] * 3 + [1]]
+)
+def test_rotosolve_takes_any_multiples_of_one_frequency(factors):
+    """The cost is cos(0.3 + w times the sum of the factors)."""
+    assert train(turns(factors), [0.01], "rotosolve", steps=1).costs[-1] == pytest.approx(-1)
+
+
+@pytest.mark.parametrize("factor", [np.sqrt(2), np.pi, 1e-4])
+def test_rotosolve_refuses_frequencies_without_a_short_period(factor):
+    with pytest.raises(ValueError, match="periodic cost"):
+        train(turns([1, factor]), [0.1], "rotosolve")
+
+
+@pytest.mark.parametrize("factors", [[1], [1, 2]])
+def test_pennylanes_rotosolve_takes_a_keyword_argument_and_an_idle_weight(factors):
+    result = train(turns(factors), [0.1, 0.2], qml.RotosolveOptimizer(), steps=1)
+    assert result.costs[-1] == pytest.approx(-1)
+
+
+@pytest.mark.parametrize(
+    "gate",
+    [
+        lambda t: qml.CRY(t, [0, 1]),
+        lambda t: qml.CRX(t, [1, 0]),
+        lambda t: qml.ctrl(qml.RY(t, 1), 0, control_values=0),
+        lambda t: qml.PhaseShift(t, 0),
+        lambda t: qml.ControlledPhaseShift(t, [0, 1]),
+        lambda t: qml.IsingXX(t, [0, 1]),
+        lambda t: qml.SingleExcitationPlus(t, [0, 1]),
+        lambda t: qml.PauliRot(2 * t, "XY", [0, 1]),
+        lambda t: qml.Rot(t, 0.3, 2 * t, 1),
+    ],
+)
+def test_the_full_natural_gradient_follows_its_definition(gate):
+    def gates(w):
+        qml.RX(0.4, 1)
+        qml.RY(w[0], 0)
+        gate(w[1])
+        qml.RY(w[2], 1)
+
+    @qml.qnode(qml.device("default.qubit"), diff_method="parameter-shift")
+    def circuit(w):
+        gates(w)
+        return qml.expval(qml.X(0) @ qml.Z(1))
+
+    w, state = np.array([0.7, 0.9, 0.5]), qml.matrix(gates, wire_order=[0, 1])
+    psi = state(w)[:, 0]
+    slopes = np.array([state(w + h)[:, 0] - state(w - h)[:, 0] for h in 1e-5 * np.eye(3)]) / 2e-5
+    overlaps = slopes.conj() @ psi
+    metric = (slopes.conj() @ slopes.T - np.outer(overlaps, overlaps.conj())).real
+    gradient = 2 * (slopes.conj() @ qml.matrix(qml.X(0) @ qml.Z(1)) @ psi).real
+    result = train(circuit, w, qml.QNGOptimizer(0.1, approx=None, lam=0.01), steps=1)
+    expected = w - 0.1 * np.linalg.solve(metric + 0.01 * np.eye(3), gradient)
+    assert_allclose(result.weights, expected, atol=1e-7)
+
+
 def test_stops(cost):
     whole = train(cost, ramp(3), steps=8)
     early = train(cost, ramp(3), steps=8, target_cost=whole.costs[4])
@@ -140,6 +214,47 @@ def test_display(cost, plt, capsys):
     ax.figure.canvas.draw()
     assert ax.lines[0].get_xdata().tolist() == [1, 5, 9]
     assert len(ax.get_legend().texts) == 2
+
+
+class BrokenStream(io.StringIO):
+    def write(self, text):
+        raise BrokenPipeError
+
+
+def closed_stream():
+    (stream := io.StringIO()).close()
+    return stream
+
+
+@pytest.mark.parametrize("make", [BrokenStream, closed_stream, object, lambda: None])
+def test_a_broken_display_ends_no_run(monkeypatch, make):
+    def run():
+        with _display.progress_bar(2, 0, None) as bar, _display.status_line() as show:
+            bar.update()
+            for status in "queued", "queued", "running":
+                show(status)
+        steps.append(pe.train(lambda w: w[0], [1.0], steps=2).steps)
+
+    steps = []
+    monkeypatch.setattr(sys, "stderr", make())
+    run()
+    # Another thread would wait for ever if the failure had left tqdm's lock held.
+    (thread := threading.Thread(target=run, daemon=True)).start()
+    thread.join(20)
+    assert steps == [2, 2]
+
+
+@pytest.mark.slow
+def test_tqdm_disable_hides_every_bar():
+    script = """
+import pqc_embed as pe
+with pe._display.status_line() as show:
+    show("queued"), show("queued"), show("running")
+pe.train(lambda w: w[0], [1.0], steps=2)
+"""
+    environment = os.environ | {"TQDM_DISABLE": "1"}
+    done = subprocess.run([sys.executable, "-c", script], env=environment, capture_output=True)
+    assert (done.returncode, done.stderr) == (0, b"")
 
 
 @pytest.mark.parametrize(
