@@ -5,6 +5,7 @@ import hashlib
 import json
 import os
 import secrets
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -16,6 +17,8 @@ from pqc_embed import _checks
 
 # This is the newest format version of each kind of file. Every earlier version can be read too.
 VERSIONS = {"checkpoint": 1, "model": 4}
+# These are the seconds before each new attempt at a rename that was denied.
+_RENAME_PAUSES = (0.01, 0.03, 0.1, 0.3, 0.6, 1)
 
 
 def encode(value: object) -> Any:
@@ -92,6 +95,16 @@ def _sync_folder(folder: Path) -> None:
             os.close(descriptor)
 
 
+def _rename(source: Path, target: Path) -> None:
+    """Windows denies a rename while a reader, such as a virus scanner, has either file open."""
+    for pause in _RENAME_PAUSES:
+        with suppress(PermissionError):
+            source.replace(target)
+            return
+        time.sleep(pause)
+    source.replace(target)
+
+
 def write(path: Path, kind: str, content: dict[str, Any], max_bytes: float = np.inf) -> None:
     """Write `content`, whose values are encoded already. `path` is never left half written."""
     if not path.parent.is_dir() or path.is_dir():
@@ -116,7 +129,7 @@ def write(path: Path, kind: str, content: dict[str, Any], max_bytes: float = np.
             os.fsync(file.fileno())
         if path.exists():
             temporary.chmod(path.stat().st_mode)
-        temporary.replace(path)
+        _rename(temporary, path)
         _sync_folder(path.parent)
     finally:
         temporary.unlink(missing_ok=True)

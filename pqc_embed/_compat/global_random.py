@@ -1,13 +1,21 @@
-"""Seeds NumPy's global generator for a while. `qml.SPSAOptimizer` can draw from no other."""
+"""Seeds and saves NumPy's global generator. `qml.SPSAOptimizer` can draw from no other."""
 
 from collections.abc import Callable
 from typing import TypeVar
 
 import numpy as np
+import pennylane as qml
 
 from pqc_embed._compat.queue_lock import locked
 
 T = TypeVar("T")
+
+
+def global_generators(optimizer: object) -> dict[str, np.random.BitGenerator]:
+    """Return the global generator under a name, if it is part of the optimizer's state."""
+    if not isinstance(optimizer, qml.SPSAOptimizer | qml.ShotAdaptiveOptimizer):
+        return {}
+    return {"numpy.random": np.random.get_bit_generator()}  # type: ignore[attr-defined, unused-ignore]
 
 
 @locked

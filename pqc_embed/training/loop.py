@@ -11,7 +11,7 @@ import pennylane as qml
 
 from pqc_embed import _checks
 from pqc_embed._compat.qnode_internals import as_subclass
-from pqc_embed._compat.queue_lock import locked
+from pqc_embed._compat.queue_lock import interruptible, locked
 from pqc_embed._display import progress_bar
 from pqc_embed._types import Array, CostFunction, Optimizer, Weights
 from pqc_embed.execution.capabilities import lookup
@@ -111,9 +111,12 @@ def train(
         )
     elif result.stop_reason == "interrupted":
         done = result.steps if steps is None else f"{result.steps} of {steps}"
+        remedy = "pass its `weights` to `train`"
+        if checkpoint is not None:
+            remedy = "repeat the call, with the same starting `weights` and `checkpoint`,"
         warnings.warn(
             f"Training was interrupted after {done} steps. The result holds the "
-            "run so far; pass its `weights` to `train` to go on.",
+            f"run so far; {remedy} to go on.",
             stacklevel=2,
         )
     return result
@@ -173,7 +176,7 @@ def _run(
 
     shot_budget.spent = int(sum(entry.shots for entry in history))
     # `reserve` is the number of shots that the latest measurement of the cost took.
-    reason, reserve = None, 0
+    reserve = 0
 
     def can_afford(n_steps: int) -> bool:
         if not (shot_budget.limited and history):
@@ -195,22 +198,26 @@ def _run(
         return None if can_afford(1) else "max shots"
 
     state = file.snapshot() if file else {}
-    move: Callable[[], Array] = weights.copy
-    if file and history:
-        if not can_afford(1):
-            reason = "max shots"
-        elif frugal:
-            move = frugal.pending(history[-1].weights)
-        elif shot_budget.limited:
-            with shot_budget.spending() as spent:
-                move = file.replay(history[-1])
-            history[-1], reserve = shot_budget.book(history[-1]), spent.shots
-            file.record(history, state)
-            reason = None if can_afford(1) else "max shots"
-        else:
-            move = file.replay(history[-1])
-        reason = "target cost" if history[-1].cost <= target else reason
-    try:
+
+    def advance() -> str:
+        """Take steps, and return the reason to stop."""
+        nonlocal weights, reserve, state
+        reason: str | None = None
+        move: Callable[[], Array] = weights.copy
+        if file and history:
+            if not can_afford(1):
+                reason = "max shots"
+            elif frugal:
+                move = frugal.pending(history[-1].weights)
+            elif shot_budget.limited:
+                with shot_budget.spending() as spent:
+                    move = stepper.begin(history[-1].weights)[1]
+                history[-1], reserve = shot_budget.book(history[-1]), spent.shots
+                file.record(history, state)
+                reason = None if can_afford(1) else "max shots"
+            else:
+                move = stepper.begin(history[-1].weights)[1]
+            reason = "target cost" if history[-1].cost <= target else reason
         with locked(progress_bar)(steps, max(0, len(history) - 1), progress) as bar:
             while reason is None:
                 step = len(history)
@@ -237,12 +244,21 @@ def _run(
                     bar.set_postfix_str(f"cost={value:.6f}", refresh=False)
                     bar.update(step - bar.n)
                 reason = reason_to_stop(step)
-    except OutOfShotsError:
-        if not history:
-            raise shot_budget.too_small() from None
-        history[-1], reason = shot_budget.book(history[-1]), "max shots"
-        if file:
-            file.record(history, state)
+        return reason
+
+    try:
+        try:
+            with interruptible():
+                reason = advance()
+        except OutOfShotsError:
+            if not history:
+                raise shot_budget.too_small() from None
+            history[-1], reason = shot_budget.book(history[-1]), "max shots"
+            if file:
+                file.record(history, state)
+        finally:
+            if file:
+                file.flush()
     except KeyboardInterrupt:
         if not history:
             raise
@@ -252,7 +268,4 @@ def _run(
             error.result = TrainingResult.from_history(history, "error")  # type: ignore[attr-defined]
             error.add_note(f"The {len(history) - 1} finished steps are in this error's `result`.")
         raise
-    finally:
-        if file:
-            file.flush()
     return TrainingResult.from_history(history, reason)

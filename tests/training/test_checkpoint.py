@@ -3,7 +3,9 @@ import shutil
 import signal
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
+from unittest.mock import Mock
 
 import numpy as np
 import pennylane as qml
@@ -11,6 +13,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import pqc_embed as pe
+from pqc_embed import _storage
+from pqc_embed.training.checkpoint_fingerprint import details
 
 TESTS = Path(__file__).parents[1]
 
@@ -102,10 +106,150 @@ def test_another_problem_is_refused(tmp_path, change, name):
     assert path.read_bytes() == before
 
 
-def test_another_function_is_refused(tmp_path):
-    pe.train(lambda w: w[0] ** 2, [1.0], steps=2, checkpoint=tmp_path / "f")
+@pytest.mark.parametrize("steps", [0, 1, 2, 4])
+@pytest.mark.parametrize("other", [lambda w: w[0] ** 4, lambda w: 1 - w[0] ** 2])
+def test_another_function_is_refused(tmp_path, steps, other):
+    train = partial(pe.train, weights=[1.0], checkpoint=tmp_path / "f")
+    first = train(lambda w: w[0] ** 2, steps=2)
     with pytest.raises(ValueError, match="differs in its cost"):
-        pe.train(lambda w: w[0] ** 4, [1.0], steps=4, checkpoint=tmp_path / "f")
+        train(other, steps=steps)
+    assert_same(train(lambda w: w[0] * w[0], steps=2), first)
+
+
+def test_a_random_function_resumes_although_it_repeats_a_value(tmp_path):
+    noise = iter([0, 0, 1, 1, 1, 1, 2, 2])
+    for _ in range(2):
+        pe.train(lambda w: w[0] + next(noise), [1.0], steps=1, checkpoint=tmp_path / "f")
+
+
+def own(measure=lambda: qml.expval(qml.Z(0)), angle=lambda w: w[0], transform=None, shots=None):
+    @qml.qnode(qml.device("default.qubit", seed=0), shots=shots)
+    def circuit(w):
+        qml.RY(angle(w) + 1, 0)
+        qml.CRX(w[1] + 1, [0, 1])
+        return measure()
+
+    return transform(circuit) if transform else circuit
+
+
+def split(z=1.0, x=1.0, constant=1.0, wire=0):
+    def measure():
+        return qml.expval(z * qml.Z(0) + x * (qml.X(0) @ qml.X(1 + wire)) + constant * qml.I(0))
+
+    return {"measure": measure, "transform": qml.transforms.split_non_commuting}
+
+
+def sparse(op):
+    return {"measure": lambda: qml.expval(qml.SparseHamiltonian(op.sparse_matrix(), [0]))}
+
+
+@qml.transform
+def scaled(tape, factor):
+    return [tape], lambda results: factor * results[0]
+
+
+@pytest.mark.parametrize("steps", [1, 2])
+@pytest.mark.parametrize(
+    ("first", "second"),
+    [
+        ({}, {"measure": lambda: qml.var(qml.Z(0))}),
+        ({"shots": 50}, {"shots": 50, "measure": lambda: qml.var(qml.Z(0))}),
+        ({"measure": lambda: qml.purity(0)}, {"measure": lambda: qml.purity([0, 1])}),
+        ({}, {"angle": lambda w: 2 * w[0]}),
+        ({}, {"angle": lambda w: w[1]}),
+        (sparse(qml.Z(0)), sparse(qml.X(0))),
+        (split(), split(z=2.0)),
+        (split(), split(x=2.0)),
+        (split(), split(constant=2.0)),
+        (split(), split(wire=1)),
+        ({"transform": partial(scaled, factor=2)}, {"transform": partial(scaled, factor=3)}),
+    ],
+)
+def test_another_qnode_is_refused(tmp_path, first, second, steps):
+    train = partial(pe.train, weights=[0.0, 0.0], checkpoint=tmp_path / "f")
+    train(own(**first), steps=1)
+    with pytest.raises(ValueError, match=r"differs in its.*circuit"):
+        train(own(**second), steps=steps)
+    assert train(own(**first), steps=steps).steps == steps
+
+
+def test_an_integer_setting_is_compared(tmp_path):
+    train = partial(pe.train, own(), [0.5, 0.5], steps=1, checkpoint=tmp_path / "f")
+    train(qml.GradientDescentOptimizer(1))
+    with pytest.raises(ValueError, match="differs in its optimizer settings"):
+        train(qml.GradientDescentOptimizer(2))
+
+
+def test_the_stored_details_keep_their_form():
+    """Files hold this checksum, so they would be refused if it changed."""
+    found = details(own(**split()), qml.QNGOptimizer(1), np.array([0.25, 0.5]))
+    assert found == {
+        "circuit or measurement": (
+            "511e2d533b205fea11b4650faef4d8c92393a0912385e43dc2ab63efc0e57b5b"
+        ),
+        "optimizer settings": {"stepsize": 1, "approx": "block-diag", "lam": 0},
+    }
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("ansatz", [pe.Hierarchical(2), pe.Hierarchical(1, votes=3)])
+def test_a_run_resumes_on_another_device(tmp_path, ansatz):
+    data = pe.Dataset(np.full((2, ansatz.n_qubits), [[0.2], [1.1]]), [0, 1])
+    train = partial(pe.train, weights=ansatz.initial_weights(0), steps=2)
+    train(pe.cost_qnode(ansatz, data), steps=1, checkpoint=tmp_path / "f")
+    cost = pe.cost_qnode(ansatz, data, device="pqc_embed.tree")
+    assert_allclose(train(cost, checkpoint=tmp_path / "f").costs, train(cost).costs, atol=1e-6)
+
+
+@pytest.mark.parametrize("same_object", [False, True])
+def test_spsa_resumes_to_the_same_weights(tmp_path, same_object):
+    def train(optimizer, steps, seed, path=None):
+        np.random.seed(seed)  # noqa: NPY002
+        return pe.train(own(), [0.5, 0.5], optimizer, steps=steps, checkpoint=path)
+
+    train(optimizer := qml.SPSAOptimizer(9), 3, 0, tmp_path / "f")
+    resumed = train(optimizer if same_object else qml.SPSAOptimizer(9), 9, 1, tmp_path / "f")
+    assert_same(resumed, train(qml.SPSAOptimizer(9), 9, 0))
+
+
+def test_the_advice_after_ctrl_c_works(tmp_path):
+    def interrupt(step, *_):
+        if step == 2:
+            raise KeyboardInterrupt
+
+    train = partial(pe.train, own(), [0.5, 0.5], steps=4)
+    with pytest.warns(UserWarning, match="repeat the call, with the same starting `weights`"):
+        train(checkpoint=tmp_path / "f", callback=interrupt)
+    assert_same(train(checkpoint=tmp_path / "f"), train())
+
+
+def test_a_failed_last_write_keeps_the_result(tmp_path, monkeypatch):
+    def fill_the_disk(*_):
+        monkeypatch.setattr(_storage, "write", Mock(side_effect=OSError("No space left")))
+
+    monkeypatch.setattr("pqc_embed.training.checkpoint._SAVE_INTERVAL_FACTOR", 1e12)
+    train = partial(pe.train, own(), [0.5, 0.5], steps=3)
+    with pytest.raises(OSError, match="No space") as caught:
+        train(checkpoint=tmp_path / "f", callback=fill_the_disk)
+    assert_same(caught.value.result, train())
+
+
+def test_a_denied_rename_is_tried_again(tmp_path, monkeypatch):
+    replace, denials = Path.replace, [PermissionError()] * 2
+
+    def blocked(source, target):
+        if denials:
+            raise denials.pop()
+        return replace(source, target)
+
+    monkeypatch.setattr(Path, "replace", blocked)
+    monkeypatch.setattr(_storage, "_RENAME_PAUSES", (0, 0))
+    _storage.write(path := tmp_path / "f", "checkpoint", {"step": 1})
+    denials += [PermissionError()] * 3
+    with pytest.raises(PermissionError):
+        _storage.write(path, "checkpoint", {"step": 2})
+    assert _storage.read(path, "checkpoint") == {"step": 1}
+    assert list(tmp_path.iterdir()) == [path]
 
 
 @pytest.mark.parametrize(
