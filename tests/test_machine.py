@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 
 from pqc_embed import _checks, _storage
+from pqc_embed.devices.tree import numba_cache
 
 KERNEL = """
 from pqc_embed.devices.tree.numba_cache import compiled
@@ -63,6 +64,63 @@ def test_a_damaged_cache_that_cannot_be_cleared_is_left_out(start, tmp_path, mon
 def test_other_errors_of_a_kernel_are_shown(start):
     with pytest.raises(numba.TypingError):
         start()(1.0)
+
+
+def test_the_cache_notices_a_change_to_the_code_that_kernels_share(tmp_path, monkeypatch):
+    assert "simd.py" in [path.name for path in numba_cache._SHARED_SOURCES]
+    shared = tmp_path / "shared.py"
+    monkeypatch.setattr(numba_cache, "_SHARED_SOURCES", [shared])
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path / "cache"))
+    monkeypatch.syspath_prepend(tmp_path)
+    source = KERNEL.replace("*= 2", "*= FACTOR")
+    (tmp_path / "a_kernel.py").write_text(source)
+    for factor in 2, 3:
+        shared.write_text(f"FACTOR = {factor}")
+        values, names = np.ones(1), {"FACTOR": runpy.run_path(str(shared))["FACTOR"]}
+        runpy.run_module("a_kernel", names, run_name=__name__)["double"](values)
+        assert values[0] == factor
+
+
+UNCOMPILED = """
+import numpy as np, pennylane as qml
+
+def chain(t, rows):
+    for k in range(4):
+        qml.RY(rows[..., k], k)
+    for k in range(3):
+        qml.IsingXY(t[k], [k, k + 1])
+        qml.CNOT([k, k + 1])
+        qml.RX(t[k], k + 1)
+    return qml.expval(qml.Z(3))
+
+def dense(t, rows):
+    qml.AngleEmbedding(rows, range(4))
+    qml.BasicEntanglerLayers(qml.math.outer(t, np.arange(1.0, 7)), range(6))
+    qml.Toffoli([0, 2, 4])
+    return qml.expval(qml.Z(4) @ qml.Y(1))
+
+t, rows = qml.numpy.array([0.3, 0.8, 1.9]), np.random.default_rng(0).normal(size=(3, 4))
+for circuit in chain, dense:
+    qnodes = [qml.QNode(circuit, qml.device(name)) for name in ("pqc_embed.tree", "default.qubit")]
+    np.testing.assert_allclose(*(qnode(t, rows) for qnode in qnodes), atol=1e-12)
+    np.testing.assert_allclose(*(qml.jacobian(qnode)(t, rows) for qnode in qnodes), atol=1e-12)
+
+import pqc_embed as pe
+
+ansatz, data = pe.Hierarchical(4), pe.Dataset(abs(rows) / 2, [0, 1, 1])
+costs = [
+    pe.cost_qnode(ansatz, data, device=name, diff_method="best", noise=pe.Depolarizing(0.9))
+    for name in ("pqc_embed.tree", "default.mixed")
+]
+weights = ansatz.initial_weights(seed=0)
+np.testing.assert_allclose(*(qml.grad(cost)(weights) for cost in costs), atol=1e-12)
+"""
+
+
+@pytest.mark.slow
+def test_the_kernels_run_with_the_compiler_turned_off():
+    command = [sys.executable, "-W", "error::RuntimeWarning", "-c", UNCOMPILED]
+    subprocess.run(command, check=True, timeout=300, env=os.environ | {"NUMBA_DISABLE_JIT": "1"})
 
 
 @pytest.mark.skipif(os.name == "nt", reason="Windows cannot sync a folder")

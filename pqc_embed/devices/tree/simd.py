@@ -3,10 +3,15 @@
 Numba vectorises a loop only when it can rule out aliasing. It cannot do so for tensors that share
 one workspace, so the kernels use these explicit vector operations instead. A vector's width is
 passed as the length of a tuple, `lanes`, because that length is known at compile time.
+
+Under `NUMBA_DISABLE_JIT=1` the kernels run as plain Python, and a vector is a NumPy array.
 """
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
+import numba
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core.base import BaseContext
@@ -33,6 +38,11 @@ class _Model(models.PrimitiveModel):
         super().__init__(manager, kind, ir.VectorType(ir.DoubleType(), kind.width))
 
 
+def _operation(plain: Callable[..., object]) -> Callable[[Callable[..., Typed]], Any]:
+    """Declare an intrinsic, and the function that does the same where nothing is compiled."""
+    return lambda typed: plain if numba.config.DISABLE_JIT else intrinsic(typed)
+
+
 def _pointer(
     context: BaseContext, builder: ir.IRBuilder, call: Signature, args: Args, width: int
 ) -> ir.Value:
@@ -49,7 +59,7 @@ def _shuffle(
     return builder.shuffle_vector(vector, vector if second is None else second, mask)
 
 
-@intrinsic
+@_operation(lambda array, index, lanes: array[index * len(lanes) :][: len(lanes)].copy())
 def load(_: Context, array: types.Array, index: types.Integer, lanes: types.UniTuple) -> Typed:
     """Return vector number `index` of a contiguous array. The index counts vectors, not entries."""
 
@@ -59,7 +69,9 @@ def load(_: Context, array: types.Array, index: types.Integer, lanes: types.UniT
     return Lanes(len(lanes))(array, types.intp, lanes), emit
 
 
-@intrinsic
+@_operation(
+    lambda array, index, vector: np.copyto(array[index * len(vector) :][: len(vector)], vector)
+)
 def store(_: Context, array: types.Array, index: types.Integer, vector: Lanes) -> Typed:
     def emit(context: BaseContext, builder: ir.IRBuilder, call: Signature, args: Args) -> ir.Value:
         builder.store(args[2], _pointer(context, builder, call, args, vector.width), align=8)
@@ -68,7 +80,7 @@ def store(_: Context, array: types.Array, index: types.Integer, vector: Lanes) -
     return types.void(array, types.intp, vector), emit
 
 
-@intrinsic
+@_operation(lambda number, lanes: np.full(len(lanes), number, float))
 def splat(_: Context, number: types.Float, lanes: types.UniTuple) -> Typed:
     """Return a vector with `number` in every lane."""
 
@@ -80,7 +92,7 @@ def splat(_: Context, number: types.Float, lanes: types.UniTuple) -> Typed:
     return Lanes(len(lanes))(types.float64, lanes), emit
 
 
-@intrinsic
+@_operation(lambda array, index, lanes: np.full(len(lanes), array[index]))
 def spread(_: Context, array: types.Array, index: types.Integer, lanes: types.UniTuple) -> Typed:
     """Return a vector with entry number `index` of a contiguous array in every lane."""
 
@@ -91,17 +103,17 @@ def spread(_: Context, array: types.Array, index: types.Integer, lanes: types.Un
     return Lanes(len(lanes))(array, types.intp, lanes), emit
 
 
-@intrinsic
+@_operation(np.add)
 def add(_: Context, a: Lanes, b: Lanes) -> Typed:
     return a(a, b), lambda context, builder, call, args: builder.fadd(*args)
 
 
-@intrinsic
+@_operation(np.multiply)
 def mul(_: Context, a: Lanes, b: Lanes) -> Typed:
     return a(a, b), lambda context, builder, call, args: builder.fmul(*args)
 
 
-@intrinsic
+@_operation(lambda a, b, c: a * b + c)
 def fma(_: Context, a: Lanes, b: Lanes, c: Lanes) -> Typed:
     """Return a * b + c, which LLVM may compute as one fused multiply-add."""
 
@@ -112,7 +124,7 @@ def fma(_: Context, a: Lanes, b: Lanes, c: Lanes) -> Typed:
     return a(a, b, c), emit
 
 
-@intrinsic
+@_operation(lambda a, b, c: c - a * b)
 def fms(_: Context, a: Lanes, b: Lanes, c: Lanes) -> Typed:
     """Return c - a * b, which LLVM may compute as one fused operation."""
 
@@ -123,7 +135,7 @@ def fms(_: Context, a: Lanes, b: Lanes, c: Lanes) -> Typed:
     return a(a, b, c), emit
 
 
-@intrinsic
+@_operation(np.sum)
 def total(_: Context, vector: Lanes) -> Typed:
     """Return the sum of the lanes of a vector."""
 
@@ -138,7 +150,7 @@ def total(_: Context, vector: Lanes) -> Typed:
     return types.float64(vector), emit
 
 
-@intrinsic
+@_operation(lambda *vectors: np.sum(vectors, axis=1))
 def totals(_: Context, a: Lanes, b: Lanes, c: Lanes, d: Lanes) -> Typed:
     """Return the vector (sum(a), sum(b), sum(c), sum(d)), for four vectors of four lanes.
 
