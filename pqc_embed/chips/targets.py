@@ -4,7 +4,7 @@ from collections.abc import Hashable
 
 import rustworkx as rx
 from qiskit.circuit import Gate, Measure
-from qiskit.transpiler import Target
+from qiskit.transpiler import InstructionProperties, Target
 
 from pqc_embed._compat.aer import BINDS_LATE
 from pqc_embed.chips.calibration import TIMING
@@ -24,6 +24,12 @@ def calibration(target: Target) -> Hashable:
     lifetimes = tuple([each and (each.t1, each.t2) for each in target.qubit_properties or ()])
     coupling = target.build_coupling_map()
     return target.num_qubits, target.dt, uses, lifetimes, coupling and tuple(coupling.get_edges())
+
+
+def use_of(target: Target, name: str, qubits: Qubits) -> InstructionProperties | None:
+    """Return an operation's error and duration here. The key None states them for all qubits."""
+    uses = target.get(name, {})
+    return uses.get(qubits, uses.get(None))
 
 
 def _width(target: Target, name: str) -> int | None:
@@ -105,7 +111,10 @@ def live_part(target: Target, names: set[str]) -> Target:
         2: list(target.build_coupling_map().get_edges()),
     }
     uses = {
-        name: dict.fromkeys(everywhere[width]) if None in target[name] else dict(target[name])
+        name: {
+            qubits: use_of(target, name, qubits)
+            for qubits in (everywhere[width] if None in target[name] else target[name])
+        }
         for name in sorted(names)
         if (width := _width(target, name)) in everywhere
     }
@@ -131,7 +140,7 @@ def live_part(target: Target, names: set[str]) -> Target:
 
 def error_of(target: Target, qubits: Qubits, names: set[str]) -> float:
     """Return the largest error of these operations on these qubits."""
-    uses = (target[name].get(qubits) for name in names if name in target)
+    uses = (use_of(target, name, qubits) for name in names)
     return max((use.error or 0.0 for use in uses if use is not None), default=0.0)
 
 

@@ -4,11 +4,13 @@ import warnings
 from collections import OrderedDict
 from collections.abc import Collection, Hashable
 
+from qiskit import QuantumCircuit
 from qiskit.transpiler import Target
 from qiskit_aer.noise import NoiseModel
 
 from pqc_embed.chips import targets
 from pqc_embed.chips.stored_backend import StoredBackend
+from pqc_embed.devices.qiskit.pre_layout_rewrites import active_qubits, listed
 
 _MODELS: OrderedDict[Hashable, NoiseModel] = OrderedDict()
 _MODELS_KEPT = 32
@@ -20,12 +22,18 @@ def model_of(target: Target) -> NoiseModel:
         return NoiseModel.from_backend(StoredBackend(target))
 
 
-def noise_model(target: Target, qubits: Collection[int]) -> NoiseModel:
-    """Return `NoiseModel.from_backend`, for these qubits alone. A whole chip's is slow."""
+def noise_model(target: Target, circuits: Collection[QuantumCircuit]) -> NoiseModel:
+    """Return `NoiseModel.from_backend`, for the circuits' qubits alone. A whole chip's is slow."""
+    qubits = set().union(*map(active_qubits, circuits))
     uses = {
-        name: {on: use for on, use in target[name].items() if on and set(on) <= set(qubits)}
+        name: {on: use for on, use in target[name].items() if on and set(on) <= qubits}
         for name in sorted(target.operation_names)
     }
+    # Aer reads only the errors that name their qubits.
+    if everywhere := {name: use for name in uses if (use := target[name].get(None))}:
+        for operation, on, _ in (gate for circuit in circuits for gate in listed(circuit)):
+            if operation.name in everywhere:
+                uses[operation.name].setdefault(on, everywhere[operation.name])
     part = targets.with_uses(target, uses)
     key = targets.calibration(part)
     found = _MODELS[key] = _MODELS.pop(key, None) or model_of(part)

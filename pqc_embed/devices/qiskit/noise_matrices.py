@@ -125,7 +125,7 @@ class NoiseMatrices:
         wait = (gate.operation.duration, gate.operation.unit) if name == "delay" else None
         if target is None:
             return self.model_key, name, qubits, wait
-        use = target[name].get(qubits) if name in target else None
+        use = targets.use_of(target, name, qubits)
         own = [target.qubit_properties[qubit] for qubit in qubits if target.qubit_properties]
         lifetimes = tuple(each and (each.t1, each.t2, each.frequency) for each in own)
         return name, len(qubits), use and (use.error, use.duration), lifetimes, wait, target.dt
@@ -135,8 +135,8 @@ class NoiseMatrices:
             return self.model
         uses: dict[str, dict[tuple[int, ...], object]] = {}
         for operation, qubits, _ in gates:
-            if operation.name in self.target and qubits in self.target[operation.name]:
-                uses.setdefault(operation.name, {})[qubits] = self.target[operation.name][qubits]
+            if (use := targets.use_of(self.target, operation.name, qubits)) is not None:
+                uses.setdefault(operation.name, {})[qubits] = use
         return model_of(targets.with_uses(self.target, uses))
 
     def after(self, gates: list[Instruction]) -> list[Array | None]:

@@ -197,7 +197,7 @@ class Simulator(AerSimulator):
         active = [active_qubits(circuit) for circuit in circuits]
         noise = options.get("noise_model") or chosen_noise_model(self.inner)
         if noise is None and _is_fake(self.inner):
-            noise = noise_model(self.inner.target, set().union(*active))
+            noise = noise_model(self.inner.target, circuits)
         if noise is not None:
             options["noise_model"] = noise
         width, names = max(map(len, active)), {name for c in circuits for name in c.count_ops()}
