@@ -19,7 +19,7 @@ from pqc_embed.lowering.no_derivative import NoDerivative, check_traceable, with
 from pqc_embed.lowering.parameters import is_traced
 from pqc_embed.lowering.rotations import as_pauli_rotations, is_rotation
 from pqc_embed.lowering.rules import core_rule, rule_for
-from pqc_embed.lowering.synthesis import differentiable_state, to_first_order
+from pqc_embed.lowering.synthesis import differentiable_state, to_first_order, with_traceable_matrix
 from pqc_embed.lowering.tapes import single_tape, trainable_operations, with_operations
 from pqc_embed.lowering.tensors import detached
 from pqc_embed.lowering.visible_parameters import with_visible_parameters
@@ -103,7 +103,9 @@ class ToRotations:
             return [op]  # The caller splits the batch, and then each row comes here alone.
         if self._is_fresh_state(op):
             return list(differentiable_state(op.data[0], op.wires))
-        return (to_first_order(op) if self.first_order else None) or without_derivative(op)
+        if (traceable := with_traceable_matrix(op)) is not op and self.keep(traceable):
+            return [traceable]
+        return (to_first_order(traceable) if self.first_order else None) or without_derivative(op)
 
     def _is_short(self, op: Operator) -> bool:
         return not isinstance(op, qml.PauliRot | qml.MultiRZ) or self.keep(op)

@@ -12,9 +12,19 @@ from pennylane.typing import TensorLike
 from pennylane.wires import Wires
 
 from pqc_embed import _checks
+from pqc_embed._types import Array
 from pqc_embed.lowering.tensors import real_part
 
 _PAULIS = {letter: getattr(qml, letter).compute_matrix() for letter in "IXYZ"}
+
+
+def pauli_basis(n_wires: int) -> tuple[list[str], Array]:
+    """Return every Pauli word on so many wires, in alphabetical order, and their matrices."""
+    _checks.fits_in_memory(
+        f"The gradient by a matrix on {n_wires} wires", 64 * 16**n_wires, "Use fewer wires."
+    )
+    words = ["".join(word) for word in product("IXYZ", repeat=n_wires)]
+    return words, np.array([reduce(np.kron, [_PAULIS[p] for p in word]) for word in words])
 
 
 def pauli_terms(matrix: TensorLike, wires: Wires) -> Iterator[tuple[str, TensorLike]]:
@@ -23,11 +33,8 @@ def pauli_terms(matrix: TensorLike, wires: Wires) -> Iterator[tuple[str, TensorL
     Words with a zero coefficient are included, because the derivative of that coefficient may be
     nonzero.
     """
-    _checks.fits_in_memory(
-        f"The gradient by a matrix on {len(wires)} wires", 64 * 16 ** len(wires), "Use fewer wires."
-    )
-    words = ["".join(word) for word in product("IXYZ", repeat=len(wires))]
-    basis = np.array([reduce(np.kron, [_PAULIS[p] for p in word]).conj().ravel() for word in words])
+    words, matrices = pauli_basis(len(wires))
+    basis = matrices.conj().reshape(len(words), -1)
     flat = qml.math.reshape(qml.math.cast(matrix, "complex128"), (-1,))
     coefficients = qml.math.dot(qml.math.convert_like(basis + 0j, flat), flat) / 2 ** len(wires)
     return ((word, coefficients[k]) for k, word in enumerate(words))

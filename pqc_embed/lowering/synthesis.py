@@ -11,11 +11,14 @@ from scipy.sparse import issparse
 from pqc_embed._compat.traced_tensor_errors import unless_untraceable
 from pqc_embed._types import Tensor
 from pqc_embed.lowering.multiplexers import along_gray_code, multiplexed_rotation
-from pqc_embed.lowering.observables import pauli_terms
+from pqc_embed.lowering.observables import pauli_basis, pauli_terms
 from pqc_embed.lowering.parameters import parameters, rebind
 from pqc_embed.lowering.rotations import generator_terms, is_rotation, pauli_rotation
 from pqc_embed.lowering.tensors import detached, real_part, to_numpy
-from pqc_embed.lowering.wrappers import core_of
+from pqc_embed.lowering.wrappers import core_of, has_whole_power, is_wrapper, with_base
+
+# For a matrix of norm 1/4, the Taylor series of its exponential is then off by 2e-18.
+_TAYLOR_TERMS = 12
 
 
 def differentiable_state(state: Tensor, wires: Wires) -> Iterator[Operator]:
@@ -60,6 +63,31 @@ def state_with_fixed_gates(op: qml.StatePrep) -> Iterator[Operator]:
         if not is_real:
             phases = np.angle(halves).mean(axis=-1)
             yield from along_gray_code(qml.RZ, phases[..., 1] - phases[..., 0], wires)
+
+
+def _special_unitary_matrix(theta: Tensor, n_wires: int) -> Tensor:
+    """Return exp(i sum_k theta_k P_k) by scaling and squaring, which takes only products."""
+    _, paulis = pauli_basis(n_wires)
+    n_squarings = max(0, np.frexp(4 * np.abs(to_numpy(theta)).sum())[1])
+    small = qml.math.tensordot(theta, 1j * paulis[1:] / 2.0**n_squarings, axes=1)
+    matrix = paulis[0]
+    for k in range(_TAYLOR_TERMS, 0, -1):
+        matrix = paulis[0] + small @ matrix / k
+    for _ in range(n_squarings):
+        matrix = matrix @ matrix
+    return matrix
+
+
+def with_traceable_matrix(op: Operator, power: int = 1) -> Operator:
+    """Return the gate, with a `SpecialUnitary` in it given by a matrix that autograd can trace."""
+    is_special = isinstance(core_of(op), qml.SpecialUnitary)
+    if not is_special or qml.math.get_interface(*op.data) != "autograd":
+        return op
+    if has_whole_power(op):
+        return with_traceable_matrix(op.base, power * op.z)
+    if is_wrapper(op):
+        return with_base(op, with_traceable_matrix(op.base, power), {})
+    return qml.QubitUnitary(_special_unitary_matrix(power * op.data[0], len(op.wires)), op.wires)
 
 
 def has_differentiable_matrix(op: Operator) -> bool:

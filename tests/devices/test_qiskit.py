@@ -355,10 +355,10 @@ def test_parameter_shift_takes_no_finite_differences():
     np.testing.assert_allclose(found, expected, atol=0.15)
 
     def without_rule(t):
-        qml.SpecialUnitary(t, 0)
+        qml.BlockEncode(qml.math.diag(t[:2] / 3), [0, 1])
         return qml.expval(qml.Z(0))
 
-    with pytest.raises(DeviceError, match="parameter of SpecialUnitary"):
+    with pytest.raises(DeviceError, match="parameter of BlockEncode"):
         derivative(sampled(without_rule), np.ones(3), "autograd")
 
 

@@ -239,7 +239,7 @@ def test_torch_layer():
     [
         (lambda x: qml.purity(0), "purity"),
         (lambda x: (qml.BitFlip(x, 0), qml.expval(qml.Z(0)))[1], "BitFlip"),
-        (lambda x: (qml.SpecialUnitary(x * np.ones(3), 0), qml.expval(qml.Z(0)))[1], "Special"),
+        (lambda x: (qml.BlockEncode(x * np.eye(2), [0, 1]), qml.expval(qml.Z(0)))[1], "Block"),
         (lambda x: (qml.measure(0), qml.expval(qml.Z(0)))[1], "MidMeasure"),
     ],
 )
