@@ -35,6 +35,7 @@ from pqc_embed.lowering.mid_circuit import deferred
 from pqc_embed.lowering.no_derivative import gate_name
 from pqc_embed.lowering.own_operations import Template
 from pqc_embed.lowering.parameters import rebind
+from pqc_embed.lowering.plain_labels import with_plain_labels
 from pqc_embed.lowering.rotations import has_shift_rule, is_rotation
 from pqc_embed.lowering.tapes import (
     copy_tape,
@@ -120,7 +121,7 @@ class Guard:
     def _lower(self, tape: QuantumScript, device: OurDevice) -> Batch:
         if copies := split_shots(tape):
             return qml.transform(self._lower)(copies, device)
-        tape = with_measured_wires(tape, device.wires)
+        tape = with_measured_wires(with_plain_labels(tape), device.wires)
         tape = deferred(tape) if device.simulates else tape
         return linear_in_rotations(tape, has_shift_rule, device.name, self.first_order)
 

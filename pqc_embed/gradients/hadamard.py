@@ -22,6 +22,7 @@ from pqc_embed import _checks
 from pqc_embed._compat.call_stack import running_execution
 from pqc_embed._compat.default_qubit import keeping_rows_apart
 from pqc_embed._compat.queue_lock import locked
+from pqc_embed._compat.wire_labels import plain_label
 from pqc_embed._types import Batch, Tensor, Wire
 from pqc_embed.circuits.hadamard_batch import controlled_generator
 from pqc_embed.gradients.hadamard_expansion import DeviceWires, expand, is_linear
@@ -66,19 +67,20 @@ def choose_ancilla(tape: QuantumScript, aux_wire: Wire, device_wires: WiresLike 
     for op in tape.operations:
         if isinstance(op, DeviceWires) and device_wires is None:
             device_wires = op.available
-    used = {wire for op in tape.operations for wire in op.wires}
+    used = {plain_label(wire) for op in tape.operations for wire in op.wires}
+    own = {plain_label(wire): wire for wire in (() if device_wires is None else device_wires)}
     # Probabilities of all the device's wires include idle ones, which can still be the ancilla.
-    everything = set(() if device_wires is None else device_wires)
     for each in tape.measurements:
         plain = isinstance(each, ProbabilityMP) and each.obs is None
-        if not (plain and set(each.wires) == everything):
-            used.update(each.wires)
+        measured = set(map(plain_label, each.wires))
+        if not (plain and measured == set(own)):
+            used |= measured
     if aux_wire is None and device_wires is None:
         return next(wire for wire in count() if wire not in used)
     candidates = Wires(device_wires if aux_wire is None else aux_wire)
-    for wire in candidates:
+    for wire in map(plain_label, candidates):
         if wire not in used:
-            return wire
+            return own.get(wire, wire)
     raise ValueError(
         f"hadamard_test needs a free wire for its ancilla, but the circuit uses all of "
         f"{candidates.tolist()}. The test needs one more wire than the circuit, and a second "

@@ -9,11 +9,13 @@ from pennylane.wires import Wires, WiresLike
 from pqc_embed import _checks
 from pqc_embed._compat.call_stack import running_execution
 from pqc_embed._compat.queue_lock import locked
+from pqc_embed._compat.wire_labels import tensor_labels
 from pqc_embed._types import Batch, Wire
 from pqc_embed.gradients.hadamard_readout import READOUTS
 from pqc_embed.lowering.differentiable import as_rotations
 from pqc_embed.lowering.measured_wires import with_measured_wires
 from pqc_embed.lowering.observables import as_sentence
+from pqc_embed.lowering.plain_labels import with_plain_labels
 from pqc_embed.lowering.rotations import is_rotation
 from pqc_embed.lowering.synthesis import is_exponential_under_autograd
 from pqc_embed.lowering.tapes import copy_tape, split_shots
@@ -82,16 +84,20 @@ def expand(
             of_gates = {k for k in tape.trainable_params if tape.par_info[k]["op_idx"] < n_gates}
             tape = copy_tape(tape, measurements=measurements)
             tape.trainable_params = sorted({*of_gates, *tape.trainable_params})
-    told = device_wires is not None or DeviceWires in map(type, tape.operations[-1:])
+    carried = [op.available for op in tape.operations[-1:] if isinstance(op, DeviceWires)]
+    told = next(iter(carried), None) if device_wires is None else Wires(device_wires)
     running = running_execution()
     available = running and running.device.wires
+    # Another's device that is itself labelled by tensors knows its wires only by those.
+    if not tensor_labels(available or told or ()):
+        tape = with_plain_labels(tape)
     # The result of a transform that is applied, not used as `diff_method`, may be differentiated.
     first_order = bool(running and running.max_diff == 1 and not running.has_final_transform)
-    if known := available or device_wires:
-        tape = with_measured_wires(tape, Wires(known))
+    if known := available or told:
+        tape = with_measured_wires(tape, known)
     elif aux_wire is None:
         tape = with_measured_wires(tape, None)
-    if available and not told:
+    if available and told is None:
         ops = [*tape.operations, DeviceWires(available)]
         tape = tape.copy(operations=ops, trainable_params=tape.trainable_params)
     is_applied = running is not None and running.has_final_transform

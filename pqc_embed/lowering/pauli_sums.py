@@ -7,13 +7,14 @@ from functools import cached_property
 
 import numpy as np
 import pennylane as qml
-from pennylane.measurements import ExpectationMP
+from pennylane.measurements import ExpectationMP, MeasurementProcess
 from pennylane.operation import Operator
 from pennylane.pauli import PauliWord
 from pennylane.tape import QuantumScript
 from pennylane.wires import Wires
 
 from pqc_embed._types import Array
+from pqc_embed.lowering.tensors import to_numpy
 
 _SUMS: OrderedDict[Hashable, "PauliSum | None"] = OrderedDict()
 _SUMS_KEPT = 32
@@ -41,6 +42,17 @@ class Basis:
 class PauliSum:
     constant: float
     bases: list[Basis]
+
+
+def single_word(measurement: MeasurementProcess) -> tuple[PauliWord, float] | None:
+    """Return the word and its factor, if the observable is a multiple of one Pauli word.
+
+    Its outcomes are then that factor and its negative, however many wires it has.
+    """
+    if len(sentence := getattr(measurement.obs, "pauli_rep", None) or {}) != 1:
+        return None
+    ((word, factor),) = sentence.items()
+    return word, float(to_numpy(factor).real)
 
 
 def _grouped(measurement: ExpectationMP) -> PauliSum | None:

@@ -20,6 +20,7 @@ from qiskit_aer.noise import NoiseModel
 from pqc_embed import _checks
 from pqc_embed._compat.credentials import is_simulated
 from pqc_embed._compat.queue_lock import locked
+from pqc_embed._compat.wire_labels import device_wires
 from pqc_embed._types import Array, Batch, Seed, Wire
 from pqc_embed.devices.qiskit import (
     contraction,
@@ -33,6 +34,7 @@ from pqc_embed.devices.qiskit.sampling import BackendLike, Pub, Sampling
 from pqc_embed.devices.qiskit.transpiling import Transpiled, Transpiler, transpiler_for
 from pqc_embed.gradients.guard import Guard, OurDevice, guarded
 from pqc_embed.lowering.batches import split_rows, stack_rows
+from pqc_embed.lowering.plain_labels import with_plain_labels
 from pqc_embed.lowering.tapes import single_tape
 
 
@@ -44,6 +46,7 @@ def _prepare(tape: QuantumScript, wires: Wires | None) -> Batch:
             f"`shots` must be a number on {NAME}, which samples, got None. Pass, say, shots=1000, "
             "or use pqc_embed.tree for exact results."
         )
+    tape = with_plain_labels(tape)
     if wires is not None:
         preprocess.validate_device_wires(tape, wires=wires, name=NAME)
     asked = measurements.checked(tape, wires)
@@ -127,7 +130,7 @@ class QiskitDevice(Device):
         backend: BackendLike = None,
         seed: Seed = None,
     ) -> None:
-        super().__init__(wires=wires, shots=shots)
+        super().__init__(wires=device_wires(wires), shots=shots)
         self._sampling = Sampling(backend)
         seed = self._sampling.seed if seed is None else seed
         self._rng = _checks.generator(seed)

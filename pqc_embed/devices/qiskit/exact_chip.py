@@ -59,7 +59,7 @@ def _reading(term: Term, tape: QuantumScript) -> Reading:
         raise DeviceError(
             f"The measurement {term} is not supported without shots on {NAME}. Give it shots."
         )
-    return measurements.exact(term, tape)
+    return measurements.by_outcomes(term, tape)
 
 
 def _values(ops: Sequence[Operator], columns: Array, n_rows: int) -> Values:

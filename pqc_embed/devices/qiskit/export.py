@@ -6,6 +6,7 @@ from pennylane.wires import Wires
 from qiskit import QuantumCircuit
 from qiskit.circuit import ParameterVector
 
+from pqc_embed._compat.wire_labels import plain_wires
 from pqc_embed._types import Reuse
 from pqc_embed.circuits.row_preparation import MixedDataset
 from pqc_embed.devices.qiskit.conversion import Angle, angles, convert, qubit_numbers, structure
@@ -14,6 +15,7 @@ from pqc_embed.devices.qiskit.measurements import Readout, checked
 from pqc_embed.devices.qiskit.sampling import BackendLike, ChosenBackend
 from pqc_embed.devices.qiskit.transpiling import Transpiler, transpiler_for
 from pqc_embed.lowering.own_operations import RY
+from pqc_embed.lowering.plain_labels import with_plain_labels
 from pqc_embed.transforms.qubit_reuse import reused
 
 
@@ -32,6 +34,7 @@ def as_circuit(
     tape: QuantumScript, device_wires: Wires | None, reuse: Reuse, transpiler: Transpiler | None
 ) -> QuantumCircuit:
     """Return the circuit, transpiled if there is a `transpiler`. "auto" goes by its qubits."""
+    tape, device_wires = with_plain_labels(tape), device_wires and plain_wires(device_wires)
     ops, row = tape.operations, ParameterVector("row")
     if ops and isinstance(first := ops[0], MixedDataset):
         if first.mapped:

@@ -19,6 +19,7 @@ from pqc_embed._types import Array, Wire
 from pqc_embed.devices.qiskit.gates import lowered, refuse
 from pqc_embed.lowering.measured_wires import wire_order
 from pqc_embed.lowering.parameters import without_tensors
+from pqc_embed.lowering.pauli_sums import single_word
 from pqc_embed.lowering.tensors import to_numpy
 
 _SAMPLED = (mp.ExpectationMP, mp.VarianceMP, mp.ProbabilityMP, mp.SampleMP, mp.CountsMP)
@@ -76,6 +77,11 @@ def _summands(observable: Operator) -> Iterator[tuple[Array | float, Term]]:
         yield 1.0, qml.expval(observable)
 
 
+def _is_variance_of_word(measurement: mp.MeasurementProcess) -> bool:
+    """Such a variance follows from the word's mean, with no list of eigenvalues."""
+    return isinstance(measurement, mp.VarianceMP) and single_word(measurement) is not None
+
+
 def _needs(term: Term) -> dict[Wire, Hashable]:
     """Return a name for the basis in which each wire must be read."""
     if isinstance(term, PauliWord):
@@ -131,7 +137,8 @@ class Readout:
         # Each measurement is a sum of terms. A term has a factor, and a place unless it is 1.
         self._sums = [
             [(c, self._place(term)) for c, term in _summands(each.obs)]
-            if isinstance(each, mp.ExpectationMP) and each.obs is not None
+            if (isinstance(each, mp.ExpectationMP) and each.obs is not None)
+            or _is_variance_of_word(each)
             else [(1.0, self._place(each))]
             for each in tape.measurements
         ]
@@ -154,6 +161,8 @@ class Readout:
             if isinstance(each, mp.ExpectationMP):
                 weighted = (c * np.asarray(x) for (c, _), x in zip(terms, parts, strict=True))
                 found: Result = sum(weighted, np.zeros(rows or 1))
+            elif _is_variance_of_word(each):
+                found = terms[0][0] ** 2 * (np.ones(rows or 1) - np.square(parts[0]))
             else:
                 (found,) = parts
             results.append(found if rows else found[0])

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import pennylane as qml
+from autograd.tracer import isbox
 from pennylane.devices import Device, ExecutionConfig, preprocess
 from pennylane.devices.modifiers import simulator_tracking, single_tape_support
 from pennylane.exceptions import DeviceError
@@ -19,6 +20,7 @@ from pennylane.wires import WiresLike
 from pqc_embed import _checks
 from pqc_embed._compat.queue_lock import locked
 from pqc_embed._compat.torch_interface import RaggedGradients
+from pqc_embed._compat.wire_labels import device_wires
 from pqc_embed._types import Batch, Seed
 from pqc_embed.circuits.hadamard_batch import HadamardBatch, n_circuits
 from pqc_embed.devices.tree import execution, hadamard_batch
@@ -31,6 +33,7 @@ from pqc_embed.lowering.measured_wires import with_measured_wires
 from pqc_embed.lowering.mid_circuit import deferred
 from pqc_embed.lowering.parameters import is_traced, parameters, without_tensors
 from pqc_embed.lowering.pauli_sums import sampled_sum
+from pqc_embed.lowering.plain_labels import with_plain_labels
 from pqc_embed.lowering.state_operations import StatePrep
 from pqc_embed.lowering.tapes import single_tape
 from pqc_embed.lowering.tensors import to_numpy
@@ -121,7 +124,7 @@ def _prepare(tape: QuantumScript, device: Device, config: ExecutionConfig) -> Ba
 
     The others are skipped because each transform costs as much as a small simulation.
     """
-    steps = []
+    steps, tape = [], with_plain_labels(tape)
     if tape.shots:
         # Refuse an unsupported measurement first. Otherwise the tape would be split, and its other
         # measurements would go on to a gradient.
@@ -163,6 +166,7 @@ def _prepare_for_chip(
     tape: QuantumScript, device: Device, chip: "ExactChip", config: ExecutionConfig
 ) -> Batch:
     """Preprocess a tape so that it keeps the gates that "pqc_embed.qiskit" would send."""
+    tape = with_plain_labels(tape)
     if device.wires is not None:
         preprocess.validate_device_wires(tape, wires=device.wires, name=NAME)
     tape = with_measured_wires(tape, device.wires)
@@ -178,6 +182,13 @@ def _prepare_for_chip(
 def _is_fixed_and_linear(measurement: MeasurementProcess) -> bool:
     fixed = measurement.obs is None or not _trainable(measurement.obs)
     return isinstance(measurement, LINEAR) and fixed
+
+
+def _gradient_follows(circuits: QuantumScriptBatch, config: ExecutionConfig | None) -> bool:
+    """Whether `compute_vjp` is sure to be called next. PyTorch does not tell."""
+    if not (config and config.use_device_gradient):
+        return False
+    return config.grad_on_execution or any(isbox(v) for tape in circuits for v in tape.data)
 
 
 @simulator_tracking
@@ -214,7 +225,7 @@ class TreeDevice(Device):
         *,
         backend: "BackendLike" = None,
     ) -> None:
-        super().__init__(wires=wires, shots=shots)
+        super().__init__(wires=device_wires(wires), shots=shots)
         self._rng = _checks.generator(seed)
         if backend is not None:
             from pqc_embed.devices.qiskit.exact_chip import ExactChip
@@ -233,7 +244,7 @@ class TreeDevice(Device):
     def holds(self, tape: QuantumScript) -> bool:
         # The errors of other devices ask this before they advise this one.
         try:
-            return execution.holds(_with_given_state(deferred(tape)))
+            return execution.holds(_with_given_state(deferred(with_plain_labels(tape))))
         except ValueError:  # PennyLane refuses to defer a postselection.
             return False
 
@@ -305,11 +316,12 @@ class TreeDevice(Device):
     ) -> ResultBatch:
         if self._chip:
             return self._chip.execute(circuits, self._rng)
-        for_vjp = bool(execution_config and execution_config.use_device_gradient)
         if not any(
             isinstance(op, HadamardBatch) for tape in circuits for op in tape.operations[1:2]
         ):
-            return execution.execute(circuits, self._rng, for_vjp)
+            return execution.execute(
+                circuits, self._rng, _gradient_follows(circuits, execution_config)
+            )
         return tuple(map(self._read_hadamard_batch, circuits))
 
     @locked

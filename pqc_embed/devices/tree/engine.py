@@ -44,6 +44,11 @@ def warn_if_slow(multiplications: float) -> None:
     _checks.warn_if_slow("This call on pqc_embed.tree", multiplications / _SPEED, lambda: remedy)
 
 
+def _check_workspace(n_bytes: int) -> None:
+    remedy = "Use fewer gates on wide clusters, or for a gradient diff_method='parameter-shift'."
+    _checks.fits_in_memory("This circuit on pqc_embed.tree", n_bytes, remedy)
+
+
 class Evaluation:
     """A plan together with the angles to evaluate it at.
 
@@ -106,11 +111,7 @@ class Run(Evaluation):
         affordable_chunks = n_rows * self.plan.work_per_row // _CHUNK_WORK
         n_chunks = min(_MAX_CHUNKS, len(starts) // 4, affordable_chunks)
         n_threads = min(n_chunks, numba.config.NUMBA_NUM_THREADS)
-        _checks.fits_in_memory(
-            "This circuit on pqc_embed.tree",
-            n_bytes * width * max(1, n_threads),
-            "Use fewer gates on wide clusters, or for a gradient diff_method='parameter-shift'.",
-        )
+        _check_workspace(n_bytes * width * max(1, n_threads))
         lanes = 1 if width > 1 else _ONE_LANE_SLOWDOWN
         passes = 1 if len(layouts) == 1 else 4
         warn_if_slow(n_rows * self.plan.work_per_row * lanes * passes / max(1, n_threads))
@@ -166,6 +167,10 @@ class Run(Evaluation):
 
         means = self._map(job, layout)
         return values if mixture is None else np.array(means).sum(axis=0)[None]
+
+    def check_gradient(self) -> None:
+        """Refuse a gradient of which memory cannot hold even one row."""
+        _check_workspace(8 * (self.plan.keeping.size + self.plan.reusing.size))
 
     def gradients(self, cotangents: Array, by_rows: bool) -> tuple[Array, Array, float]:
         """Differentiate sum(cotangents * values) with one forward and one backward pass.

@@ -126,6 +126,8 @@ class _Together:
         if not self._requests:
             return self._results(np.zeros((1, 0)))
         run = _make_run(self._structure, self._requests, self._first)
+        if for_vjp and len(self._readings) == 1:  # A gradient takes one tape at a time.
+            run.check_gradient()
         return self._results(_values(run, for_vjp and any(map(isbox, self._first.data))))
 
 
@@ -188,7 +190,7 @@ def execute(
     """Return the result of each tape.
 
     Consecutive tapes over the same rows run as one contraction, so that their common work is done
-    once. `for_vjp` says that the device gradient is in use, so that a call to `vjp` may follow.
+    once. `for_vjp` says that a call to `vjp` will follow.
     """
     results: list[Result] = []
     groups = groupby(
@@ -277,6 +279,6 @@ def holds(tape: QuantumScript) -> bool:
         readings = [measurements.exact(m, tape) for m in tape.measurements]
         requests = _requests(structure, structure.share(ops), readings)
         plan_for(tuple(structure.pieces), tuple(requests))
-    except DeviceError:
+    except (DeviceError, MemoryError):
         return False
     return True

@@ -6,6 +6,8 @@ axes, and calls the device once for each of their entries.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 
 import jax
 import numpy as np
@@ -67,7 +69,7 @@ def execute(
         ]
         return new
 
-    def forward(values: Arrays) -> Arrays:
+    def forward(values: Arrays, config: ExecutionConfig = config) -> Arrays:
         result = device.execute(tape_with(values), config)
         return result if has_many_results else (result,)
 
@@ -98,7 +100,9 @@ def execute(
         like = tuple(jax.ShapeDtypeStruct(value.shape, value.dtype) for value in values)
         return (_call(backward, like, values, cotangents),)
 
-    run.defvjp(lambda values: (_call(forward, shapes, values), values), pull_back)
+    # The device can refuse a gradient that is too large, before it spends time on the value.
+    before_gradient = partial(forward, config=replace(config, grad_on_execution=True))
+    run.defvjp(lambda values: (_call(before_gradient, shapes, values), values), pull_back)
     results = run(tuple(tape[k].data[i] for k, i in positions))
     return results if has_many_results else results[0]
 

@@ -12,6 +12,7 @@ from pennylane import measurements as mp
 from pennylane.exceptions import DeviceError
 from pennylane.measurements import MeasurementProcess
 from pennylane.operation import Operator
+from pennylane.pauli import PauliSentence, PauliWord
 from pennylane.tape import QuantumScript
 from pennylane.typing import Result
 from pennylane.wires import Wires
@@ -22,7 +23,7 @@ from pqc_embed.devices.tree import pauli_transfer
 from pqc_embed.devices.tree.gate_fusion import ALL, Ends
 from pqc_embed.lowering.measured_wires import wire_order
 from pqc_embed.lowering.parameters import without_tensors
-from pqc_embed.lowering.pauli_sums import Basis, sampled_sum
+from pqc_embed.lowering.pauli_sums import Basis, sampled_sum, single_word
 
 # These measurements are linear in the density matrix, so the device can differentiate them.
 LINEAR = (mp.ExpectationMP, mp.ProbabilityMP)
@@ -31,6 +32,8 @@ OF_STATE = (mp.DensityMatrixMP, mp.PurityMP, mp.VnEntropyMP, mp.MutualInfoMP)
 # These measurements need only the count of each outcome, so the shots are not drawn one by one.
 _COUNTED = (*LINEAR, mp.VarianceMP)
 _SAMPLED = (*_COUNTED, mp.SampleMP, mp.CountsMP)
+# Past this many wires, a Pauli word is sampled from its mean, and not from all outcomes.
+_MOST_WIRES_OF_OUTCOMES = 20
 Finish = Callable[[Array], Result]
 
 
@@ -69,7 +72,12 @@ def _diagonalizing_gates(measurement: MeasurementProcess, shots: bool) -> list[O
 
 
 def _eigenvalues(measurement: MeasurementProcess) -> Array:
-    observable = measurement.obs
+    observable, n_wires = measurement.obs, len(measurement.wires)
+    _checks.fits_in_memory(
+        f"Listing the eigenvalues of an observable on {n_wires} wires",
+        32 * 2**n_wires,
+        "Measure fewer wires at once, or Pauli words.",
+    )
     return np.real((measurement if observable is None else without_tensors(observable)).eigvals())
 
 
@@ -89,19 +97,35 @@ def _probability_reading(
     )
 
 
+def _ends(word: PauliWord) -> Ends:
+    return tuple((wire, (pauli_transfer.LETTERS.index(letter),)) for wire, letter in word.items())
+
+
+def _mean_reading(sentence: PauliSentence) -> Reading:
+    ends, factors = list(map(_ends, sentence)), np.real(list(sentence.values()))
+    return Reading((), ends, len(ends), lambda v: v @ factors, lambda c: c[..., None] * factors)
+
+
+def _variance_reading(sentence: PauliSentence) -> Reading:
+    mean, square = _mean_reading(sentence), _mean_reading(sentence @ sentence)
+
+    def finish(values: Array) -> Result:
+        return square.finish(values[..., mean.size :]) - mean.finish(values[..., : mean.size]) ** 2
+
+    return Reading((), [*mean.ends, *square.ends], mean.size + square.size, finish)
+
+
 def exact(measurement: MeasurementProcess, tape: QuantumScript) -> Reading:
     """Return the reading of a measurement without shots."""
     observable = measurement.obs
     if isinstance(measurement, mp.ExpectationMP) and getattr(observable, "pauli_rep", None):
+        return _mean_reading(without_tensors(observable).pauli_rep)
+    if isinstance(measurement, mp.VarianceMP) and getattr(observable, "pauli_rep", None):
         sentence = without_tensors(observable).pauli_rep
-        factors = np.real(list(sentence.values()))
-        ends = [
-            tuple((w, (pauli_transfer.LETTERS.index(p),)) for w, p in word.items())
-            for word in sentence
-        ]
-        return Reading((), ends, len(ends), lambda v: v @ factors, lambda c: c[..., None] * factors)
-    wires = measurement.wires or wire_order(tape)
+        if len(sentence) ** 2 <= 2 ** len(measurement.wires):  # It has fewer words than outcomes.
+            return _variance_reading(sentence)
     if isinstance(measurement, OF_STATE):
+        wires = measurement.wires or wire_order(tape)
         # Relabel the wires as 0, 1, ..., because some of PennyLane's entropy measurements use a
         # wire's label as its position.
         order = Wires(range(len(wires)))
@@ -116,6 +140,12 @@ def exact(measurement: MeasurementProcess, tape: QuantumScript) -> Reading:
         )
     if not isinstance(measurement, _COUNTED):
         raise _refuse(measurement, shots=False)
+    return by_outcomes(measurement, tape)
+
+
+def by_outcomes(measurement: MeasurementProcess, tape: QuantumScript) -> Reading:
+    """Return the exact reading of `probs`, `expval` or `var` in the observable's eigenbasis."""
+    wires = measurement.wires or wire_order(tape)
     gates = _diagonalizing_gates(measurement, shots=False)
     if isinstance(measurement, mp.ProbabilityMP):
         return _probability_reading(gates, wires, np.asarray, np.asarray)
@@ -148,6 +178,28 @@ def check_sampled(tape: QuantumScript) -> None:
             raise _refuse(measurement, shots=True)
 
 
+def _sampled_word(tape: QuantumScript, rng: np.random.Generator) -> Reading | None:
+    """Return the reading of a tape if it takes only means and variances of one Pauli word."""
+    moments = [m for m in tape.measurements if isinstance(m, mp.ExpectationMP | mp.VarianceMP)]
+    terms = list(filter(None, map(single_word, moments)))
+    if len(terms) < len(tape.measurements) or len(dict(terms)) > 1:
+        return None
+
+    def draw(chance: Array, shots: int) -> Result:
+        mean = 2 * np.asarray(rng.binomial(shots, chance)) / shots - 1
+        results = tuple(
+            factor * mean if isinstance(m, mp.ExpectationMP) else factor**2 * (1 - mean**2)
+            for m, (_, factor) in zip(moments, terms, strict=True)
+        )
+        return results if len(results) > 1 else results[0]
+
+    def finish(values: Array) -> Result:
+        per_shot_count = tuple(draw((1 + values[..., 0].clip(-1, 1)) / 2, n) for n in tape.shots)
+        return per_shot_count if tape.shots.has_partitioned_shots else per_shot_count[0]
+
+    return Reading((), [_ends(terms[0][0])], 1, finish)
+
+
 def sampled(tape: QuantumScript, rng: np.random.Generator) -> Reading:
     """Return one reading that samples all of a tape's measurements from the same shots.
 
@@ -155,6 +207,8 @@ def sampled(tape: QuantumScript, rng: np.random.Generator) -> Reading:
     """
     check_sampled(tape)
     measurements = tape.measurements
+    if len(measurements[0].wires) > _MOST_WIRES_OF_OUTCOMES and (word := _sampled_word(tape, rng)):
+        return word
     gates: list[Operator] = []
     for measurement in measurements:
         diagonalized = {wire for gate in gates for wire in gate.wires}

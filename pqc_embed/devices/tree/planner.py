@@ -9,7 +9,7 @@ import gc
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
-from math import inf
+from math import inf, prod
 from typing import NamedTuple
 
 import numpy as np
@@ -223,14 +223,16 @@ class StatePlan:
         self._columns: dict[Hashable, int] = {}
         self._splits: dict[Hashable, _Split | None] = {}
         self._tails: list[Circuit] = []
-        self._outputs: list[tuple[bool, int]] = []
+        # An output of the tail has the place -1 here, until the clusters' values are all known.
+        self._outputs: list[Array] = []
         for circuit, ends in groups:
             self._add(circuit, ends)
         self.families = list(self._families.values())
         self.tail = ContractionPlan(self._tails) if self._tails else None
         self.work_per_row += self.tail.work_per_row if self.tail else 0
-        in_tail, places = np.array(self._outputs, int).reshape(-1, 2).T
-        self.outputs = np.where(in_tail, self.n_values + np.cumsum(in_tail) - 1, places)
+        self.outputs = np.concatenate(self._outputs)
+        in_tail = self.outputs < 0
+        self.outputs[in_tail] = self.n_values + np.arange(in_tail.sum())
         del self._families, self._columns, self._splits, self._tails, self._outputs
 
     def _add(self, circuit: list[Gate], ends: list[Ends]) -> None:
@@ -243,8 +245,8 @@ class StatePlan:
             return
         starts = [self._add_cluster(circuit, each) for each in split.clusters] if split else []
         if split and split.tail is None:
-            size = sum(int(np.prod([len(keep) for _, keep in each])) for each in ends)
-            self._outputs += [(False, place) for place in range(starts[0], starts[0] + size)]
+            size = sum(prod(len(keep) for _, keep in each) for each in ends)
+            self._outputs.append(np.arange(starts[0], starts[0] + size))
             return
         rest = (
             _tail_gates(circuit, split, [self.n_columns + k for k in starts]) if split else circuit
@@ -253,7 +255,7 @@ class StatePlan:
             if too_wide((found := schedule(rest, each)).largest):
                 raise _refusal(circuit, each, found.largest)
             self._tails.append((found, each))
-            self._outputs += [(True, 0)] * int(np.prod([len(keep) for _, keep in each]))
+            self._outputs.append(np.full(prod(len(keep) for _, keep in each), -1))
 
     def _add_cluster(self, circuit: list[Gate], cluster: _Cluster) -> int:
         """Add a cluster unless it is there already, and return where its values start."""

@@ -133,6 +133,21 @@ class StateRun(Evaluation):
             count = max(count, _CHUNK_BYTES // (16 * n_rows << family.program.n_qubits))
             yield from ((family, slice(k, k + count)) for k in range(0, len(family.slots), count))
 
+    def _check_memory(self, n_rows: int, both: bool) -> None:
+        families = self.plan.families
+        widest = max(family.program.n_qubits for family in families)
+        # A gradient holds all states of a chunk until its tail has run.
+        held = sum(32 * len(f.slots) << f.program.n_qubits for f in families)
+        _checks.fits_in_memory(
+            f"A state vector of {widest} qubits{' and its gradient' * both} on pqc_embed.tree",
+            ((held if both else 16 * 2**widest) + 16 * self.plan.n_values) * n_rows,
+            "Use fewer qubits" + ", or diff_method='parameter-shift', which needs half." * both,
+        )
+
+    def check_gradient(self) -> None:
+        """Refuse a gradient of which memory cannot hold even one row."""
+        self._check_memory(1, both=True)
+
     def _map(self, job: Callable[[slice, Map], T], both: bool) -> Iterator[T]:
         """Yield `job` of each chunk of rows, in order."""
         plan, n_rows = self.plan, len(self.rows)
@@ -143,14 +158,7 @@ class StateRun(Evaluation):
         chunks = [slice(start, min(start + size, n_rows)) for start in range(0, n_rows, size)]
         is_worth_it = n_rows * plan.work_per_row >= _THREAD_WORK
         n_threads = numba.config.NUMBA_NUM_THREADS if is_worth_it else 1
-        # A gradient holds all states of a chunk until its tail has run.
-        held = sum(32 * len(f.slots) << f.program.n_qubits for f in plan.families)
-        at_once = 1 if widest >= _WIDE_QUBITS else min(n_rows, size * n_threads)
-        _checks.fits_in_memory(
-            f"A state vector of {widest} qubits{' and its gradient' * both} on pqc_embed.tree",
-            (held if both else row_bytes) * at_once,
-            "Use fewer qubits" + ", or diff_method='parameter-shift', which needs half." * both,
-        )
+        self._check_memory(1 if widest >= _WIDE_QUBITS else min(n_rows, size * n_threads), both)
         warn_if_slow(n_rows * plan.work_per_row * (4 if both else 1) / n_threads)
         with _threads(n_threads) as share:
             if widest >= _WIDE_QUBITS:

@@ -1,7 +1,10 @@
 """Reads Pauli expectation values from state vectors, and applies their sum for a gradient."""
 
+from math import prod
+
 import numpy as np
 
+from pqc_embed import _checks
 from pqc_embed._types import Array
 from pqc_embed.devices.tree import pauli_transfer, state_kernels
 from pqc_embed.devices.tree.gate_fusion import ALL
@@ -10,6 +13,8 @@ from pqc_embed.devices.tree.gate_fusion import ALL
 QubitEnds = tuple[tuple[int, tuple[int, ...]], ...]
 # For I, X, Y and Z, these say whether it flips a bit, and whether it gives a 1 a minus sign.
 _FLIPS, _SIGNS = np.array([0, 1, 1, 0]), np.array([0, 0, 1, 1])
+# This was measured, for the tables of a value and its copies on the way to a result.
+_BYTES_PER_VALUE = 112
 
 
 def _codes(values: list[int]) -> Array:
@@ -29,6 +34,12 @@ class StateReading:
     """
 
     def __init__(self, ends: QubitEnds, n_qubits: int) -> None:
+        self.size = prod(len(keep) for _, keep in ends)
+        _checks.fits_in_memory(
+            f"Measuring {len(ends)} wires together on pqc_embed.tree",
+            16 * 2**n_qubits + _BYTES_PER_VALUE * self.size,
+            "Measure fewer wires at once, or Pauli words.",
+        )
         binned = [qubit for qubit, keep in ends if len(keep) > 1]
         free = [qubit for qubit, keep in ends if keep == ALL]
         single = {qubit: keep[0] for qubit, keep in ends if len(keep) == 1}
@@ -48,7 +59,6 @@ class StateReading:
             y = np.add.outer(y, letters == 2).ravel()
         self._places = x * self._shape[1] + z
         self._phases = self._shape[1] * np.array([1, 1j, -1, -1j])[y % 4]
-        self.size = len(y)
 
     def values(self, states: Array) -> Array:
         """Return the words' values for each row. `states` has a leading axis of length 1."""
