@@ -89,6 +89,8 @@ def test_seeds_and_named_wires():
     assert f"{first.value:.6f}" in str(first)
 
 
+# Qiskit loads every transpiler plugin, among them deprecated ones of IBM's Runtime.
+@pytest.mark.filterwarnings("ignore:Since backends now support running jobs:DeprecationWarning")
 def test_noisy_device_objects_are_refused():
     from qiskit.providers.fake_provider import GenericBackendV2
     from qiskit_aer.noise import NoiseModel
