@@ -153,7 +153,10 @@ def test_too_few_steps_warn():
 
 
 def test_a_fit_that_cannot_move_warns():
-    with pytest.warns(ConvergenceWarning, match="could not move"):
+    with (
+        pytest.warns(UserWarning, match="almost no signal"),
+        pytest.warns(ConvergenceWarning, match="could not move"),
+    ):
         classifier(noise=pe.Depolarizing(0.5), max_iter=100).fit(X, Y > 0)
 
 
