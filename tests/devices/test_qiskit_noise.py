@@ -77,7 +77,7 @@ def test_values_and_gradients_equal_aers(name, n, layout, reuse):
 def test_the_model_for_some_qubits_is_aers_own_for_the_whole_chip():
     chip, ansatz = fake("FakeManilaV2"), pe.Hierarchical(3)
     args = pe.model_qnode(ansatz), chip, ansatz.initial_weights(0), np.ones(3)
-    part = noise_model(chip.target, active_qubits(pe.to_qiskit(args[0], backend=chip)(*args[2:])))
+    part = noise_model(chip.target, [pe.to_qiskit(args[0], backend=chip)(*args[2:])])
     assert_allclose(by_aer(*args, model=part), by_aer(*args), 0, 1e-15)
 
 
