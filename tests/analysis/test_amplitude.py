@@ -91,6 +91,8 @@ def test_seeds_and_named_wires():
 
 # Qiskit loads every transpiler plugin, among them deprecated ones of IBM's Runtime.
 @pytest.mark.filterwarnings("ignore:Since backends now support running jobs:DeprecationWarning")
+# Aer remarks on a noiseless backend's missing relaxation times.
+@pytest.mark.filterwarnings("ignore:Qiskit backend .* has no QubitProperties:UserWarning")
 def test_noisy_device_objects_are_refused():
     from qiskit.providers.fake_provider import GenericBackendV2
     from qiskit_aer.noise import NoiseModel
