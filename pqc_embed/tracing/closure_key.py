@@ -47,6 +47,7 @@ def _has_instruction(code: CodeType, name: str) -> bool:
 
 def _is_trusted(value: object) -> bool:
     """Whether this is a module, a class or a function of one of the libraries."""
+    homes: list[object]
     if isinstance(value, ModuleType):
         homes = [value.__name__]
     elif isinstance(value, FunctionType):  # `functools.wraps` gives a wrapper another's module.

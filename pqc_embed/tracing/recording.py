@@ -23,6 +23,7 @@ from pqc_embed._types import Array, Tensor, Weights
 from pqc_embed.lowering.own_operations import PAULI_ROTATIONS, Gate
 from pqc_embed.lowering.parameters import parameters, rebind
 from pqc_embed.lowering.plain_gates import plain_gates
+from pqc_embed.lowering.plain_labels import with_plain_labels
 from pqc_embed.lowering.state_operations import StatePrep
 from pqc_embed.lowering.tensors import concrete
 from pqc_embed.lowering.wrappers import core_of
@@ -32,7 +33,7 @@ from pqc_embed.tracing.symbols import Symbol, evaluate, symbols, unpacked
 # These are the name and shape of each input: "weights", "row", or both in that order.
 Shapes = tuple[tuple[str, tuple[int, ...]], ...]
 # A recording is tried on numbers from each of these ranges. Most functions take the first.
-_TRIAL_RANGES = (0.1, 0.9), (-4, 4)
+_TRIAL_RANGES = (0.1, 0.9), (-4.0, 4.0)
 
 
 class Group(NamedTuple):
@@ -147,7 +148,7 @@ class UserCircuit:
 
     def call(self, inputs: Sequence[Tensor], wires: Wires) -> list[Operator]:
         """Call the function once, check what it applied, and return its gates decomposed."""
-        tape = qml.tape.make_qscript(self.function)(*inputs, wires)
+        tape = with_plain_labels(qml.tape.make_qscript(self.function)(*inputs, wires))
         if tape.measurements or not wires.contains_wires(tape.wires):
             raise ValueError(
                 f"`{self.name}` must only apply gates to the wires it is given, {wires.tolist()}, "

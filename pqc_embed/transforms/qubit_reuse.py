@@ -16,6 +16,7 @@ from pqc_embed.circuits.hadamard_batch import CONTROLLED_PAULIS, ancilla_of
 from pqc_embed.lowering.measured_wires import with_measured_wires
 from pqc_embed.lowering.movable_gates import movable_gates
 from pqc_embed.lowering.parameters import on_other_wires
+from pqc_embed.lowering.plain_labels import with_plain_labels
 from pqc_embed.lowering.tapes import copy_tape
 from pqc_embed.transforms.light_cones import depth_first, light_cone
 
@@ -192,7 +193,8 @@ def reused(
     if any(not m.wires and not isinstance(m, ProbabilityMP) for m in tape.measurements):
         # A measurement without wires reads every qubit, so none can be reused.
         return tape
-    ops, schedule = _scheduled(tape := with_measured_wires(tape, wires and qml.wires.Wires(wires)))
+    tape = with_measured_wires(with_plain_labels(tape), wires and qml.wires.Wires(wires))
+    ops, schedule = _scheduled(tape)
     labels = list(range(schedule.width) if wires is None else wires)
     if schedule.width > len(labels):
         raise ValueError(

@@ -90,3 +90,20 @@ def test_probabilities_and_the_export():
     assert_allclose(qnode(TENSORS), expected, atol=1e-12)
     exported = pe.to_qiskit(qnode)(TENSORS).remove_final_measurements(inplace=False)
     assert_allclose(Statevector(exported.reverse_bits()).probabilities(), expected, atol=1e-12)
+
+
+def test_reuse_and_a_users_ansatz_take_tensors_for_numbers():
+    labels = qml.numpy.arange(2)
+
+    def flip(w=None, wires=None):
+        qml.X(labels[0])
+        qml.CNOT([0, 1])
+
+    @pe.reuse_qubits
+    @qml.qnode(qml.device("default.mixed"))
+    def circuit():
+        flip()
+        return qml.expval(qml.Z(labels[1]))
+
+    assert circuit() == pytest.approx(-1)
+    assert pe.model_qnode(pe.CustomAnsatz(flip, 2, 1, 1))([0], [0, 0]) == pytest.approx(1)
