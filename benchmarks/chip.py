@@ -23,10 +23,10 @@ from sklearn.preprocessing import StandardScaler
 
 import pqc_embed as pe
 from pqc_embed.analysis.parallel import sweep
-from pqc_embed.devices.qiskit import exact_chip
-from pqc_embed.devices.qiskit.backend_noise import noise_model
 from pqc_embed.experiments.output import column, new_figure, print_table, save
 from pqc_embed.training.frugal import Frugal
+from pqc_embed.vendors.qiskit import exact_chip
+from pqc_embed.vendors.qiskit.backend_noise import noise_model
 
 TREE = "pqc_embed.tree"
 FEZ = FakeFez()

@@ -13,9 +13,9 @@ from pqc_embed.analysis.gradient_methods import Problem
 from pqc_embed.analysis.methods import read_method
 from pqc_embed.analysis.parallel import sweep
 from pqc_embed.circuits.costs import COSTS
-from pqc_embed.execution.resource_counter import counting
 from pqc_embed.experiments.output import new_figure, print_table, save
 from pqc_embed.experiments.problems import iris
+from pqc_embed.frontend.resource_counter import counting
 
 TREE = "pqc_embed.tree"
 ANSATZ = pe.Hierarchical(4)

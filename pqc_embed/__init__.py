@@ -13,10 +13,10 @@ from pqc_embed.circuits.noise import Depolarizing
 from pqc_embed.estimators.classifier import EmbeddedClassifier
 from pqc_embed.estimators.loading import load
 from pqc_embed.estimators.regressor import EmbeddedRegressor
-from pqc_embed.execution.reuse_transform import reuse_qubits
-from pqc_embed.export import to_qiskit
+from pqc_embed.frontend.builders import cost_qnode, model_qnode
+from pqc_embed.frontend.export import to_qiskit
+from pqc_embed.frontend.reuse_transform import reuse_qubits
 from pqc_embed.gradients.hadamard import hadamard_test
-from pqc_embed.qnodes import cost_qnode, model_qnode
 from pqc_embed.training.budget import budget
 from pqc_embed.training.loop import train
 

@@ -14,7 +14,7 @@ import numpy as np
 import psutil
 from numpy.typing import ArrayLike
 
-from pqc_embed._types import Array, Seed
+from pqc_embed._plain_types import Array, Seed
 
 # A value may lie this far outside its range, because scaling in single precision overshoots the end
 # of a range by about 1e-7.

@@ -1,15 +1,17 @@
 """The type aliases that are shared across the package."""
 
-from collections.abc import Callable, Hashable
-from typing import TYPE_CHECKING, Any, Literal, Protocol, TypeAlias
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Literal, Protocol, TypeAlias
 
-import numpy as np
 import pennylane as qml
-from numpy.typing import NDArray
 from pennylane.devices import Device
 from pennylane.tape import QuantumScript
 from pennylane.transforms.core import Transform
 from pennylane.typing import PostprocessingFn
+
+from pqc_embed._plain_types import Array as Array
+from pqc_embed._plain_types import Seed as Seed
+from pqc_embed._plain_types import Wire as Wire
 
 if TYPE_CHECKING:
     import jax
@@ -22,7 +24,6 @@ else:
     # At run time, PennyLane's alias stands in, so that the optional frameworks are not imported.
     Tensor = qml.typing.TensorLike
 Weights: TypeAlias = Tensor
-Wire: TypeAlias = Hashable
 DeviceLike: TypeAlias = str | Device | qml.devices.LegacyDevice
 GradientMethod: TypeAlias = str | Transform | None
 CostFunction: TypeAlias = Callable[[Weights], Tensor]
@@ -39,7 +40,3 @@ class OptimizerObject(Protocol):
 
 
 Optimizer: TypeAlias = str | OptimizerObject
-
-
-Array = NDArray[Any]
-Seed = int | np.random.Generator | np.random.SeedSequence | None

@@ -13,8 +13,8 @@ from pqc_embed.analysis.methods import METHODS
 from pqc_embed.circuits.costs import COSTS
 from pqc_embed.circuits.dataset_encodings import ENCODINGS
 from pqc_embed.circuits.noise import Depolarizing
-from pqc_embed.execution.capabilities import TREE
 from pqc_embed.experiments import noise_study, paper, train_and_compare
+from pqc_embed.frontend.capabilities import TREE
 
 _EXPERIMENTS: dict[str, Callable[..., None]] = {
     "xor": paper.xor,

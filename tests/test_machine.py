@@ -12,10 +12,10 @@ import numpy as np
 import pytest
 
 from pqc_embed import _checks, _storage
-from pqc_embed.devices.tree import numba_cache
+from pqc_embed.simulator import numba_cache
 
 KERNEL = """
-from pqc_embed.devices.tree.numba_cache import compiled
+from pqc_embed.simulator.numba_cache import compiled
 
 @compiled
 def double(values):

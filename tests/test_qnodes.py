@@ -84,7 +84,7 @@ def test_rows_beyond_one_batch(monkeypatch):
     data, ansatz = random_dataset(0, 7, 2), pe.Hierarchical(2)
     cost, model = pe.cost_qnode(ansatz, data, diff_method="best"), pe.model_qnode(ansatz)
     whole = qml.grad(cost)(ramp(9)), model(ramp(9), data.angles)
-    monkeypatch.setattr("pqc_embed.execution.steps.average_rows._BATCH_BYTES", 3 * 16 * 8)
+    monkeypatch.setattr("pqc_embed.frontend.steps.average_rows._BATCH_BYTES", 3 * 16 * 8)
     assert_allclose(qml.grad(cost)(ramp(9)), whole[0], atol=1e-12)
     assert_allclose(model(ramp(9), data.angles), whole[1], atol=1e-12)
 

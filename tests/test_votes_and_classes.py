@@ -9,8 +9,8 @@ from scipy.stats import binom
 
 import pqc_embed as pe
 from pqc_embed.circuits.votes import Majority
-from pqc_embed.execution.resource_counter import counting
-from pqc_embed.execution.vote_estimator import chance_of_majority
+from pqc_embed.frontend.copies.vote_estimator import chance_of_majority
+from pqc_embed.frontend.resource_counter import counting
 
 TREE = "pqc_embed.tree"
 COSTS = {"cnot": lambda e: e, "fredkin": lambda e: e / 2, "squared": lambda e: e**2}

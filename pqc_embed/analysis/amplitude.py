@@ -23,8 +23,8 @@ from pqc_embed._types import Array, DeviceLike, Seed
 from pqc_embed.circuits.ansatz import Ansatz
 from pqc_embed.circuits.cost_and_model_circuits import CostCircuit, cost_width
 from pqc_embed.circuits.dataset import Dataset
-from pqc_embed.execution.capabilities import lookup
-from pqc_embed.execution.device_lookup import connect
+from pqc_embed.frontend.capabilities import lookup
+from pqc_embed.frontend.device_lookup import connect
 from pqc_embed.lowering.plain_gates import plain_gates
 from pqc_embed.lowering.walker import decompose
 

@@ -42,10 +42,10 @@ from pqc_embed.circuits.ansatz import Ansatz, check_weights
 from pqc_embed.circuits.dataset import Dataset, check_binary
 from pqc_embed.circuits.noise import Noise
 from pqc_embed.circuits.row_preparation import split_preparation
-from pqc_embed.execution.capabilities import TREE, lookup
-from pqc_embed.execution.resource_counter import counting
+from pqc_embed.frontend.builders import cost_qnode
+from pqc_embed.frontend.capabilities import TREE, lookup
+from pqc_embed.frontend.resource_counter import counting
 from pqc_embed.lowering.plain_gates import two_qubit_gates
-from pqc_embed.qnodes import cost_qnode
 from pqc_embed.training.optimizers import trainable
 
 T = TypeVar("T")

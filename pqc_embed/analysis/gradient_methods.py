@@ -19,10 +19,10 @@ from pqc_embed.circuits.ansatz import Ansatz
 from pqc_embed.circuits.costs import COSTS
 from pqc_embed.circuits.dataset import Dataset
 from pqc_embed.circuits.noise import Noise
-from pqc_embed.execution.capabilities import TREE
-from pqc_embed.execution.resource_counter import ResourceCounter, counting
-from pqc_embed.execution.wrapper_device import plan_of
-from pqc_embed.qnodes import cost_qnode, model_qnode
+from pqc_embed.frontend.builders import cost_qnode, model_qnode
+from pqc_embed.frontend.capabilities import TREE
+from pqc_embed.frontend.resource_counter import ResourceCounter, counting
+from pqc_embed.frontend.wrapper_device import plan_of
 from pqc_embed.training.optimizers import trainable
 
 # A `Start` runs the forward pass, and returns a function that runs the backward pass and gives the

@@ -45,12 +45,12 @@ from pqc_embed.circuits.cost_and_model_circuits import (
     whole_templates,
 )
 from pqc_embed.circuits.noise import Noise
-from pqc_embed.execution.capabilities import TREE, capabilities_of, is_ideal_simulator, lookup
-from pqc_embed.execution.plan import Plan
-from pqc_embed.execution.qnode import GuardedQNode, LockedQNode, is_own
-from pqc_embed.execution.wrapper_device import WrapperDevice, plan_of
+from pqc_embed.frontend.builders import build_qnode, gradient_method
+from pqc_embed.frontend.capabilities import TREE, capabilities_of, is_ideal_simulator, lookup
+from pqc_embed.frontend.plan import Plan
+from pqc_embed.frontend.qnode import GuardedQNode, LockedQNode, is_own
+from pqc_embed.frontend.wrapper_device import WrapperDevice, plan_of
 from pqc_embed.lowering.plain_gates import plain_gates
-from pqc_embed.qnodes import build_qnode, gradient_method
 from pqc_embed.training.optimizers import trainable
 
 T = TypeVar("T")

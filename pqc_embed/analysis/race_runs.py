@@ -18,7 +18,7 @@ from pqc_embed.analysis.entrants import WITH_GRADIENT, Entrant, LabelledOptimize
 from pqc_embed.analysis.methods import Method
 from pqc_embed.analysis.qnode_variants import Variants, reason
 from pqc_embed.analysis.training_report import Run, shot_counts
-from pqc_embed.execution.resource_counter import counting
+from pqc_embed.frontend.resource_counter import counting
 from pqc_embed.training.loop import train_quietly
 from pqc_embed.training.optimizers import takes_plain_gradient
 from pqc_embed.training.result import TrainingResult

@@ -25,9 +25,9 @@ from pqc_embed._types import Array, Batch, Tensor
 from pqc_embed.analysis.affine import is_affine, is_identity
 from pqc_embed.analysis.methods import Method
 from pqc_embed.analysis.sampled_cost import SampledCost
-from pqc_embed.execution.resource_counter import count_circuits, count_jobs, counting
-from pqc_embed.execution.steps import STEPS_FOR_ANY_QNODE, run_steps
-from pqc_embed.execution.wrapper_device import WrapperDevice
+from pqc_embed.frontend.resource_counter import count_circuits, count_jobs, counting
+from pqc_embed.frontend.steps import STEPS_FOR_ANY_QNODE, run_steps
+from pqc_embed.frontend.wrapper_device import WrapperDevice
 from pqc_embed.lowering.evolution import evolution
 from pqc_embed.lowering.own_operations import PAULI_ROTATIONS
 from pqc_embed.lowering.parameters import is_traced, rebind

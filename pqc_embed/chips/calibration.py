@@ -54,7 +54,7 @@ class Calibration:
     @property
     def backend(self) -> "BackendV2":
         """A backend with this calibration, which runs nothing."""
-        from pqc_embed.chips.stored_backend import backend_with
+        from pqc_embed.vendors.qiskit.stored_backend import backend_with
 
         return backend_with(self)
 

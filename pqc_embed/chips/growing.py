@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 from qiskit.transpiler import Target
 
-from pqc_embed.chips import targets
 from pqc_embed.chips.chip_layout import ChipLayout, Pair
+from pqc_embed.vendors.qiskit import targets
 
 # A general block has this many two-qubit gates, and about this many timed gates on each qubit.
 _ENTANGLERS = 3

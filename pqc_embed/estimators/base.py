@@ -41,8 +41,8 @@ from pqc_embed.estimators.diagnostics import warn_if_detail_is_lost, warn_if_noi
 from pqc_embed.estimators.fitting import Fitter, Rows, State
 from pqc_embed.estimators.parameters import calibration_of, check_shots, choose_ansatz, is_tuned
 from pqc_embed.estimators.scaling import Scaling
-from pqc_embed.execution.capabilities import TREE
-from pqc_embed.qnodes import call_all, cost_qnode, model_qnode
+from pqc_embed.frontend.builders import call_all, cost_qnode, model_qnode
+from pqc_embed.frontend.capabilities import TREE
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

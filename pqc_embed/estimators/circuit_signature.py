@@ -19,10 +19,10 @@ from pqc_embed._compat.queue_lock import locked
 from pqc_embed._types import Array, DeviceLike, FeatureMap
 from pqc_embed.circuits.ansatz import Ansatz, CustomAnsatz, Hierarchical, check_ansatz
 from pqc_embed.circuits.dataset import check_feature_map
-from pqc_embed.execution.capabilities import EXACT_SIMULATORS, TREE
+from pqc_embed.frontend.builders import observable_qnode
+from pqc_embed.frontend.capabilities import EXACT_SIMULATORS, TREE
 from pqc_embed.lowering.parameters import parameters
 from pqc_embed.lowering.wrappers import core_of
-from pqc_embed.qnodes import observable_qnode
 from pqc_embed.tracing.recording import UserCircuit
 
 N_ROWS = 8

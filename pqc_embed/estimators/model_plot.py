@@ -11,8 +11,8 @@ from pqc_embed._display import plot_text
 from pqc_embed._types import Array
 from pqc_embed.circuits.ansatz import Hierarchical
 from pqc_embed.circuits.tree_plot import Leaves
-from pqc_embed.execution.capabilities import TREE
-from pqc_embed.qnodes import model_qnode
+from pqc_embed.frontend.builders import model_qnode
+from pqc_embed.frontend.capabilities import TREE
 
 if TYPE_CHECKING:
     from matplotlib.typing import ColorType

@@ -26,7 +26,7 @@ from pqc_embed.estimators.heuristics import (
     NEEDED_FOR_WIDTH,
     TUNED_QUBITS,
 )
-from pqc_embed.execution.capabilities import TREE, lookup, needs_shots
+from pqc_embed.frontend.capabilities import TREE, lookup, needs_shots
 from pqc_embed.training.good_start import ENOUGH_SHOTS
 
 _PLAIN = (str, type(None))

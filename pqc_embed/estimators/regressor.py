@@ -13,7 +13,7 @@ from pqc_embed.estimators.base import EmbeddedEstimator
 from pqc_embed.estimators.features import to_unit, warn_if_squeezed
 from pqc_embed.estimators.fitting import Rows
 from pqc_embed.estimators.heuristics import may_widen
-from pqc_embed.qnodes import observable_qnode
+from pqc_embed.frontend.builders import observable_qnode
 
 
 @dataclass(eq=False, repr=False, kw_only=True)

@@ -6,10 +6,10 @@ from pathlib import Path
 from pqc_embed.analysis.parallel import sweep
 from pqc_embed.circuits.ansatz import Hierarchical
 from pqc_embed.circuits.noise import Depolarizing
-from pqc_embed.execution.capabilities import TREE
 from pqc_embed.experiments import problems
 from pqc_embed.experiments.output import Record, by_step, column, new_figure, print_table, save
-from pqc_embed.qnodes import cost_qnode, model_qnode
+from pqc_embed.frontend.builders import cost_qnode, model_qnode
+from pqc_embed.frontend.capabilities import TREE
 from pqc_embed.training.loop import train_quietly
 
 LAMS = (1.0, 0.999, 0.99, 0.95, 0.9, 0.8, 0.6, 0.4)

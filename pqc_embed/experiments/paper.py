@@ -9,7 +9,7 @@ from pqc_embed.analysis.parallel import sweep
 from pqc_embed.circuits.ansatz import Hierarchical
 from pqc_embed.experiments import problems
 from pqc_embed.experiments.output import Record, by_step, column, new_figure, print_table, save
-from pqc_embed.qnodes import cost_qnode, model_qnode
+from pqc_embed.frontend.builders import cost_qnode, model_qnode
 from pqc_embed.training.loop import train_quietly
 
 COSTS = ("cnot", "fredkin")

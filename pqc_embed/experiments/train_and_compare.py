@@ -16,7 +16,7 @@ from pqc_embed.circuits.ansatz import Hierarchical
 from pqc_embed.circuits.noise import Depolarizing
 from pqc_embed.experiments.output import by_step, new_figure, print_table, save
 from pqc_embed.experiments.problems import accuracy, iris, iris_split
-from pqc_embed.qnodes import cost_qnode, model_qnode
+from pqc_embed.frontend.builders import cost_qnode, model_qnode
 from pqc_embed.training.loop import train
 from pqc_embed.training.result import TrainingResult
 

@@ -31,7 +31,7 @@ from pqc_embed.lowering.no_derivative import gate_name
 from pqc_embed.lowering.observables import by_coefficient, symmetric_product
 from pqc_embed.lowering.rotations import generator_terms, is_rotation
 from pqc_embed.lowering.tensors import mixable
-from pqc_embed.transforms.light_cones import light_cone
+from pqc_embed.simulator.light_cones import light_cone
 
 
 def _check_rotation(op: Operator, parameter: int) -> None:

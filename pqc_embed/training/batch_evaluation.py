@@ -10,8 +10,8 @@ from pennylane.wires import Wires
 from pqc_embed._compat.queue_lock import locked
 from pqc_embed._types import Array, Tensor
 from pqc_embed.circuits.cost_and_model_circuits import CostCircuit
-from pqc_embed.execution.resource_counter import counting
-from pqc_embed.execution.wrapper_device import plan_of
+from pqc_embed.frontend.resource_counter import counting
+from pqc_embed.frontend.wrapper_device import plan_of
 from pqc_embed.lowering.parameters import parameters
 from pqc_embed.lowering.plain_gates import plain_gates
 from pqc_embed.tracing.recording import Recording, UserCircuit, is_symbolic

@@ -9,7 +9,7 @@ import numpy as np
 from pqc_embed import _storage
 from pqc_embed._compat.global_random import global_generators
 from pqc_embed._types import Array
-from pqc_embed.execution.wrapper_device import WrapperDevice
+from pqc_embed.frontend.wrapper_device import WrapperDevice
 from pqc_embed.training.checkpoint_fingerprint import details, fingerprint
 from pqc_embed.training.optimizers import Stepper
 from pqc_embed.training.result import Entry

@@ -20,9 +20,9 @@ from pqc_embed._types import Array, CostFunction, Optimizer, Wire
 from pqc_embed.circuits.cost_and_model_circuits import CostCircuit
 from pqc_embed.circuits.noise import Depolarizing
 from pqc_embed.circuits.row_preparation import WeightedRows
-from pqc_embed.execution.qnode import is_own
-from pqc_embed.execution.steps.noise import add_noise
-from pqc_embed.execution.wrapper_device import plan_of
+from pqc_embed.frontend.qnode import is_own
+from pqc_embed.frontend.steps.noise import add_noise
+from pqc_embed.frontend.wrapper_device import plan_of
 from pqc_embed.lowering.plain_gates import plain_gates
 
 Fingerprint = dict[str, str | int | Sequence[float | str] | Mapping[str, float | str] | None]

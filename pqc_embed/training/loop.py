@@ -14,11 +14,11 @@ from pqc_embed._compat.qnode_internals import as_subclass
 from pqc_embed._compat.queue_lock import interruptible, locked
 from pqc_embed._display import progress_bar
 from pqc_embed._types import Array, CostFunction, Optimizer, Weights
-from pqc_embed.execution.capabilities import lookup
-from pqc_embed.execution.plan import Plan
-from pqc_embed.execution.qnode import LockedQNode
-from pqc_embed.execution.resource_counter import OutOfShotsError
-from pqc_embed.execution.wrapper_device import WrapperDevice
+from pqc_embed.frontend.capabilities import lookup
+from pqc_embed.frontend.plan import Plan
+from pqc_embed.frontend.qnode import LockedQNode
+from pqc_embed.frontend.resource_counter import OutOfShotsError
+from pqc_embed.frontend.wrapper_device import WrapperDevice
 from pqc_embed.training.checkpoint import Checkpoint
 from pqc_embed.training.frugal import FrugalStepper
 from pqc_embed.training.optimizers import Stepper, make_optimizer

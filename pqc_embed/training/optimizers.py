@@ -12,7 +12,7 @@ from pqc_embed import _checks
 from pqc_embed._compat.metric_tensor import full_metric_tensor
 from pqc_embed._compat.queue_lock import locked
 from pqc_embed._types import Array, Optimizer, Tensor, Weights
-from pqc_embed.execution.job_count import gradient_wanted
+from pqc_embed.frontend.job_count import gradient_wanted
 from pqc_embed.training.rotosolve import harmonics, sweep
 
 OPTIMIZERS = ("adam", "gradient-descent", "rotosolve", "frugal")

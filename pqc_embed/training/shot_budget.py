@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from math import inf
 
 from pqc_embed import _checks
-from pqc_embed.execution.resource_counter import ResourceCounter, counting
+from pqc_embed.frontend.resource_counter import ResourceCounter, counting
 from pqc_embed.training.result import Entry
 
 

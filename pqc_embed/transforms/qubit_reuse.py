@@ -18,7 +18,7 @@ from pqc_embed.lowering.movable_gates import movable_gates
 from pqc_embed.lowering.parameters import on_other_wires
 from pqc_embed.lowering.plain_labels import with_plain_labels
 from pqc_embed.lowering.tapes import copy_tape
-from pqc_embed.transforms.light_cones import depth_first, light_cone
+from pqc_embed.simulator.light_cones import depth_first, light_cone
 
 _CONTROLLED = tuple(CONTROLLED_PAULIS.values())
 Reset = Literal["channel", "shots"]

@@ -14,7 +14,7 @@ from pqc_embed.analysis.gradient_methods import QNodeProblem
 from pqc_embed.analysis.methods import read_method
 from pqc_embed.analysis.qnode_variants import Variants
 from pqc_embed.analysis.replay import Replay
-from pqc_embed.execution.resource_counter import counting
+from pqc_embed.frontend.resource_counter import counting
 
 FIXED = ["hadamard-test", "hadamard-joint", "parameter-shift", "finite-diff", "direct-hadamard"]
 

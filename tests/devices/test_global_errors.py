@@ -8,8 +8,8 @@ from qiskit.providers.fake_provider import GenericBackendV2
 from qiskit.transpiler import InstructionProperties, Target
 
 import pqc_embed as pe
-from pqc_embed.chips import targets
 from pqc_embed.chips.calibration import Calibration
+from pqc_embed.vendors.qiskit import targets
 
 ERRORS = {"x": 0.05, "cx": 0.09, "measure": 0.1}
 # Each error shrinks Z: by 1 - 2e on one qubit, and by 1 - 4e/3 on two.

@@ -20,7 +20,7 @@ from qiskit_ibm_runtime.fake_provider import FakeJakartaV2
 from scipy.stats import unitary_group
 
 import pqc_embed as pe
-from pqc_embed.devices.qiskit import gates, job_packing, transpiling
+from pqc_embed.vendors.qiskit import gates, job_packing, transpiling
 
 NAME = "pqc_embed.qiskit"
 XOR = pe.Dataset(np.pi / 2 * np.array([[0, 0], [0, 1], [1, 0], [1, 1]]), [0, 1, 1, 0])

@@ -20,7 +20,7 @@ from reference import random_dataset
 from service import real_backend
 
 import pqc_embed as pe
-from pqc_embed.devices.qiskit.pre_layout_rewrites import listed
+from pqc_embed.vendors.qiskit.pre_layout_rewrites import listed
 
 NAME = "pqc_embed.qiskit"
 

@@ -17,8 +17,8 @@ from qiskit_aer.primitives import SamplerV2
 from qiskit_ibm_runtime import fake_provider
 
 import pqc_embed as pe
-from pqc_embed.devices.qiskit.backend_noise import noise_model
-from pqc_embed.devices.qiskit.pre_layout_rewrites import active_qubits
+from pqc_embed.vendors.qiskit.backend_noise import noise_model
+from pqc_embed.vendors.qiskit.pre_layout_rewrites import active_qubits
 
 TREE = "pqc_embed.tree"
 

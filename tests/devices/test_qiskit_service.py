@@ -20,7 +20,7 @@ from sklearn.base import clone
 from sklearn.model_selection import GridSearchCV, cross_val_score
 
 import pqc_embed as pe
-from pqc_embed.devices.qiskit import job_packing, job_waiting
+from pqc_embed.vendors.qiskit import job_packing, job_waiting
 
 pytestmark = pytest.mark.filterwarnings(
     # The installed Runtime may be an old one, and one test below checks this warning.

@@ -21,7 +21,7 @@ from scipy.sparse import csr_matrix
 
 import pqc_embed as pe
 from pqc_embed._compat.aer import BINDS_LATE, SEED_STRIDE
-from pqc_embed.devices.qiskit import gates
+from pqc_embed.vendors.qiskit import gates
 
 NAME = "pqc_embed.qiskit"
 

@@ -18,7 +18,7 @@ from qiskit_aer import AerSimulator
 from qiskit_ibm_runtime import fake_provider
 
 import pqc_embed as pe
-from pqc_embed.devices.qiskit import exact_chip
+from pqc_embed.vendors.qiskit import exact_chip
 
 TREE = "pqc_embed.tree"
 

@@ -11,7 +11,7 @@ from pennylane.exceptions import DeviceError
 from scipy.stats import unitary_group
 
 import pqc_embed as pe
-from pqc_embed.devices.tree import state_engine
+from pqc_embed.simulator import state_engine
 
 TREE = "pqc_embed.tree"
 

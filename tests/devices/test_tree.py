@@ -13,7 +13,7 @@ from pennylane.exceptions import DeviceError
 from reference import ramp, random_circuit, random_dataset
 
 import pqc_embed as pe
-from pqc_embed.devices.tree import engine, planner
+from pqc_embed.simulator import engine, planner
 
 TREE = "pqc_embed.tree"
 WIRES = ["a", 0, "b", 3]

@@ -9,7 +9,7 @@ from qiskit_aer import AerSimulator
 
 import pqc_embed as pe
 from pqc_embed import _checks
-from pqc_embed.devices.tree import state_kernels
+from pqc_embed.simulator import state_kernels
 
 TREE = "pqc_embed.tree"
 

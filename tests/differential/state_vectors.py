@@ -8,7 +8,7 @@ from unittest.mock import patch
 
 import numpy as np
 
-from pqc_embed.devices.tree import planner
+from pqc_embed.simulator import planner
 
 
 @contextmanager

@@ -4,7 +4,7 @@ import chips
 import pytest
 from judging import pinned
 
-from pqc_embed.devices.qiskit import noise_matrices
+from pqc_embed.vendors.qiskit import noise_matrices
 
 
 @pytest.mark.slow
@@ -26,6 +26,6 @@ def test_forgetting_the_waiting_is_found(monkeypatch):
 
     monkeypatch.setattr(noise_matrices.NoiseMatrices, "after", without_delays)
     monkeypatch.setattr(
-        "pqc_embed.devices.qiskit.contraction._CONTRACTIONS", noise_matrices.OrderedDict()
+        "pqc_embed.vendors.qiskit.contraction._CONTRACTIONS", noise_matrices.OrderedDict()
     )
     assert any("The noisy value" in chips.outcome(seed).result for _, seed in chips.QUICK)

@@ -7,9 +7,9 @@ from catalogue import LEFT_OUT, RECIPES, gate_classes
 from drawing import Draw
 from judging import pinned
 
-from pqc_embed.devices.tree import engine
 from pqc_embed.gradients import hadamard
 from pqc_embed.lowering import batches
+from pqc_embed.simulator import engine
 
 
 def faults(seeds):

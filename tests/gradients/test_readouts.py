@@ -10,7 +10,7 @@ from reference import random_dataset
 from scipy.stats import multinomial
 
 import pqc_embed as pe
-from pqc_embed.execution.resource_counter import counting
+from pqc_embed.frontend.resource_counter import counting
 from pqc_embed.gradients.hadamard_batch import batched_test
 
 TREE = "pqc_embed.tree"

@@ -148,7 +148,7 @@ def test_frugal_takes_a_reuploading_cost_on_another_device():
 
 def test_frugal_sends_one_job_a_step():
     pytest.importorskip("qiskit_aer")
-    from pqc_embed.execution.resource_counter import counting
+    from pqc_embed.frontend.resource_counter import counting
 
     with counting() as ledger:
         train(cost(device="pqc_embed.qiskit"), START, "frugal", steps=1, max_shots=5000)

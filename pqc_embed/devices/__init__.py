@@ -1,1 +1,0 @@
-"""Our PennyLane devices. They know nothing of costs or training."""

@@ -1,0 +1,105 @@
+"""Counts the jobs of a device that queues or charges for each, and keeps them few."""
+
+import warnings
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from weakref import WeakSet
+
+import numpy as np
+import pennylane as qml
+from pennylane.devices import Device
+from pennylane.tape import QuantumScript
+from pennylane.transforms.core import Transform
+from pennylane.typing import Result, ResultBatch
+
+from pqc_embed._types import Batch
+from pqc_embed.frontend.capabilities import Capabilities
+from pqc_embed.gradients.guard import GuardedGradient, standing_in
+from pqc_embed.lowering.tapes import mark_trainable
+from pqc_embed.lowering.tensors import to_numpy
+
+_WARNED: WeakSet[Device] = WeakSet()
+_WANTED: ContextVar[Counter[str] | None] = ContextVar("gradient wanted", default=None)
+
+
+def n_jobs(device: Device, capabilities: Capabilities, circuits: Sequence[QuantumScript]) -> int:
+    if capabilities.jobs == "batch":
+        return device.count_jobs(circuits)
+    return sum(circuit.batch_size or 1 for circuit in circuits) if capabilities.jobs else 1
+
+
+def warn_of_jobs(
+    device: Device, capabilities: Capabilities, circuits: Sequence[QuantumScript]
+) -> None:
+    if (
+        capabilities.jobs == "circuit"
+        and device not in _WARNED
+        and (n := n_jobs(device, capabilities, circuits)) > 1
+    ):
+        _WARNED.add(device)
+        warnings.warn(
+            f"{capabilities.name} submits a job for each row of each circuit: {n:,} for this call "
+            "alone. pe.budget(..., device=device).jobs counts a whole run. For a Qiskit backend, "
+            "qml.device('pqc_embed.qiskit', backend=backend) sends one job per step.",
+            stacklevel=2,
+        )
+
+
+@contextmanager
+def gradient_wanted(wanted: bool) -> Iterator[Counter[str]]:
+    """Announce that a gradient will be taken, so that its circuits can join the value's job.
+
+    It yields how many circuits shared that job, for the "value" and for the "gradient".
+    """
+    shared: Counter[str] = Counter()
+    token = _WANTED.set(shared if wanted else None)
+    try:
+        yield shared
+    finally:
+        _WANTED.reset(token)
+
+
+def _with_gradient(
+    batch: Batch, method: Transform, device: Device, options: dict[str, object]
+) -> Batch:
+    """Run the gradient's circuits together with the value's.
+
+    The result is the value plus the gradient times the change of the parameters. That change is
+    zero, but autograd differentiates it and so finds the gradient without another job.
+    """
+    tapes, postprocess = batch
+    # An expansion may leave every parameter marked as trainable, the dataset's included, since
+    # PennyLane finds the trainable ones anew before it takes a gradient.
+    simple = (
+        len(t.measurements) == 1 and t.trainable_params and not t.shots.has_partitioned_shots
+        for t in map(mark_trainable, tapes)
+    )
+    if (shared := _WANTED.get()) is None or not all(simple):
+        return batch
+
+    def tangents(_: ResultBatch) -> Result:
+        plain, _postprocess = qml.transforms.convert_to_numpy_parameters(tapes)
+        gradient_tapes, to_slopes = method(plain, **options)
+        shared.update(value=len(plain), gradient=len(gradient_tapes))
+        results = qml.execute([*plain, *gradient_tapes], device, diff_method=None, cache=False)
+        lines = []
+        for tape, value, slopes in zip(
+            tapes, results, to_slopes(results[len(tapes) :]), strict=False
+        ):
+            angles = qml.math.stack(tape.get_parameters())
+            matrix = np.reshape(slopes, (len(angles), *np.shape(value)))
+            lines.append(value + qml.math.tensordot(angles - to_numpy(angles), matrix, axes=1))
+        return postprocess(lines)
+
+    return [], tangents
+
+
+def in_one_job(gradient: GuardedGradient, device: Device) -> GuardedGradient:
+    """Return `gradient`, made to run in the forward pass inside `gradient_wanted`."""
+
+    def expand(tape: QuantumScript, **options: object) -> Batch:
+        return _with_gradient(gradient.expand_transform(tape, **options), gradient, device, options)
+
+    return standing_in(gradient.guard, gradient.tape_transform, expand)

@@ -1,0 +1,346 @@
+"""Defines `TreeDevice`, the simulator's PennyLane interface, and how it preprocesses tapes."""
+
+from copy import copy
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pennylane as qml
+from autograd.tracer import isbox
+from pennylane.devices import Device, ExecutionConfig, preprocess
+from pennylane.devices.modifiers import simulator_tracking, single_tape_support
+from pennylane.exceptions import DeviceError
+from pennylane.math import Interface
+from pennylane.measurements import ExpectationMP, MeasurementProcess
+from pennylane.operation import Channel, Operator
+from pennylane.tape import QuantumScript, QuantumScriptBatch
+from pennylane.typing import Result, ResultBatch
+from pennylane.wires import WiresLike
+
+from pqc_embed import _checks
+from pqc_embed._compat.queue_lock import locked
+from pqc_embed._compat.torch_interface import RaggedGradients
+from pqc_embed._compat.wire_labels import device_wires
+from pqc_embed._types import Batch, Seed
+from pqc_embed.circuits.hadamard_batch import HadamardBatch, n_circuits
+from pqc_embed.frontend.tree import execution, hadamard_batch
+from pqc_embed.frontend.tree.conversion import NAME, USUAL_GATES, WIDE_STATE, is_native
+from pqc_embed.frontend.tree.measurements import LINEAR, OF_STATE, check_sampled, exact, sampled
+from pqc_embed.gradients.guard import Guard, OurDevice, guarded
+from pqc_embed.gradients.linear_measurements import linear_in_rotations
+from pqc_embed.lowering.differentiable import Keep
+from pqc_embed.lowering.measured_wires import with_measured_wires
+from pqc_embed.lowering.mid_circuit import deferred
+from pqc_embed.lowering.parameters import is_traced, parameters, without_tensors
+from pqc_embed.lowering.pauli_sums import sampled_sum
+from pqc_embed.lowering.plain_labels import with_plain_labels
+from pqc_embed.lowering.state_operations import StatePrep
+from pqc_embed.lowering.tapes import single_tape
+from pqc_embed.lowering.tensors import to_numpy
+from pqc_embed.lowering.visible_parameters import with_visible_parameters
+
+if TYPE_CHECKING:
+    from qiskit.providers import BackendV2
+
+    from pqc_embed.vendors.qiskit.exact_chip import ExactChip
+    from pqc_embed.vendors.qiskit.sampling import BackendLike
+
+_DEVICE_GRADIENT_METHODS = ("best", "device", "adjoint")
+_GRADIENT_TRANSFORMS = (
+    qml.gradients.param_shift,
+    qml.gradients.hadamard_grad,
+    qml.gradients.finite_diff,
+    qml.gradients.spsa_grad,
+)
+
+
+def _trainable(op: Operator) -> bool:
+    return any(map(qml.math.requires_grad, op.data))
+
+
+@qml.transform
+def _for_device_gradient(tape: QuantumScript, keep: Keep = is_native) -> Batch:
+    """Rewrite a tape so that its measurements are linear and only native gates are trainable."""
+    return linear_in_rotations(tape, keep, NAME, first_order=True, batches=True)
+
+
+@qml.transform
+def _with_visible_parameters(tape: QuantumScript) -> Batch:
+    return single_tape(tape.copy(operations=list(with_visible_parameters(tape.operations))))
+
+
+@qml.transform
+def _by_basis(tape: QuantumScript) -> Batch:
+    """Split a tape with shots into tapes whose measurements each share one basis."""
+    copied = [copy(m) for m in tape.measurements]
+    # The postprocessing sums the results with the observables' coefficients, so those must be plain
+    # numbers and not tensors.
+    for measurement in copied:
+        measurement.obs = None if measurement.obs is None else without_tensors(measurement.obs)
+    if all(isinstance(m, ExpectationMP) or not isinstance(m.obs, qml.ops.Sum) for m in copied):
+        return qml.transforms.split_non_commuting(tape.copy(measurements=copied))
+    if len(copied) == 1:
+        return single_tape(tape)
+    tapes, postprocess = _by_basis([tape.copy(measurements=[m]) for m in copied])
+    has_shot_vector = tape.shots.has_partitioned_shots
+    return (
+        tapes,
+        lambda results: (
+            tuple(zip(*postprocess(results), strict=True))
+            if has_shot_vector
+            else postprocess(results)
+        ),
+    )
+
+
+@qml.transform
+def _through_jax(
+    tape: QuantumScript, device: Device, config: ExecutionConfig, keep: Keep = is_native
+) -> Batch:
+    """Leave PennyLane no tape to execute, and run the tape in the postprocessing instead."""
+    from pqc_embed.frontend.tree import jax_boundary
+
+    return [], lambda _: jax_boundary.execute(tape, device, config, keep)
+
+
+def _with_given_state(tape: QuantumScript) -> QuantumScript:
+    """Load a wide, fixed first state as it is. It would take a gate for each amplitude."""
+    first = tape.operations[0] if tape.operations else None
+    if not isinstance(first, qml.StatePrep) or isinstance(first, StatePrep):
+        return tape
+    if len(first.wires) < WIDE_STATE or is_traced(first) or first.is_sparse:
+        return tape
+    state = to_numpy(first.data[0])
+    given = StatePrep(state / np.linalg.norm(state, axis=-1, keepdims=True), first.wires)
+    return tape.copy(
+        operations=[given, *tape.operations[1:]], trainable_params=tape.trainable_params
+    )
+
+
+@qml.transform
+@locked
+def _prepare(tape: QuantumScript, device: Device, config: ExecutionConfig) -> Batch:
+    """Preprocess a tape, with only the transforms that this tape needs.
+
+    The others are skipped because each transform costs as much as a small simulation.
+    """
+    steps, tape = [], with_plain_labels(tape)
+    if tape.shots:
+        # Refuse an unsupported measurement first. Otherwise the tape would be split, and its other
+        # measurements would go on to a gradient.
+        check_sampled(tape)
+    tape = _with_given_state(deferred(with_measured_wires(tape, device.wires)))
+    if device.wires is not None:
+        steps.append(preprocess.validate_device_wires(wires=device.wires, name=NAME))
+    # A sum's bases are sampled together, unless a tracker must see a circuit for each.
+    if (
+        tape.shots
+        and (device.tracker.active or sampled_sum(tape) is None)
+        and (
+            len(tape.measurements) > 1
+            or any(
+                isinstance(m, ExpectationMP) and m.obs is not None and m.obs.arithmetic_depth
+                for m in tape.measurements
+            )
+        )
+    ):
+        steps.append(_by_basis)
+    unusual = (op for op in tape.operations if type(op) not in USUAL_GATES)
+    to_lower = [op for op in unusual if not is_native(op) and parameters(op)]
+    if config.use_device_gradient:
+        if to_lower or not all(map(_is_fixed_and_linear, tape.measurements)):
+            steps.append(_for_device_gradient)
+        if config.interface in (Interface.JAX, Interface.JAX_JIT) and not tape.shots:
+            steps.append(_through_jax(device=device, config=config))
+    elif not all(isinstance(op, Channel) for op in to_lower):  # A channel hides no parameters.
+        steps.insert(0, _with_visible_parameters)
+    if not steps:
+        return single_tape(tape)
+    tapes, postprocess = qml.CompilePipeline(*steps)([tape])
+    return tapes, lambda results: postprocess(results)[0]
+
+
+@qml.transform
+@locked
+def _prepare_for_chip(
+    tape: QuantumScript, device: Device, chip: "ExactChip", config: ExecutionConfig
+) -> Batch:
+    """Preprocess a tape so that it keeps the gates that "pqc_embed.qiskit" would send."""
+    tape = with_plain_labels(tape)
+    if device.wires is not None:
+        preprocess.validate_device_wires(tape, wires=device.wires, name=NAME)
+    tape = with_measured_wires(tape, device.wires)
+    if not config.use_device_gradient:
+        return single_tape(tape)
+    steps = [_for_device_gradient(keep=chip.is_native)]
+    if config.interface in (Interface.JAX, Interface.JAX_JIT) and not tape.shots:
+        steps.append(_through_jax(device=device, config=config, keep=chip.is_native))
+    tapes, postprocess = qml.CompilePipeline(*steps)([tape])
+    return tapes, lambda results: postprocess(results)[0]
+
+
+def _is_fixed_and_linear(measurement: MeasurementProcess) -> bool:
+    fixed = measurement.obs is None or not _trainable(measurement.obs)
+    return isinstance(measurement, LINEAR) and fixed
+
+
+def _gradient_follows(circuits: QuantumScriptBatch, config: ExecutionConfig | None) -> bool:
+    """Whether `compute_vjp` is sure to be called next. PyTorch does not tell."""
+    if not (config and config.use_device_gradient):
+        return False
+    return config.grad_on_execution or any(isbox(v) for tape in circuits for v in tape.data)
+
+
+@simulator_tracking
+@single_tape_support
+class TreeDevice(Device):
+    """An exact simulator for circuits whose qubits stay in small clusters, however many they are.
+
+    Args:
+        wires: The number of wires, or their labels. By default, a circuit may use any wires.
+        shots: PennyLane has deprecated shots on a device. Set them on the QNode instead.
+        seed: The seed of the random generator that samples the shots.
+        backend: A Qiskit backend, real or fake. The device then runs the circuit that
+            "pqc_embed.qiskit" would send to that chip, under Aer's model of its noise. It sends no
+            job, and reads only the calibration.
+
+    >>> @qml.qnode(qml.device("pqc_embed.tree"))
+    ... def chain(t):
+    ...     qml.RY(t, 0)
+    ...     for k in range(499):
+    ...         qml.CNOT([k, k + 1])
+    ...     return qml.expval(qml.Z(499))
+    >>> print(f"{chain(0.5):.6f}")  # cos 0.5
+    0.877583
+    """
+
+    name = NAME
+    _chip: "ExactChip | None" = None
+
+    def __init__(
+        self,
+        wires: WiresLike | None = None,
+        shots: int | None = None,
+        seed: Seed = None,
+        *,
+        backend: "BackendLike" = None,
+    ) -> None:
+        super().__init__(wires=device_wires(wires), shots=shots)
+        self._rng = _checks.generator(seed)
+        if backend is not None:
+            from pqc_embed.vendors.qiskit.exact_chip import ExactChip
+
+            self._chip = ExactChip(backend, self.wires)
+
+    @property
+    def backend(self) -> "BackendV2 | None":
+        """The backend whose noise is simulated, if there is one."""
+        return self._chip.backend if self._chip else None
+
+    @property
+    def chip_qubits(self) -> int | None:
+        return self._chip.n_qubits if self._chip else None
+
+    def holds(self, tape: QuantumScript) -> bool:
+        # The errors of other devices ask this before they advise this one.
+        try:
+            return execution.holds(_with_given_state(deferred(with_plain_labels(tape))))
+        except ValueError:  # PennyLane refuses to defer a postselection.
+            return False
+
+    def prepare(self, circuits: QuantumScriptBatch) -> execution.PreparedBatch | None:
+        # The comparisons run the same circuits thousands of times, with other angles.
+        return None if self._chip else execution.prepare(circuits, self._rng)
+
+    def prepare_cost(self, circuit: QuantumScript) -> execution.PreparedCost | None:
+        # A fit takes the gradient of each minibatch's cost many times.
+        found = None if self._chip else execution.PreparedCost(circuit, self._rng)
+        return found if found and found.is_one_pass else None
+
+    def supports_derivatives(
+        self, execution_config: ExecutionConfig | None = None, circuit: QuantumScript | None = None
+    ) -> bool:
+        config = execution_config
+        if config and (
+            config.gradient_method not in _DEVICE_GRADIENT_METHODS or config.derivative_order > 1
+        ):
+            return False
+        if circuit is None or any(isinstance(m, OF_STATE) for m in circuit.measurements):
+            # Claim support for a measurement such as a purity, so that the device gradient can
+            # refuse it. PennyLane would fall back on parameter-shift, which is silently wrong.
+            return True
+        channels = [op for op in circuit.operations if isinstance(op, Channel)]
+        return not circuit.shots and not any(map(_trainable, channels))
+
+    supports_vjp = supports_derivatives
+
+    def setup_execution_config(
+        self, config: ExecutionConfig | None = None, circuit: QuantumScript | None = None
+    ) -> ExecutionConfig:
+        config = config or ExecutionConfig()
+        if config.mcm_config.mcm_method not in (None, "deferred"):
+            raise DeviceError(
+                f"mcm_method={config.mcm_config.mcm_method!r} is not supported on {NAME}. "
+                "Use 'deferred'."
+            )
+        if config.gradient_method in _DEVICE_GRADIENT_METHODS:
+            return replace(
+                config,
+                gradient_method="device",
+                use_device_gradient=True,
+                use_device_jacobian_product=True,
+                grad_on_execution=False,
+                # With the conversion to NumPy, JAX would ask for the whole Jacobian.
+                convert_to_numpy=False,
+            )
+        if config.gradient_method in _GRADIENT_TRANSFORMS:
+            device = OurDevice(NAME, self.wires, simulates=self._chip is None)
+            method = guarded(Guard(config.gradient_method, config.derivative_order == 1, device))
+            config = replace(config, gradient_method=method)
+        # Avoid PennyLane's conversion to NumPy where possible. It copies every gate of every
+        # circuit, and this device recognises shared gates by their identity.
+        return replace(config, convert_to_numpy=config.interface == Interface.JAX_JIT)
+
+    def preprocess_transforms(
+        self, execution_config: ExecutionConfig | None = None
+    ) -> qml.CompilePipeline:
+        config = execution_config or ExecutionConfig()
+        if self._chip:
+            return qml.CompilePipeline(
+                _prepare_for_chip(device=self, chip=self._chip, config=config)
+            )
+        return qml.CompilePipeline(_prepare(device=self, config=config))
+
+    def execute(
+        self, circuits: QuantumScriptBatch, execution_config: ExecutionConfig | None = None
+    ) -> ResultBatch:
+        if self._chip:
+            return self._chip.execute(circuits, self._rng)
+        if not any(
+            isinstance(op, HadamardBatch) for tape in circuits for op in tape.operations[1:2]
+        ):
+            return execution.execute(
+                circuits, self._rng, _gradient_follows(circuits, execution_config)
+            )
+        return tuple(map(self._read_hadamard_batch, circuits))
+
+    @locked
+    def _read_hadamard_batch(self, tape: QuantumScript) -> Result:
+        """Return the results of all the Hadamard-test circuits that one tape stands for."""
+        # PennyLane's tracking counts the tape as one circuit, so add the remaining ones.
+        if self.tracker.active:
+            others, shots = n_circuits(tape) - 1, tape.shots.total_shots
+            self.tracker.update(executions=others, shots=shots and others * shots)
+        reading = sampled(tape, self._rng) if tape.shots else exact(tape.measurements[0], tape)
+        return hadamard_batch.read(tape, reading)
+
+    def compute_vjp(
+        self,
+        circuits: QuantumScriptBatch,
+        cotangents: ResultBatch,
+        execution_config: ExecutionConfig | None = None,
+    ) -> ResultBatch:
+        results = tuple(map(self._chip.vjp if self._chip else execution.vjp, circuits, cotangents))
+        if execution_config and execution_config.interface == Interface.TORCH:
+            return tuple(map(RaggedGradients, results))
+        return results

@@ -1,0 +1,188 @@
+"""The bases that a tape's measurements need, and their results from the bits that are read."""
+
+from collections.abc import Hashable, Iterator, Sequence
+from copy import copy
+from dataclasses import dataclass, field
+from operator import is_
+from typing import TypeAlias
+
+import numpy as np
+import pennylane as qml
+from pennylane import measurements as mp
+from pennylane.operation import Operator
+from pennylane.pauli import PauliWord
+from pennylane.tape import QuantumScript
+from pennylane.typing import Result
+from pennylane.wires import Wires
+
+from pqc_embed._types import Array, Wire
+from pqc_embed.lowering.measured_wires import wire_order
+from pqc_embed.lowering.parameters import without_tensors
+from pqc_embed.lowering.pauli_sums import single_word
+from pqc_embed.lowering.tensors import to_numpy
+from pqc_embed.vendors.qiskit.gates import lowered, refuse
+
+_SAMPLED = (mp.ExpectationMP, mp.VarianceMP, mp.ProbabilityMP, mp.SampleMP, mp.CountsMP)
+Term: TypeAlias = PauliWord | mp.MeasurementProcess
+
+
+def _measurable(observable: Operator, measurement: mp.MeasurementProcess) -> Operator:
+    """Return the observable in a form whose terms each have a basis."""
+    if observable.pauli_rep is not None:
+        return observable
+    if isinstance(observable, qml.SparseHamiltonian):
+        words = qml.pauli_decompose(observable.data[0], wire_order=observable.wires, pauli=True)
+        return words.operation(wire_order=observable.wires)
+    if isinstance(observable, qml.ops.SProd):
+        base = _measurable(observable.base, measurement)
+        return observable if base is observable.base else qml.s_prod(observable.scalar, base)
+    if isinstance(observable, qml.ops.Sum | qml.ops.Prod):
+        parts = [_measurable(part, measurement) for part in observable.operands]
+        same = all(map(is_, parts, observable.operands))
+        combine = qml.sum if isinstance(observable, qml.ops.Sum) else qml.prod
+        return observable if same else combine(*parts)
+    if not observable.has_diagonalizing_gates:
+        raise refuse(f"The measurement {measurement}", "Use Pauli words or qml.Hermitian.")
+    return observable
+
+
+def checked(tape: QuantumScript, device_wires: Wires | None) -> list[mp.MeasurementProcess]:
+    """Return the tape's measurements, each with its wires named and without tensors."""
+    found = []
+    for each in tape.measurements:
+        if each.mv is not None:
+            raise refuse(
+                "A statistic of a mid-circuit measurement",
+                "Apply qml.defer_measurements, or use default.qubit.",
+            )
+        if not isinstance(each, _SAMPLED):
+            raise refuse(f"The measurement {each}", "Use expval, var, probs, sample or counts.")
+        if each.obs is not None:
+            each = copy(each)
+            each.obs = without_tensors(_measurable(each.obs, each))
+        elif not each.wires:
+            options = {"all_outcomes": each.all_outcomes} if isinstance(each, mp.CountsMP) else {}
+            each = type(each)(wires=device_wires or wire_order(tape), **options)
+        found.append(each)
+    return found
+
+
+def _summands(observable: Operator) -> Iterator[tuple[Array | float, Term]]:
+    if observable.pauli_rep is not None:
+        yield from ((to_numpy(c).real, word) for word, c in observable.pauli_rep.items())
+    elif isinstance(observable, qml.ops.Sum | qml.ops.SProd):
+        for factor, part in zip(*observable.terms(), strict=True):
+            yield from ((to_numpy(factor).real * c, term) for c, term in _summands(part))
+    else:
+        yield 1.0, qml.expval(observable)
+
+
+def _is_variance_of_word(measurement: mp.MeasurementProcess) -> bool:
+    """Such a variance follows from the word's mean, with no list of eigenvalues."""
+    return isinstance(measurement, mp.VarianceMP) and single_word(measurement) is not None
+
+
+def _needs(term: Term) -> dict[Wire, Hashable]:
+    """Return a name for the basis in which each wire must be read."""
+    if isinstance(term, PauliWord):
+        return dict(term)
+    if term.obs is None:
+        return dict.fromkeys(term.wires, "Z")
+    pauli = isinstance(term.obs, qml.X | qml.Y | qml.Z)
+    return dict.fromkeys(term.wires, term.obs.name[-1] if pauli else id(term))
+
+
+@dataclass
+class Basis:
+    """A measurement basis: `gates`, and then a reading of the wires in `names`, for `terms`."""
+
+    names: dict[Wire, Hashable] = field(default_factory=dict)
+    gates: list[Operator] = field(default_factory=list)
+    terms: list[Term] = field(default_factory=list)
+
+    def take(self, term: Term) -> bool:
+        """Add `term` to this basis, if it can be read in it."""
+        needs = _needs(term)
+        if any(self.names.get(wire, name) != name for wire, name in needs.items()):
+            return False
+        if not isinstance(term, PauliWord) and id(term) in needs.values():
+            self.gates += lowered(term.diagonalizing_gates())
+        for wire, name in needs.items():
+            if wire not in self.names and name in ("X", "Y"):
+                self.gates += getattr(qml, str(name))(wire).diagonalizing_gates()
+        self.names |= needs
+        self.terms.append(term)
+        return True
+
+    def estimate(self, term: Term, bits: Array) -> Array | list[Result]:
+        """From bits by row, shot and wire, return a result for each row."""
+        order = list(self.names)
+        own = bits[..., [order.index(wire) for wire in _needs(term)]].astype(int)
+        if isinstance(term, PauliWord):
+            return 1 - 2 * (own.sum(axis=-1) % 2).mean(axis=-1)
+        if isinstance(term, mp.ProbabilityMP):
+            rows, shots, n = own.shape
+            outcomes = own @ (1 << np.arange(n)[::-1]) + (np.arange(rows)[:, None] << n)
+            return np.bincount(outcomes.ravel(), minlength=rows << n).reshape(rows, -1) / shots
+        found = [term.process_samples(row, term.wires) for row in own]
+        return found if isinstance(term, mp.CountsMP) else np.array(found)
+
+
+class Readout:
+    """Shares out the terms of a tape's measurements among few bases."""
+
+    def __init__(self, tape: QuantumScript) -> None:
+        self.tape = tape
+        self.bases: list[Basis] = []
+        # Each measurement is a sum of terms. A term has a factor, and a place unless it is 1.
+        self._sums = [
+            [(c, self._place(term)) for c, term in _summands(each.obs)]
+            if (isinstance(each, mp.ExpectationMP) and each.obs is not None)
+            or _is_variance_of_word(each)
+            else [(1.0, self._place(each))]
+            for each in tape.measurements
+        ]
+
+    def _place(self, term: Term) -> tuple[int, int] | None:
+        """Return the number of the term's basis, and its number among that basis's terms."""
+        if isinstance(term, PauliWord) and not term:
+            return None
+        for index, basis in enumerate(self.bases):
+            if basis.take(term):
+                return index, len(basis.terms) - 1
+        self.bases.append(Basis())
+        return self._place(term)
+
+    def combined(self, estimates: Sequence[Sequence[Array | list[Result]]]) -> Result:
+        """Return the tape's result from each basis's terms, which have an entry for each row."""
+        results, rows = [], self.tape.batch_size
+        for each, terms in zip(self.tape.measurements, self._sums, strict=True):
+            parts = [1.0 if at is None else estimates[at[0]][at[1]] for _, at in terms]
+            if isinstance(each, mp.ExpectationMP):
+                weighted = (c * np.asarray(x) for (c, _), x in zip(terms, parts, strict=True))
+                found: Result = sum(weighted, np.zeros(rows or 1))
+            elif _is_variance_of_word(each):
+                found = terms[0][0] ** 2 * (np.ones(rows or 1) - np.square(parts[0]))
+            else:
+                (found,) = parts
+            results.append(found if rows else found[0])
+        return results[0] if len(results) == 1 else tuple(results)
+
+    def cotangents(self, by_measurement: Sequence[Array]) -> list[list[Array]]:
+        """Return the cotangent of each basis's terms. This is the transpose of `combined`."""
+        found: list[list[Array]] = [[] for _ in self.bases]
+        for cotangent, terms in zip(by_measurement, self._sums, strict=True):
+            for factor, at in terms:
+                if at is not None:
+                    found[at[0]].append(factor * cotangent)
+        return found
+
+    def _results(self, bits: Sequence[Array]) -> Result:
+        pairs = zip(self.bases, bits, strict=True)
+        return self.combined([[b.estimate(term, own) for term in b.terms] for b, own in pairs])
+
+    def result(self, bits: Sequence[Array]) -> Result:
+        """Return the tape's result from the bits of each basis."""
+        shots = self.tape.shots
+        copies = tuple(self._results([each[:, a:b] for each in bits]) for a, b in shots.bins())
+        return copies if shots.has_partitioned_shots else copies[0]

@@ -1,0 +1,152 @@
+"""Reads Aer's noise model of a backend, as the Pauli transfer matrix of each noisy operation.
+
+A matrix here has the first of an operation's qubits as its leading axis, as the tree device has.
+"""
+
+from collections import OrderedDict
+from collections.abc import Hashable, Iterable
+from functools import lru_cache
+from typing import Self
+
+import numpy as np
+from qiskit.circuit import Operation
+from qiskit.providers import BackendV2
+from qiskit.quantum_info import Kraus, Operator
+from qiskit.transpiler import Target
+from qiskit_aer import AerSimulator
+from qiskit_aer.noise import NoiseModel, QuantumError
+
+from pqc_embed._compat import aer
+from pqc_embed._types import Array
+from pqc_embed.simulator import pauli_transfer
+from pqc_embed.vendors.qiskit import targets
+from pqc_embed.vendors.qiskit.backend_noise import model_of
+from pqc_embed.vendors.qiskit.pre_layout_rewrites import Instruction
+
+# Aer takes some 20 ms to make the error of one two-qubit gate. The matrices are therefore kept by
+# what they depend on, and serve every circuit, device and copy of a backend.
+_MATRICES: OrderedDict[Hashable, Array | None] = OrderedDict()
+_MATRICES_KEPT = 2**15
+
+
+def embedded(matrix: Array, positions: tuple[int, ...], n_qubits: int) -> Array:
+    """Return the transfer matrix on `n_qubits` of one that acts at `positions` among them."""
+    if positions == tuple(range(n_qubits)):
+        return matrix
+    order = np.argsort([*positions, *(k for k in range(n_qubits) if k not in positions)])
+    whole = np.kron(matrix, np.eye(4 ** (n_qubits - len(positions))))
+    axes = [*order, *(order + n_qubits)]
+    return whole.reshape([4] * 2 * n_qubits).transpose(axes).reshape(whole.shape)
+
+
+def _kraus(operation: Operation) -> Array:
+    if operation.name == "kraus":
+        return np.array(operation.params)
+    if operation.name == "reset":
+        return np.array(Kraus(operation).data)
+    return Operator(operation).data[None]
+
+
+@lru_cache(maxsize=1024)
+def _of_kraus(kraus: bytes, positions: tuple[int, ...], n_qubits: int) -> Array:
+    # Qiskit's first qubit is the lowest bit, so its matrices have their axes in reverse.
+    matrix = pauli_transfer.fixed(kraus, len(positions)).terms[0]
+    return embedded(matrix, positions[::-1], n_qubits)
+
+
+_BY_NAME: dict[Hashable, Array] = {}
+_NAMED = frozenset({"id", "x", "y", "z", "sx", "cx", "cz", "ecr", "reset", "pauli"})
+
+
+def matrix_of(operation: Operation, positions: tuple[int, ...], n_qubits: int) -> Array:
+    """Return the matrix of a fixed gate or channel that acts at `positions` among `n_qubits`."""
+    key = (operation.name, positions, n_qubits, *operation.params)
+    if operation.name in _NAMED and key in _BY_NAME:
+        return _BY_NAME[key]
+    found = _of_kraus(_kraus(operation).astype(complex).tobytes(), positions, n_qubits)
+    return _BY_NAME.setdefault(key, found) if operation.name in _NAMED else found
+
+
+def _of_error(error: QuantumError) -> Array:
+    """Sum the error's circuits with their chances. Aer's own conversion takes 20 times as long."""
+    n_qubits, total = error.num_qubits, np.zeros((4**error.num_qubits,) * 2)
+    for circuit, chance in zip(error.circuits, error.probabilities, strict=True):
+        position, matrix = {q: k for k, q in enumerate(circuit.qubits)}, np.eye(len(total))
+        for each in circuit.data:
+            positions = tuple(position[qubit] for qubit in each.qubits)
+            matrix = matrix_of(each.operation, positions, n_qubits) @ matrix
+        total += chance * matrix
+    return total
+
+
+def _of_reading(chances: Array) -> Array:
+    """Return the channel that measures a qubit, and leaves the bit that was reported."""
+    # With the reported Z = offset + slope Z, the true bits 0 and 1 give offset +- slope.
+    if_zero, if_one = chances[:, 0] - chances[:, 1]
+    matrix = np.diag([1.0, 0, 0, (if_zero - if_one) / 2])
+    matrix[3, 0] = (if_zero + if_one) / 2
+    return matrix
+
+
+def _noise_of(model: NoiseModel, gate: Instruction) -> Array | None:
+    matrices = list(map(_of_error, aer.errors_after(model, gate.operation, gate.qubits)))
+    if gate.clbits and (chances := aer.readout_matrix(model, gate.qubits[0])) is not None:
+        matrices.append(_of_reading(chances))
+    found = None
+    for matrix in matrices:
+        found = matrix if found is None else matrix @ found
+    return found
+
+
+class NoiseMatrices:
+    """The noise of a user's `model`, or else the noise that Aer derives from the `target`."""
+
+    def __init__(self, model: NoiseModel | None, target: Target | None) -> None:
+        self.model, self.target = model, target
+        # A model may be changed in place, so it is known by its content.
+        self.model_key = None if model is None else aer.content_key(model)
+
+    @classmethod
+    def of(cls, backend: BackendV2, model: NoiseModel | None) -> Self:
+        if model is not None or isinstance(backend, AerSimulator):
+            return cls(model or NoiseModel(), None)
+        return cls(None, backend.target)
+
+    @property
+    def is_ideal(self) -> bool:
+        if self.target is None:
+            return self.model is None or self.model.is_ideal()
+        uses = (use for name in self.target.operation_names for use in self.target[name].values())
+        return not self.target.qubit_properties and not any(use and use.error for use in uses)
+
+    def _cause(self, gate: Instruction) -> Hashable:
+        """Return all that the noise of an operation depends on."""
+        name, qubits, target = gate.operation.name, gate.qubits, self.target
+        wait = (gate.operation.duration, gate.operation.unit) if name == "delay" else None
+        if target is None:
+            return self.model_key, name, qubits, wait
+        use = targets.use_of(target, name, qubits)
+        own = [target.qubit_properties[qubit] for qubit in qubits if target.qubit_properties]
+        lifetimes = tuple(each and (each.t1, each.t2, each.frequency) for each in own)
+        return name, len(qubits), use and (use.error, use.duration), lifetimes, wait, target.dt
+
+    def _model_for(self, gates: Iterable[Instruction]) -> NoiseModel:
+        if self.target is None:
+            return self.model
+        uses: dict[str, dict[tuple[int, ...], object]] = {}
+        for operation, qubits, _ in gates:
+            if (use := targets.use_of(self.target, operation.name, qubits)) is not None:
+                uses.setdefault(operation.name, {})[qubits] = use
+        return model_of(targets.with_uses(self.target, uses))
+
+    def after(self, gates: list[Instruction]) -> list[Array | None]:
+        """Return the noise after each gate. That of a measurement acts on the bit's qubit."""
+        causes = list(map(self._cause, gates))
+        missing = {c: gate for c, gate in zip(causes, gates, strict=True) if c not in _MATRICES}
+        if missing:
+            model = self._model_for(missing.values())
+            _MATRICES.update({cause: _noise_of(model, gate) for cause, gate in missing.items()})
+        found = [_MATRICES[cause] for cause in causes]
+        while len(_MATRICES) > _MATRICES_KEPT:
+            _MATRICES.popitem(last=False)
+        return found

@@ -1,0 +1,237 @@
+"""Wraps a simulated backend, to give a sampler independent shots and the right noise."""
+
+from collections.abc import Iterator, Sequence
+from functools import cache
+from itertools import groupby
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import psutil
+from qiskit import QuantumCircuit
+from qiskit.circuit import Parameter
+from qiskit.providers import BackendV2
+from qiskit.providers.fake_provider import GenericBackendV2
+from qiskit.result import Result
+from qiskit.transpiler import Target
+from qiskit_aer import AerSimulator
+from qiskit_ibm_runtime.fake_provider.fake_backend import FakeBackendV2
+
+from pqc_embed._compat.aer import BINDS_LATE, SEED_STRIDE, chosen_noise_model
+from pqc_embed._compat.credentials import is_simulated
+from pqc_embed._types import Array
+from pqc_embed.vendors.qiskit import contraction
+from pqc_embed.vendors.qiskit.backend_noise import noise_model
+from pqc_embed.vendors.qiskit.noise_matrices import NoiseMatrices
+from pqc_embed.vendors.qiskit.pre_layout_rewrites import active_qubits
+from pqc_embed.vendors.qiskit.results import outcomes
+
+_MAX_DENSITY_QUBITS = 12
+_MAX_SERIAL_QUBITS = 10
+# Past this width, Aer takes far longer for a noisy circuit than a contraction does.
+_MAX_NOISY_QUBITS_ON_AER = 8
+Binds = dict[Parameter, Sequence[float]]
+
+
+def _is_fake(backend: BackendV2) -> bool:
+    """Whether the backend would only hand its circuits to Aer, under its calibration's noise."""
+    return type(backend).run in (FakeBackendV2.run, GenericBackendV2.run)
+
+
+def runs_on_aer(backend: BackendV2) -> bool:
+    return isinstance(backend, AerSimulator) or _is_fake(backend)
+
+
+def qubits_in_memory(backend: BackendV2) -> int | None:
+    """Return the most qubits that a simulated backend can hold, or None if memory sets no limit."""
+    method = getattr(backend.options, "method", None)
+    if not is_simulated(backend) or method in ("matrix_product_state", "stabilizer"):
+        return None
+    in_memory = (psutil.virtual_memory().total // 32).bit_length() - 1
+    return in_memory // 2 if method == "density_matrix" else in_memory
+
+
+def may_contract(backend: BackendV2) -> bool:
+    """Whether the backend is a simulated chip that leaves the method of simulation to us."""
+    is_automatic = getattr(backend.options, "method", None) in (None, "automatic")
+    is_chip = runs_on_aer(backend) and backend.target.build_coupling_map() is not None
+    return is_chip and is_automatic
+
+
+class _Row(NamedTuple):
+    """A circuit with one set of values, which the sampler asked for several times in a row."""
+
+    circuit: QuantumCircuit
+    values: Array
+    repeats: int
+
+
+def _rows(circuits: Sequence[QuantumCircuit], binds: Sequence[Binds] | None) -> Iterator[_Row]:
+    for circuit, own in zip(circuits, binds or [{}] * len(circuits), strict=True):
+        table = np.transpose([own[p] for p in circuit.parameters]) if own else np.zeros((1, 0))
+        for _, equal in groupby(table, np.ndarray.tobytes):
+            first, *others = equal
+            yield _Row(circuit, first, 1 + len(others))
+
+
+def _binds_late(circuit: QuantumCircuit) -> bool:
+    return all(each.name in BINDS_LATE for each in circuit.data if each.is_parameterized())
+
+
+class _Finished:
+    """The job of a simulation that is over."""
+
+    def __init__(self, memories: list[list[str]], name: str) -> None:
+        found = [
+            {"shots": len(m), "success": True, "status": "DONE", "data": {"memory": m}}
+            for m in memories
+        ]
+        header = {"backend_name": name, "backend_version": "", "job_id": "", "metadata": {}}
+        self._result = Result.from_dict(header | {"success": True, "results": found})
+
+    def result(self) -> Result:
+        return self._result
+
+
+class Simulator(AerSimulator):
+    """Runs a sampler's circuits on `backend`. Aer's sampler takes no other class.
+
+    It draws each seed from `rng`. Samplers would run several pubs from one seed, which correlates
+    their shot noise and multiplies the variance of a mean over rows.
+    """
+
+    def __init__(self, backend: BackendV2, rng: np.random.Generator) -> None:
+        super().__init__()
+        self.inner, self.rng = backend, rng
+        self._aer = backend if isinstance(backend, AerSimulator) else None
+        if _is_fake(backend):
+            self._aer = AerSimulator(**_changed_options(backend))
+
+    @property
+    def target(self) -> Target:
+        return self.inner.target  # A sampler reads the durations for dynamical decoupling.
+
+    def __deepcopy__(self, memo: dict[int, object]) -> Self:
+        return self  # Runtime's local mode would copy it for each job.
+
+    def run(
+        self,
+        circuits: Sequence[QuantumCircuit],
+        parameter_binds: Sequence[Binds] | None = None,
+        *,
+        shots: int,
+        **options: Any,
+    ) -> _Finished:
+        rows = list(_rows(circuits, parameter_binds))
+        memories: list[list[str]] = [[] for _ in rows]
+        for repeats in sorted({row.repeats for row in rows}):
+            places = [k for k, row in enumerate(rows) if row.repeats == repeats]
+            found = self._run_rows([rows[k] for k in places], repeats * shots, options)
+            for place, memory in zip(places, found, strict=True):
+                memories[place] = memory
+        parts = [m[start : start + shots] for m in memories for start in range(0, len(m), shots)]
+        return _Finished(parts, self.inner.name)
+
+    def _seed(self) -> int:
+        return int(self.rng.integers(1, 2**31 if self._aer is None else 2**53))
+
+    def _run_rows(self, rows: list[_Row], shots: int, given: dict[str, Any]) -> list[list[str]]:
+        """Return each row's shots: from a contraction where that is better, and else from Aer."""
+        if not may_contract(self.inner) or given.get("method", "automatic") != "automatic":
+            return self._run_on_backend(rows, shots, given)
+        model = given.get("noise_model") or chosen_noise_model(self.inner)
+        noise = NoiseMatrices.of(self.inner, model)
+        most = qubits_in_memory(self.inner) if noise.is_ideal else _MAX_NOISY_QUBITS_ON_AER
+        found: dict[int, list[str]] = {}
+        for _, alike in groupby(range(len(rows)), lambda k: id(rows[k].circuit)):
+            places = list(alike)
+            circuit, table = rows[places[0]].circuit, np.array([rows[k].values for k in places])
+            if len(active_qubits(circuit)) > (most or 0) and contraction.fits(circuit):
+                memories = contraction.sample(circuit, noise, table, shots, self.rng)
+                found |= zip(places, memories, strict=True)
+        if others := [k for k in range(len(rows)) if k not in found]:
+            memories = self._run_on_backend([rows[k] for k in others], shots, given)
+            found |= zip(others, memories, strict=True)
+        return [found[k] for k in range(len(rows))]
+
+    def _run_on_backend(
+        self, rows: list[_Row], shots: int, given: dict[str, Any]
+    ) -> list[list[str]]:
+        options = given | {"shots": shots, "memory": True}
+        options.pop("seed_simulator", None)
+        size = getattr(self.inner, "max_circuits", None) or len(rows)
+        if self._aer is not None:
+            options = self._aer_options(self._aer, rows, options)
+            exact = options.get("method", self._aer.options.method) == "density_matrix"
+            size = 1 if shots > SEED_STRIDE and not exact else len(rows)
+        found = []
+        for start in range(0, len(rows), size):
+            part = rows[start : start + size]
+            result = self._submit(part, options).result()
+            found += [outcomes(result, k, shots, self.rng) for k in range(len(part))]
+        return found
+
+    def _submit(self, rows: list[_Row], options: dict[str, Any]) -> Any:
+        if is_simulated(self.inner):
+            options = options | {"seed_simulator": self._seed()}
+        circuits: list[QuantumCircuit] = []
+        binds: list[Binds] = []
+        for _, alike in groupby(rows, lambda row: id(row.circuit)):
+            own = list(alike)
+            circuit, table = own[0].circuit, np.array([row.values for row in own])
+            if self._aer is not None and table.size and _binds_late(circuit):
+                circuits.append(circuit)
+                binds.append(dict(zip(circuit.parameters, table.T, strict=True)))
+            else:
+                circuits += [circuit.assign_parameters(v) if v.size else circuit for v in table]
+                binds += [{}] * len(table)
+        if any(binds):
+            options = options | {"parameter_binds": binds}
+        return (self._aer or self.inner).run(circuits, **options)
+
+    def _aer_options(
+        self, aer: AerSimulator, rows: list[_Row], given: dict[str, Any]
+    ) -> dict[str, Any]:
+        """Add the noise of a fake backend, and the options that suit these circuits."""
+        options = dict(given)
+        circuits = list({id(row.circuit): row.circuit for row in rows}.values())
+        active = [active_qubits(circuit) for circuit in circuits]
+        noise = options.get("noise_model") or chosen_noise_model(self.inner)
+        if noise is None and _is_fake(self.inner):
+            noise = noise_model(self.inner.target, circuits)
+        if noise is not None:
+            options["noise_model"] = noise
+        width, names = max(map(len, active)), {name for c in circuits for name in c.count_ops()}
+        # After a reset or noise, a state vector serves one shot. A density matrix serves them all.
+        mixed = "reset" in names or (noise is not None and not noise.is_ideal())
+        dense = mixed and width <= _MAX_DENSITY_QUBITS and 2**width <= 4 * options["shots"]
+        if dense and aer.options.method in ("automatic", None) and names <= _density_gates():
+            options.setdefault("method", "density_matrix")
+            if aer.options.fusion_threshold is None and aer.options.fusion_max_qubit is None:
+                # Fusing each pair's gates and channels halves the time, however few the qubits.
+                options = {"fusion_threshold": 1, "fusion_max_qubit": 2} | options
+        # On a busy machine, threads wait 10 ms for each other where a small circuit takes 0.1 ms.
+        if width <= _MAX_SERIAL_QUBITS and not aer.options.max_parallel_threads:
+            options.setdefault("max_parallel_threads", 1)
+        return options
+
+
+@cache
+def _density_gates() -> set[str]:
+    return {
+        *AerSimulator(method="density_matrix").configuration().basis_gates,
+        "measure",
+        "barrier",
+    }
+
+
+def _changed_options(backend: BackendV2) -> dict[str, object]:
+    """Return the options of Aer that a user has set on a fake backend, but for the noise."""
+    defaults = AerSimulator().options
+    return {
+        name: value
+        for name, value in backend.options.items()
+        if name != "noise_model"
+        and name in defaults
+        and value is not None
+        and value != defaults[name]
+    }
