@@ -1,6 +1,5 @@
 """Defines `TreeDevice`, the simulator's PennyLane interface, and how it preprocesses tapes."""
 
-from copy import copy
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -11,7 +10,7 @@ from pennylane.devices import Device, ExecutionConfig, preprocess
 from pennylane.devices.modifiers import simulator_tracking, single_tape_support
 from pennylane.exceptions import DeviceError
 from pennylane.math import Interface
-from pennylane.measurements import ExpectationMP, MeasurementProcess
+from pennylane.measurements import MeasurementProcess
 from pennylane.operation import Channel, Operator
 from pennylane.tape import QuantumScript, QuantumScriptBatch
 from pennylane.typing import Result, ResultBatch
@@ -28,11 +27,11 @@ from pqc_embed.frontend.tree.conversion import NAME, USUAL_GATES, WIDE_STATE, is
 from pqc_embed.frontend.tree.measurements import LINEAR, OF_STATE, check_sampled, exact, sampled
 from pqc_embed.gradients.guard import Guard, OurDevice, guarded
 from pqc_embed.gradients.linear_measurements import linear_in_rotations
+from pqc_embed.lowering.bases import by_basis, has_several_terms, sampled_sum
 from pqc_embed.lowering.differentiable import Keep
 from pqc_embed.lowering.measured_wires import with_measured_wires
 from pqc_embed.lowering.mid_circuit import deferred
-from pqc_embed.lowering.parameters import is_traced, parameters, without_tensors
-from pqc_embed.lowering.pauli_sums import sampled_sum
+from pqc_embed.lowering.parameters import is_traced, parameters
 from pqc_embed.lowering.plain_labels import with_plain_labels
 from pqc_embed.lowering.state_operations import StatePrep
 from pqc_embed.lowering.tapes import single_tape
@@ -67,30 +66,6 @@ def _for_device_gradient(tape: QuantumScript, keep: Keep = is_native) -> Batch:
 @qml.transform
 def _with_visible_parameters(tape: QuantumScript) -> Batch:
     return single_tape(tape.copy(operations=list(with_visible_parameters(tape.operations))))
-
-
-@qml.transform
-def _by_basis(tape: QuantumScript) -> Batch:
-    """Split a tape with shots into tapes whose measurements each share one basis."""
-    copied = [copy(m) for m in tape.measurements]
-    # The postprocessing sums the results with the observables' coefficients, so those must be plain
-    # numbers and not tensors.
-    for measurement in copied:
-        measurement.obs = None if measurement.obs is None else without_tensors(measurement.obs)
-    if all(isinstance(m, ExpectationMP) or not isinstance(m.obs, qml.ops.Sum) for m in copied):
-        return qml.transforms.split_non_commuting(tape.copy(measurements=copied))
-    if len(copied) == 1:
-        return single_tape(tape)
-    tapes, postprocess = _by_basis([tape.copy(measurements=[m]) for m in copied])
-    has_shot_vector = tape.shots.has_partitioned_shots
-    return (
-        tapes,
-        lambda results: (
-            tuple(zip(*postprocess(results), strict=True))
-            if has_shot_vector
-            else postprocess(results)
-        ),
-    )
 
 
 @qml.transform
@@ -133,18 +108,8 @@ def _prepare(tape: QuantumScript, device: Device, config: ExecutionConfig) -> Ba
     if device.wires is not None:
         steps.append(preprocess.validate_device_wires(wires=device.wires, name=NAME))
     # A sum's bases are sampled together, unless a tracker must see a circuit for each.
-    if (
-        tape.shots
-        and (device.tracker.active or sampled_sum(tape) is None)
-        and (
-            len(tape.measurements) > 1
-            or any(
-                isinstance(m, ExpectationMP) and m.obs is not None and m.obs.arithmetic_depth
-                for m in tape.measurements
-            )
-        )
-    ):
-        steps.append(_by_basis)
+    if has_several_terms(tape) and (device.tracker.active or sampled_sum(tape) is None):
+        steps.append(by_basis)
     unusual = (op for op in tape.operations if type(op) not in USUAL_GATES)
     to_lower = [op for op in unusual if not is_native(op) and parameters(op)]
     if config.use_device_gradient:

@@ -19,9 +19,9 @@ from pennylane.wires import Wires
 
 from pqc_embed import _checks
 from pqc_embed._types import Array
+from pqc_embed.lowering.bases import Basis, sampled_sum, single_word
 from pqc_embed.lowering.measured_wires import wire_order
 from pqc_embed.lowering.parameters import without_tensors
-from pqc_embed.lowering.pauli_sums import Basis, sampled_sum, single_word
 from pqc_embed.simulator import pauli_transfer
 from pqc_embed.simulator.gate_fusion import ALL, Ends
 
@@ -240,14 +240,16 @@ def sampled(tape: QuantumScript, rng: np.random.Generator) -> Reading:
     return _probability_reading(gates, wires, finish)
 
 
-def sampled_basis(basis: Basis, shots: Sequence[int], rng: np.random.Generator) -> Reading:
+def _sampled_basis(
+    basis: Basis, values: Array, shots: Sequence[int], rng: np.random.Generator
+) -> Reading:
     """Return the reading of one basis of a sum. Its result has an entry for each of `shots`."""
 
     def finish(probabilities: Array) -> Array:
         probabilities = probabilities / probabilities.sum(axis=-1, keepdims=True)
-        return np.array([rng.multinomial(n, probabilities) @ basis.values / n for n in shots])
+        return np.array([rng.multinomial(n, probabilities) @ values / n for n in shots])
 
-    return _probability_reading(basis.gates, basis.wires, finish)
+    return _probability_reading(basis.gates, Wires(list(basis.names)), finish)
 
 
 def readings_of(
@@ -260,7 +262,8 @@ def readings_of(
             found = pauli_sum.constant + sum(parts)
             return tuple(found) if tape.shots.has_partitioned_shots else found[0]
 
-        return [sampled_basis(basis, list(tape.shots), rng) for basis in pauli_sum.bases], total
+        pairs = zip(pauli_sum.bases, pauli_sum.values, strict=True)
+        return [_sampled_basis(*pair, list(tape.shots), rng) for pair in pairs], total
     is_sampled = tape.shots and tape.measurements
     found = [sampled(tape, rng)] if is_sampled else [exact(m, tape) for m in tape.measurements]
     return found, lambda parts: parts[0] if len(parts) == 1 else tuple(parts)

@@ -24,13 +24,14 @@ from pqc_embed.frontend.tree import execution, measurements
 from pqc_embed.frontend.tree.conversion import NAME
 from pqc_embed.frontend.tree.measurements import Reading
 from pqc_embed.gradients.linear_measurements import MARK_FIXED, no_gradient
+from pqc_embed.lowering.bases import Basis, Term
 from pqc_embed.lowering.batches import split_rows, stack_rows
 from pqc_embed.lowering.no_derivative import gate_name
 from pqc_embed.lowering.tensors import to_numpy
 from pqc_embed.simulator import pauli_transfer
 from pqc_embed.vendors.qiskit import conversion, gates
 from pqc_embed.vendors.qiskit.contraction import Contraction, Values, Word, contraction_of, marked
-from pqc_embed.vendors.qiskit.measurements import Basis, Readout, Term, checked
+from pqc_embed.vendors.qiskit.measurements import Readout, checked
 from pqc_embed.vendors.qiskit.noise_matrices import NoiseMatrices
 from pqc_embed.vendors.qiskit.sampling import BackendLike, ChosenBackend
 from pqc_embed.vendors.qiskit.transpiling import Transpiler, transpiler_for

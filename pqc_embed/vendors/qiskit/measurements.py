@@ -1,10 +1,8 @@
 """The bases that a tape's measurements need, and their results from the bits that are read."""
 
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from copy import copy
-from dataclasses import dataclass, field
 from operator import is_
-from typing import TypeAlias
 
 import numpy as np
 import pennylane as qml
@@ -15,15 +13,14 @@ from pennylane.tape import QuantumScript
 from pennylane.typing import Result
 from pennylane.wires import Wires
 
-from pqc_embed._types import Array, Wire
+from pqc_embed._types import Array
+from pqc_embed.lowering.bases import Basis, Term, single_word
 from pqc_embed.lowering.measured_wires import wire_order
 from pqc_embed.lowering.parameters import without_tensors
-from pqc_embed.lowering.pauli_sums import single_word
 from pqc_embed.lowering.tensors import to_numpy
 from pqc_embed.vendors.qiskit.gates import lowered, refuse
 
 _SAMPLED = (mp.ExpectationMP, mp.VarianceMP, mp.ProbabilityMP, mp.SampleMP, mp.CountsMP)
-Term: TypeAlias = PauliWord | mp.MeasurementProcess
 
 
 def _measurable(observable: Operator, measurement: mp.MeasurementProcess) -> Operator:
@@ -82,52 +79,6 @@ def _is_variance_of_word(measurement: mp.MeasurementProcess) -> bool:
     return isinstance(measurement, mp.VarianceMP) and single_word(measurement) is not None
 
 
-def _needs(term: Term) -> dict[Wire, Hashable]:
-    """Return a name for the basis in which each wire must be read."""
-    if isinstance(term, PauliWord):
-        return dict(term)
-    if term.obs is None:
-        return dict.fromkeys(term.wires, "Z")
-    pauli = isinstance(term.obs, qml.X | qml.Y | qml.Z)
-    return dict.fromkeys(term.wires, term.obs.name[-1] if pauli else id(term))
-
-
-@dataclass
-class Basis:
-    """A measurement basis: `gates`, and then a reading of the wires in `names`, for `terms`."""
-
-    names: dict[Wire, Hashable] = field(default_factory=dict)
-    gates: list[Operator] = field(default_factory=list)
-    terms: list[Term] = field(default_factory=list)
-
-    def take(self, term: Term) -> bool:
-        """Add `term` to this basis, if it can be read in it."""
-        needs = _needs(term)
-        if any(self.names.get(wire, name) != name for wire, name in needs.items()):
-            return False
-        if not isinstance(term, PauliWord) and id(term) in needs.values():
-            self.gates += lowered(term.diagonalizing_gates())
-        for wire, name in needs.items():
-            if wire not in self.names and name in ("X", "Y"):
-                self.gates += getattr(qml, str(name))(wire).diagonalizing_gates()
-        self.names |= needs
-        self.terms.append(term)
-        return True
-
-    def estimate(self, term: Term, bits: Array) -> Array | list[Result]:
-        """From bits by row, shot and wire, return a result for each row."""
-        order = list(self.names)
-        own = bits[..., [order.index(wire) for wire in _needs(term)]].astype(int)
-        if isinstance(term, PauliWord):
-            return 1 - 2 * (own.sum(axis=-1) % 2).mean(axis=-1)
-        if isinstance(term, mp.ProbabilityMP):
-            rows, shots, n = own.shape
-            outcomes = own @ (1 << np.arange(n)[::-1]) + (np.arange(rows)[:, None] << n)
-            return np.bincount(outcomes.ravel(), minlength=rows << n).reshape(rows, -1) / shots
-        found = [term.process_samples(row, term.wires) for row in own]
-        return found if isinstance(term, mp.CountsMP) else np.array(found)
-
-
 class Readout:
     """Shares out the terms of a tape's measurements among few bases."""
 
@@ -142,6 +93,8 @@ class Readout:
             else [(1.0, self._place(each))]
             for each in tape.measurements
         ]
+        for basis in self.bases:
+            basis.gates = lowered(basis.gates)
 
     def _place(self, term: Term) -> tuple[int, int] | None:
         """Return the number of the term's basis, and its number among that basis's terms."""
