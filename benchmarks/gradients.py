@@ -9,9 +9,10 @@ import numpy as np
 import pennylane as qml
 
 import pqc_embed as pe
-from pqc_embed.analysis.gradient_methods import Problem
+from pqc_embed.analysis.gradient_methods import gradient_circuits
 from pqc_embed.analysis.methods import read_method
 from pqc_embed.analysis.parallel import sweep
+from pqc_embed.analysis.qnode_variants import Variants
 from pqc_embed.circuits.costs import COSTS
 from pqc_embed.experiments.output import new_figure, print_table, save
 from pqc_embed.experiments.problems import iris
@@ -97,10 +98,10 @@ def routing(quick):
     from qiskit_ibm_runtime.fake_provider import FakeJakartaV2
 
     backend, table = FakeJakartaV2(), []
-    problem = Problem(ANSATZ, iris(), np.array(START), "cnot")
+    variants = Variants.checked(pe.cost_qnode(ANSATZ, iris().first_row()), START, None)
     for method in *OURS, "parameter-shift", "hadamard":
         before, after = [], []
-        for tape in problem.circuits(read_method(method))[: 2 if quick else None]:
+        for tape in gradient_circuits(variants, read_method(method))[: 2 if quick else None]:
             gates = [tape.operations[0].rows(0), *tape.operations[1:]]
             plain, _ = qml.transforms.decompose(
                 qml.tape.QuantumScript(gates),

@@ -72,6 +72,10 @@ class Method:
         return isinstance(self.diff_method, str)
 
     @property
+    def is_per_row(self) -> bool:
+        return self.diff_method == "per-row"
+
+    @property
     def dry_run_shots(self) -> int:
         return 1 if self.is_built_in else _SHOTS_TO_DIVIDE
 

@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import count
+from itertools import count, islice
 from typing import Self, TypeVar
 
 import autograd
@@ -22,33 +22,20 @@ from pennylane.wires import Wires
 from pqc_embed import _checks
 from pqc_embed._compat.device_seeds import reseeded
 from pqc_embed._compat.queue_lock import locked
-from pqc_embed._types import (
-    Array,
-    Batch,
-    CostFunction,
-    DeviceLike,
-    GradientMethod,
-    Reuse,
-    Seed,
-    Weights,
-    Wire,
-)
+from pqc_embed._types import Array, Batch, CostFunction, DeviceLike, Seed, Weights, Wire
 from pqc_embed.analysis.affine import is_identity
 from pqc_embed.analysis.arguments import as_array, with_one_argument
 from pqc_embed.analysis.methods import Method
+from pqc_embed.analysis.per_row import PerRowCost, model_request
 from pqc_embed.analysis.replay import replayed
 from pqc_embed.analysis.weight_shifts import WeightShifts
-from pqc_embed.circuits.cost_and_model_circuits import (
-    CostCircuit,
-    ModelCircuit,
-    voters,
-    whole_templates,
-)
-from pqc_embed.circuits.noise import Noise
-from pqc_embed.frontend.builders import build_qnode, gradient_method
+from pqc_embed.circuits.cost_and_model_circuits import ModelCircuit
+from pqc_embed.frontend.builders import build, gradient_method
 from pqc_embed.frontend.capabilities import TREE, capabilities_of, is_ideal_simulator, lookup
 from pqc_embed.frontend.plan import Plan
-from pqc_embed.frontend.qnode import GuardedQNode, LockedQNode, is_own
+from pqc_embed.frontend.qnode import LockedQNode, users_transforms
+from pqc_embed.frontend.request import Request
+from pqc_embed.frontend.tree.device import TreeDevice
 from pqc_embed.frontend.wrapper_device import WrapperDevice, plan_of
 from pqc_embed.lowering.plain_gates import plain_gates
 from pqc_embed.training.optimizers import trainable
@@ -90,7 +77,7 @@ def _free_wire(device: Device, used: Wires) -> Wire:
     )
 
 
-def may_be_replaced(device: DeviceLike) -> bool:
+def _may_be_replaced(device: DeviceLike) -> bool:
     """Whether the tree device may draw this device's shots. A tracker must see its own circuits."""
     return is_ideal_simulator(device) and (isinstance(device, str) or not device.tracker.active)
 
@@ -109,12 +96,18 @@ def _is_identity(batch: Batch) -> bool:
 class Variants:
     """Builds variants of a QNode, without changing the QNode or its device.
 
-    `weights` are the weights at which a comparison starts. If the tree device `stands_in`, it draws
-    the shots in place of the QNode's own device.
+    Attributes:
+        weights: The weights at which a comparison starts.
+        request: What to build the variants from, if the QNode is one of our costs.
+        asked_device: The `device` that came with an ansatz, which each variant is built on. Without
+            one, each gets a reseeded copy of the QNode's.
+        stands_in: Whether the tree device draws the shots in place of that device.
     """
 
     qnode: qml.QNode
     weights: Array
+    request: Request | None = None
+    asked_device: DeviceLike | None = None
     stands_in: bool = False
 
     @classmethod
@@ -127,7 +120,10 @@ class Variants:
         if isinstance(qnode.func, ModelCircuit):
             raise TypeError("`qnode` must be a cost, got a model's QNode. Pass pe.cost_qnode(...).")
         qnode = with_one_argument(qnode, weights)
-        variants = cls(qnode, as_array(qnode, weights))
+        request = getattr(qnode, "request", None)
+        if request is not None:
+            request = replace(request, reuse=True if plan_of(qnode.device).reuse else "auto")
+        variants = cls(qnode, as_array(qnode, weights), request)
         found = [m for tape in variants.tapes()[:1] for m in tape.measurements]
         kinds = qml.measurements.ExpectationMP | qml.measurements.VarianceMP
         if not all(isinstance(m, kinds) for m in found) or np.shape(
@@ -143,7 +139,7 @@ class Variants:
                 "from call to call. Use 'default.qubit' for a comparison that repeats.",
                 stacklevel=3,
             )
-        return replace(variants, stands_in=variants._tree_can_stand_in())
+        return variants.with_stand_in()
 
     def same_shape(self, weights: Array) -> Array:
         if weights.shape != self.weights.shape:
@@ -153,11 +149,18 @@ class Variants:
             )
         return weights
 
+    def with_stand_in(self) -> Self:
+        """Return these variants, drawn on the tree device if that has the same distribution."""
+        return replace(self, stands_in=self._tree_can_stand_in())
+
+    def on_own_device(self) -> Self:
+        return replace(self, stands_in=False) if self.stands_in else self
+
     def _tree_can_stand_in(self) -> bool:
-        if not may_be_replaced(self.device):
+        if not _may_be_replaced(self.device):
             return False
-        if self._is_cost_qnode:
-            return lookup(self.exact().device).name == TREE
+        if self.request:
+            return self._exact_on_tree() is not None
         tapes, tree = self.tapes(), qml.device(TREE)
         ops = [op for tape in tapes for op in tape.operations]
         # The QNode's own device must refuse a channel if it cannot run it, and has its own ways
@@ -167,31 +170,12 @@ class Variants:
 
     def candidates(self) -> list["Variants"]:
         """Return these variants, and after them those on the QNode's own device if they differ."""
-        return [self, replace(self, stands_in=False)] if self.stands_in else [self]
-
-    @staticmethod
-    def standing_in(qnode: qml.QNode) -> qml.QNode:
-        """Make a new QNode on the tree device take the gradient circuits of any other simulator."""
-        # Our own ansatz is made of Pauli rotations, which every device differentiates alike.
-        if qnode.device.plan.user_gates or not qnode.device.ours:
-            qnode.device.plan = replace(qnode.device.plan, stands_in=True)
-        return qnode
+        return [self, self.on_own_device()] if self.stands_in else [self]
 
     @property
     def device(self) -> Device:
         device = self.qnode.device
         return device.target if isinstance(device, WrapperDevice) else device
-
-    @property
-    def _is_cost_qnode(self) -> bool:
-        return isinstance(self.qnode.func, CostCircuit) and isinstance(
-            self.qnode.device, WrapperDevice
-        )
-
-    @property
-    def _users_transforms(self) -> qml.CompilePipeline:
-        pipeline = self.qnode.compile_pipeline
-        return pipeline[sum(map(is_own, pipeline)) :]
 
     @locked
     def tapes(self) -> list[QuantumScript]:
@@ -214,7 +198,7 @@ class Variants:
         """Whether the chain rule may need the results of the circuits at the weights themselves."""
 
         def is_linear(tape: QuantumScript) -> bool:
-            if self._users_transforms:
+            if users_transforms(self.qnode):
                 if not _is_identity(batch := self.qnode.compile_pipeline([tape])):
                     return False
                 tape = batch[0][0]
@@ -226,8 +210,9 @@ class Variants:
 
         return bool(plan_of(self.qnode.device).one_copy) or not self._inspect_traced(is_linear)
 
+    @cached_property
     def n_gate_parameters(self) -> int:
-        """Return how many parameters of gates depend on the weights."""
+        """How many parameters of gates depend on the weights."""
 
         def count_traced(tape: QuantumScript) -> int:
             traced = [op for op in tape.operations if any(map(isbox, op.data))]
@@ -238,115 +223,109 @@ class Variants:
 
     def sampled(self, method: Method | None, shots: int, rng: np.random.Generator) -> qml.QNode:
         """Return the QNode with shots, and with every draw taken from `rng`."""
-        noise = self.qnode.device.plan.noise if self._is_cost_qnode else None
         if self.stands_in:
             # A cost's builder has found room on the user's device, if only for one copy at a time.
-            wires = None if self._is_cost_qnode else self.device.wires
-            tree = qml.device(TREE, wires=wires, seed=rng)
-            return self.standing_in(self._rebuilt(tree, method, shots, noise, rng))
-        device = reseeded(self.device, lookup(self.device).seeding, rng)
-        qnode = self._rebuilt(device, method, shots, noise, rng)
-        if qnode.device.plan.capabilities.seeding == "qiskit":
+            wires = self._labels() if self.request else self.device.wires
+            qnode = self._rebuilt(TreeDevice(wires, seed=rng), method, shots, rng)
+            # Our own ansatz is made of Pauli rotations, which every device differentiates alike.
+            if qnode.device.plan.user_gates or not self.request:
+                qnode.device.plan = replace(qnode.device.plan, stands_in=True)
+            return qnode
+        if self.asked_device is not None:
+            return self._rebuilt(self.asked_device, method, shots, rng)
+        seeding = lookup(self.device).seeding
+        qnode = self._rebuilt(reseeded(self.device, seeding, rng), method, shots, rng)
+        if seeding == "qiskit":
             qnode.device.stream = rng
         return qnode
 
     def cost(
         self, method: Method | None, shots: int, rng: np.random.Generator, may_replay: bool
     ) -> CostFunction:
-        """Return a cost like `sampled`. It is a QNode unless it shifts weights or is replayed."""
+        """Return a cost like `sampled`. It is a QNode if the method is a QNode's, and no replay."""
         if method and method.shifts_weights:
             return WeightShifts(self.sampled(None, shots, rng), self.weights, method, rng)
-        if self.stands_in and self._is_cost_qnode and self.device.wires is not None:
+        if self.stands_in and self.request and self.device.wires is not None:
             # This raises an error if the user's device has no wire for the method's ancilla.
-            replace(self, stands_in=False).sampled(method, shots, np.random.default_rng(0))
+            self.on_own_device().sampled(method, shots, np.random.default_rng(0))
         qnode = self.sampled(method, shots, rng)
+        if method and method.is_per_row:
+            assert self.request and self.request.data is not None
+            return PerRowCost(qnode, self.request.data, self.request.cost, shots)
         return replayed(qnode, self.weights, method) if method and may_replay else qnode
 
     def on_null_device(self, method: Method) -> CostFunction:
         """Return the cost on "null.qubit", which accepts any width and simulates nothing."""
-        rng, own = np.random.default_rng(0), None if method.shifts_weights else method
-        qnode = self._rebuilt(qml.device("null.qubit"), own, method.dry_run_shots, None, rng)
-        return qnode if own else WeightShifts(qnode, self.weights, method, rng)
+        null = qml.device("null.qubit", wires=self._labels())
+        request = self.request and replace(self.request, noise=None)
+        variants = Variants(self.qnode, self.weights, request, null)
+        return variants.cost(method, method.dry_run_shots, np.random.default_rng(0), False)
 
     def exact(self) -> qml.QNode:
         """Return the QNode on an exact simulator, with no noise but the circuit's own channels."""
-        tapes, rng, best = self.tapes(), np.random.default_rng(0), Method("best", "best")
+        tapes = self.tapes()
         mixed = any(isinstance(op, Channel) for t in tapes for op in t.operations)
         width = max((len(tape.wires) for tape in tapes), default=0)
         is_wide = width * (1 + mixed) > _DENSE_QUBITS
-        if self._is_cost_qnode or is_wide or lookup(self.device).name == TREE:
-            try:
-                qnode = self._rebuilt(qml.device(TREE), best, None, None, rng)
-                qnode(self.weights)
-            except (exceptions.DeviceError, MemoryError):
-                pass
-            else:
-                return qnode
+        prefers_tree = self.request or is_wide or isinstance(self.device, TreeDevice)
+        if prefers_tree and (qnode := self._exact_on_tree()) is not None:
+            return qnode
         name = "default.mixed" if mixed else "default.qubit"
-        if not self._is_cost_qnode:
+        if not self.request:
             remedy = "A comparison needs the exact cost. Use fewer qubits, or less entanglement."
             lookup(name).check_memory(width, remedy=remedy)
-        return self._rebuilt(qml.device(name), best, None, None, rng)
+        return self._exact_on(name)
+
+    def _exact_on(self, name: str) -> qml.QNode:
+        request = self.request and replace(self.request, noise=None, reuse="auto")
+        device, rng = qml.device(name, wires=self._labels()), np.random.default_rng(0)
+        return replace(self, request=request)._rebuilt(device, Method("best", "best"), None, rng)
+
+    def _exact_on_tree(self) -> qml.QNode | None:
+        try:
+            qnode = self._exact_on(TREE)
+            qnode(self.weights)
+        except (exceptions.DeviceError, MemoryError):
+            return None
+        return qnode
 
     def exact_gradient(self) -> Array:
         return np.array(qml.grad(self.exact())(trainable(self.weights)))
 
+    def _labels(self) -> list[Wire] | None:
+        """Return wires on which a cost keeps its labels, which transforms and noise may name."""
+        plan, own = plan_of(self.qnode.device), list(self.device.wires or ())
+        if not self.request or plan.reuse or plan.cut or own == list(range(len(own))):
+            return None
+        spare = (wire for wire in count() if wire not in own)
+        return [*own, *islice(spare, self.qnode.func.width + 1)]
+
     @locked
     def _rebuilt(
-        self,
-        device: Device,
-        method: Method | None,
-        shots: int | None,
-        noise: Noise,
-        rng: np.random.Generator,
+        self, device: DeviceLike, method: Method | None, shots: int | None, rng: np.random.Generator
     ) -> qml.QNode:
         diff_method, options = (method.diff_method, dict(method.options)) if method else (None, {})
-        if self._is_cost_qnode:
-            return self._rebuilt_cost(device, diff_method, shots, noise, rng, options)
-        if diff_method == "hadamard-joint":
-            options.setdefault("readout", "joint")
-        if method and method.needs_free_wire:
-            used = Wires.all_wires([tape.wires for tape in self.tapes()])
-            options["aux_wire"] = _free_wire(device, used)
-        elif diff_method == "spsa":
-            options.setdefault("sampler_rng", rng)
-        given, is_own_device = self.qnode.execute_kwargs, shots and not self.stands_in
-        qnode = LockedQNode(
-            self.qnode.func,
-            WrapperDevice(device, Plan(capabilities_of(device), rng, wires=device.wires)),
-            diff_method=gradient_method(diff_method),
-            shots=shots,
-            cache=False,
-            gradient_kwargs=options,
-            **{key: given[key] for key in ("mcm_method", "postselect_mode") if is_own_device},
-        )
-        return self._transformed(qnode)
-
-    def _rebuilt_cost(
-        self,
-        device: DeviceLike,
-        method: GradientMethod,
-        shots: int | None,
-        noise: Noise,
-        rng: np.random.Generator,
-        options: dict[str, object],
-    ) -> qml.QNode:
-        """Rebuild a QNode that came from `cost_qnode`, around the same quantum function."""
-        quantum_function: CostCircuit = self.qnode.func
-        with whole_templates():
-            width = len(quantum_function.sample().wires | quantum_function.preparation.wires)
-        n_voters = voters(
-            quantum_function.ansatz, quantum_function.degree // quantum_function.ansatz.votes
-        )
-        reuse: Reuse = True if self.qnode.device.plan.reuse and shots else "auto"
-        settings = device, method, shots, noise, rng, options, 1, reuse
-        model = quantum_function.ansatz, quantum_function.is_polynomial
-        qnode = build_qnode(
-            GuardedQNode, lambda _: quantum_function, width + n_voters, n_voters, *settings, *model
-        )
-        return self._transformed(qnode)
-
-    def _transformed(self, qnode: qml.QNode) -> qml.QNode:
-        """Append the user's transforms to the rebuilt `qnode`, which has our own already."""
-        qnode.compile_pipeline.extend(self._users_transforms)
+        if self.request:
+            asked = {"diff_method": diff_method, "gradient_kwargs": options, "max_diff": 1}
+            request = replace(self.request, shots=shots, seed=rng, **asked)
+            qnode = build(model_request(request) if diff_method == "per-row" else request, device)
+        else:
+            if diff_method == "hadamard-joint":
+                options.setdefault("readout", "joint")
+            if method and method.needs_free_wire:
+                used = Wires.all_wires([tape.wires for tape in self.tapes()])
+                options["aux_wire"] = _free_wire(device, used)
+            elif diff_method == "spsa":
+                options.setdefault("sampler_rng", rng)
+            given, is_own_device = self.qnode.execute_kwargs, shots and not self.stands_in
+            qnode = LockedQNode(
+                self.qnode.func,
+                WrapperDevice(device, Plan(capabilities_of(device), rng, wires=device.wires)),
+                diff_method=gradient_method(diff_method),
+                shots=shots,
+                cache=False,
+                gradient_kwargs=options,
+                **{key: given[key] for key in ("mcm_method", "postselect_mode") if is_own_device},
+            )
+        qnode.compile_pipeline.extend(users_transforms(self.qnode))
         return qnode

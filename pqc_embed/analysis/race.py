@@ -22,7 +22,7 @@ from pqc_embed.analysis.entrants import (
     read_optimizers,
     read_rates,
 )
-from pqc_embed.analysis.gradient_methods import QNodeProblem, check_has_shots
+from pqc_embed.analysis.gradient_methods import check_has_shots
 from pqc_embed.analysis.methods import (
     QNODE_METHODS,
     MethodsLike,
@@ -228,7 +228,7 @@ def compare_training(
     variants = Variants.checked(qnode, given[0], seed)
     starts = [variants.same_shape(as_array(variants.qnode, each)) for each in given]
     for method in chosen_methods:
-        check_has_shots(QNodeProblem(variants), method)
+        check_has_shots(variants, method)
     lanes = []
     for optimizer in chosen:
         own_rates = optimizer.rates(rates, is_list=np.ndim(learning_rate) == 1)

@@ -10,7 +10,7 @@ from own_methods import ANGLES, START, energy, qaoa
 from reference import random_dataset
 
 import pqc_embed as pe
-from pqc_embed.analysis.gradient_methods import QNodeProblem
+from pqc_embed.analysis.gradient_methods import Sampler
 from pqc_embed.analysis.methods import read_method
 from pqc_embed.analysis.qnode_variants import Variants
 from pqc_embed.analysis.replay import Replay
@@ -34,7 +34,7 @@ def test_the_tree_stands_in_with_the_same_circuits(make, name):
     variants = Variants.checked(make(), START, 0)
     assert variants.stands_in
     (ours, spent), (theirs, billed) = (
-        QNodeProblem(each).sampler(read_method(name), 200_000, 0)()
+        Sampler.of(each, read_method(name), 200_000, 0)()
         for each in (variants, replace(variants, stands_in=False))
     )
     assert (spent.circuits, spent.shots) == (billed.circuits, billed.shots)
