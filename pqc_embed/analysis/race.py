@@ -34,6 +34,7 @@ from pqc_embed.analysis.parallel import sweep
 from pqc_embed.analysis.qnode_variants import Variants, reason, stand_in_note
 from pqc_embed.analysis.race_runs import Runner, Start, Trial, takes_gradient
 from pqc_embed.analysis.training_report import Point, Run, TrainingReport, shot_counts
+from pqc_embed.training.result import attach_result
 
 T = TypeVar("T")
 
@@ -252,8 +253,8 @@ def compare_training(
         if not any(lane.runs for lane in lanes):
             raise
         if isinstance(error, Exception):
-            vars(error)["result"] = _report(lanes, variants, shots, repeats)
-            error.add_note("The report of the finished runs is this error's `result`.")
+            note = "The report of the finished runs is this error's `result`."
+            attach_result(error, _report(lanes, variants, shots, repeats), note)
             raise
         warnings.warn(
             "The comparison was interrupted. The report holds the runs that had finished.",

@@ -228,7 +228,7 @@ class Fitter:
             try:
                 result = train_quietly(cost, weights, optimizer, steps, max_shots=shots)
             except BaseException as error:
-                if keep and (partial_result := vars(error).get("result")):
+                if keep and (partial_result := getattr(error, "result", None)):
                     keep(
                         current_state(partial_result.weight_history[-1], partial_result.costs[:-1])
                     )

@@ -1,11 +1,7 @@
 """Counts the jobs of a device that queues or charges for each, and keeps them few."""
 
 import warnings
-from collections import Counter
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from contextvars import ContextVar
-from weakref import WeakSet
+from collections.abc import Sequence
 
 import numpy as np
 import pennylane as qml
@@ -16,12 +12,10 @@ from pennylane.typing import Result, ResultBatch
 
 from pqc_embed._types import Batch
 from pqc_embed.frontend.capabilities import Capabilities
+from pqc_embed.frontend.resource_counter import awaiting_gradient
 from pqc_embed.gradients.guard import GuardedGradient, standing_in
 from pqc_embed.lowering.tapes import mark_trainable
 from pqc_embed.lowering.tensors import to_numpy
-
-_WARNED: WeakSet[Device] = WeakSet()
-_WANTED: ContextVar[Counter[str] | None] = ContextVar("gradient wanted", default=None)
 
 
 def n_jobs(device: Device, capabilities: Capabilities, circuits: Sequence[QuantumScript]) -> int:
@@ -33,32 +27,19 @@ def n_jobs(device: Device, capabilities: Capabilities, circuits: Sequence[Quantu
 def warn_of_jobs(
     device: Device, capabilities: Capabilities, circuits: Sequence[QuantumScript]
 ) -> None:
+    """Warn once for each device, however many QNodes share it."""
     if (
         capabilities.jobs == "circuit"
-        and device not in _WARNED
+        and not getattr(device, "has_warned_of_jobs", False)
         and (n := n_jobs(device, capabilities, circuits)) > 1
     ):
-        _WARNED.add(device)
+        device.has_warned_of_jobs = True
         warnings.warn(
             f"{capabilities.name} submits a job for each row of each circuit: {n:,} for this call "
             "alone. pe.budget(..., device=device).jobs counts a whole run. For a Qiskit backend, "
             "qml.device('pqc_embed.qiskit', backend=backend) sends one job per step.",
             stacklevel=2,
         )
-
-
-@contextmanager
-def gradient_wanted(wanted: bool) -> Iterator[Counter[str]]:
-    """Announce that a gradient will be taken, so that its circuits can join the value's job.
-
-    It yields how many circuits shared that job, for the "value" and for the "gradient".
-    """
-    shared: Counter[str] = Counter()
-    token = _WANTED.set(shared if wanted else None)
-    try:
-        yield shared
-    finally:
-        _WANTED.reset(token)
 
 
 def _with_gradient(
@@ -76,13 +57,13 @@ def _with_gradient(
         len(t.measurements) == 1 and t.trainable_params and not t.shots.has_partitioned_shots
         for t in map(mark_trainable, tapes)
     )
-    if (shared := _WANTED.get()) is None or not all(simple):
+    if (counter := awaiting_gradient()) is None or not all(simple):
         return batch
 
     def tangents(_: ResultBatch) -> Result:
         plain, _postprocess = qml.transforms.convert_to_numpy_parameters(tapes)
         gradient_tapes, to_slopes = method(plain, **options)
-        shared.update(value=len(plain), gradient=len(gradient_tapes))
+        counter.shared = counter.shared[0] + len(plain), counter.shared[1] + len(gradient_tapes)
         results = qml.execute([*plain, *gradient_tapes], device, diff_method=None, cache=False)
         lines = []
         for tape, value, slopes in zip(
@@ -97,7 +78,7 @@ def _with_gradient(
 
 
 def in_one_job(gradient: GuardedGradient, device: Device) -> GuardedGradient:
-    """Return `gradient`, made to run in the forward pass inside `gradient_wanted`."""
+    """Return `gradient`, made to run in the forward pass if a counter says that it follows."""
 
     def expand(tape: QuantumScript, **options: object) -> Batch:
         return _with_gradient(gradient.expand_transform(tape, **options), gradient, device, options)

@@ -14,7 +14,13 @@ class OutOfShotsError(Exception):
 
 @dataclass
 class ResourceCounter:
-    """Distinct circuits and their shots. A circuit over the whole dataset counts once."""
+    """Distinct circuits and their shots. A circuit over the whole dataset counts once.
+
+    Attributes:
+        sent: The circuits and shots that have reached a device.
+        gradient_follows: Whether a gradient will be taken, whose circuits may join the value's job.
+        shared: How many circuits have shared such a job, for the value and for the gradient.
+    """
 
     circuits: int = 0
     shots: int = 0
@@ -22,7 +28,14 @@ class ResourceCounter:
     tapes: list[QuantumScript] | None = None
     dry_run: bool = False
     limit: float | None = None
-    sent: tuple[int, int] = (0, 0)  # These are the circuits and shots that have reached a device.
+    sent: tuple[int, int] = (0, 0)
+    gradient_follows: bool = False
+    shared: tuple[int, int] = (0, 0)
+
+    @property
+    def ahead(self) -> float:
+        """The share of the circuits that ran in advance, for the gradient."""
+        return self.shared[1] / (sum(self.shared) or 1)
 
 
 _COUNTERS: ContextVar[tuple[ResourceCounter, ...]] = ContextVar("resource counters", default=())
@@ -30,14 +43,22 @@ _COUNTERS: ContextVar[tuple[ResourceCounter, ...]] = ContextVar("resource counte
 
 @contextmanager
 def counting(
-    keep_tapes: bool = False, dry_run: bool = False, limit: float | None = None
+    keep_tapes: bool = False,
+    dry_run: bool = False,
+    limit: float | None = None,
+    gradient_follows: bool = False,
 ) -> Iterator[ResourceCounter]:
     """Count what this thread sends, far more cheaply than a `qml.Tracker` would.
 
     In a `dry_run`, nothing reaches the device, and the results mean nothing. A batch that would
     take the shots past `limit` raises `OutOfShotsError`.
     """
-    counter = ResourceCounter(tapes=[] if keep_tapes else None, dry_run=dry_run, limit=limit)
+    counter = ResourceCounter(
+        tapes=[] if keep_tapes else None,
+        dry_run=dry_run,
+        limit=limit,
+        gradient_follows=gradient_follows,
+    )
     token = _COUNTERS.set((counter,) if dry_run else (*_COUNTERS.get(), counter))
     try:
         yield counter
@@ -51,6 +72,11 @@ def is_dry_run() -> bool:
 
 def has_limit() -> bool:
     return any(counter.limit is not None for counter in _COUNTERS.get())
+
+
+def awaiting_gradient() -> ResourceCounter | None:
+    """Return the innermost counter, if it says that a gradient follows."""
+    return next((each for each in _COUNTERS.get()[-1:] if each.gradient_follows), None)
 
 
 def only_counts() -> bool:

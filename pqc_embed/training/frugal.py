@@ -141,6 +141,7 @@ class FrugalStepper(Stepper):
     # `ahead` means what it does on `Stepper`. It is 0 because `price` is that of a whole batch, so
     # no part of the next step has been paid for in advance.
     ahead = 0.0
+    measures_again = False
 
     def __init__(self, cost: CostFunction, weights: Array, shot_budget: ShotBudget) -> None:
         self.cost, self.shot_budget = _checked(cost, shot_budget), shot_budget
@@ -153,7 +154,7 @@ class FrugalStepper(Stepper):
     def next_shots(self, history: Sequence[int]) -> int:
         return self.price
 
-    def pending(self, weights: Array) -> Callable[[], Array]:
+    def resume(self, weights: Array) -> Callable[[], Array]:
         """Return a function that applies to `weights` the move that the last batch chose."""
         return lambda: weights + self.optimizer.move.reshape(weights.shape)
 
@@ -181,7 +182,7 @@ class FrugalStepper(Stepper):
 
     def begin(self, weights: Array, last: bool = False) -> tuple[float, Callable[[], Array]]:
         if (cost := self._survey(weights)) is not None:
-            return cost, self.pending(weights)
+            return cost, self.resume(weights)
         state, shot_budget = self.optimizer, self.shot_budget
         spent, left = shot_budget.spent / shot_budget.total, int(shot_budget.left // self.price)
         full_effort_shots = shot_budget.total / self.price / _FULL_EFFORT_STEPS
@@ -191,9 +192,9 @@ class FrugalStepper(Stepper):
         # to measuring the cost at the unshifted weights instead.
         if left < 2 * n_directions * shots + full_effort_shots / 2:
             state.move = np.zeros(weights.size)
-            return self.measure(weights[None], max(1, left))[0], self.pending(weights)
+            return self.measure(weights[None], max(1, left))[0], self.resume(weights)
         shifts = state.directions(n_directions, spent)
         points = weights + np.concatenate([shifts, -shifts]).reshape(-1, *weights.shape)
         up, down = self.measure(points, shots).reshape(2, -1)
         state.learn(shifts, up, down, spent)
-        return float(np.mean(up + down) / 2), self.pending(weights)
+        return float(np.mean(up + down) / 2), self.resume(weights)

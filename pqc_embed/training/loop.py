@@ -3,7 +3,8 @@
 import copy
 import warnings
 from collections.abc import Callable
-from dataclasses import replace
+from contextlib import nullcontext
+from dataclasses import dataclass, replace
 from os import PathLike
 
 import numpy as np
@@ -19,10 +20,10 @@ from pqc_embed.frontend.plan import Plan
 from pqc_embed.frontend.qnode import LockedQNode
 from pqc_embed.frontend.resource_counter import OutOfShotsError
 from pqc_embed.frontend.wrapper_device import WrapperDevice
-from pqc_embed.training.checkpoint import Checkpoint
+from pqc_embed.training.checkpoint import Checkpoint, Snapshot
 from pqc_embed.training.frugal import FrugalStepper
 from pqc_embed.training.optimizers import Stepper, make_optimizer
-from pqc_embed.training.result import Entry, TrainingResult
+from pqc_embed.training.result import Entry, TrainingResult, attach_result
 from pqc_embed.training.shot_budget import ShotBudget
 
 # A first step that moves no weight by this much counts as stalled. The rounding error in a gradient
@@ -57,6 +58,169 @@ def _stalled(history: list[Entry]) -> bool:
         and not history[1].shots  # A sampled gradient can be zero by chance.
         and np.abs(history[1].weights - history[0].weights).max() < _STALL_TOLERANCE
     )
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Settings:
+    """The arguments of `train` that say how to train."""
+
+    optimizer: Optimizer
+    learning_rate: float
+    steps: int | None
+    max_shots: int | None
+    target_cost: float | None = None
+    callback: Callable[[int, Array, float], bool | None] | None = None
+    progress: bool = False
+    checkpoint: str | PathLike[str] | None = None
+
+
+class _Run:
+    """One run of training. Each step moves the weights, and then measures the cost there.
+
+    Attributes:
+        history: An entry for the start, and one for each finished step.
+        move: Returns the next weights. The first move leads to the start.
+        reserve: The shots that the latest measurement of the cost took.
+        state: What a checkpoint must hold, beside the history, to go on from the latest entry.
+    """
+
+    def __init__(self, cost: CostFunction, weights: Weights, settings: _Settings) -> None:
+        remedy = "Pass a QNode, such as pe.cost_qnode(ansatz, data)."
+        _checks.instance("cost", cost, Callable, remedy)
+        if settings.callback is not None:
+            remedy = "Pass a function (step, weights, cost)."
+            _checks.instance("callback", settings.callback, Callable, remedy)
+        steps, target = settings.steps, settings.target_cost
+        self.settings = settings
+        self.steps = None if steps is None else _checks.integer("steps", steps, minimum=0)
+        self.budget = ShotBudget(settings.max_shots)
+        self.target = -np.inf if target is None else _checks.number("target_cost", target)
+        start = np.array(_checks.finite_array("weights", weights))
+        if self.steps and not self.budget.limited:
+            n_bytes, remedy = 2 * self.steps * start.nbytes, "Take fewer `steps` at a time."
+            _checks.fits_in_memory(f"The history of {self.steps} steps", n_bytes, remedy)
+
+        cost = _with_counting(cost)
+        optimizer = make_optimizer(settings.optimizer, settings.learning_rate)
+        self.stepper = (
+            FrugalStepper(cost, start, self.budget)
+            if optimizer == "frugal"
+            else Stepper(cost, optimizer, start)
+        )
+        path = settings.checkpoint
+        self.file = None if path is None else Checkpoint(path, self.stepper, start)
+        self.history = self.file.resume() if self.file else []
+        self.budget.spent = int(sum(entry.shots for entry in self.history))
+        self.move: Callable[[], Array] = start.copy
+        self.reserve = 0
+        self.state = self._snapshot()
+
+    def finish(self) -> TrainingResult:
+        """Train to the end. Ctrl-C returns the run so far, and any other error carries it."""
+        history = self.history
+        if self.steps is not None and len(history) > self.steps:
+            return TrainingResult.from_history(history[: self.steps + 1], "steps")
+        try:
+            reason = self._take_steps()
+        except KeyboardInterrupt:
+            if not history:
+                raise
+            reason = "interrupted"
+        except Exception as error:
+            if history:
+                note = f"The {len(history) - 1} finished steps are in this error's `result`."
+                attach_result(error, TrainingResult.from_history(history, "error"), note)
+            raise
+        return TrainingResult.from_history(history, reason)
+
+    def _take_steps(self) -> str:
+        """Take steps, and return the reason to stop."""
+        history, progress = self.history, self.settings.progress
+        try:
+            with interruptible():
+                reason = self._resume() if history else None
+                with locked(progress_bar)(self.steps, max(0, len(history) - 1), progress) as bar:
+                    while reason is None:
+                        self._step()
+                        if progress:
+                            bar.set_postfix_str(f"cost={history[-1].cost:.6f}", refresh=False)
+                            bar.update(len(history) - 1 - bar.n)
+                        reason = self._reason_to_stop()
+            return reason
+        except OutOfShotsError:
+            if not history:
+                raise self.budget.too_small() from None
+            self._book_to_latest_entry()
+            return "max shots"
+        finally:
+            if self.file:
+                self.file.flush()
+
+    def _resume(self) -> str | None:
+        """Find the move that follows a checkpoint's history, and return any reason to stop."""
+        latest, can_go_on = self.history[-1], self._can_afford(1)
+        if can_go_on:
+            with self.budget.spending() if self.budget.limited else nullcontext() as spent:
+                self.move = self.stepper.resume(latest.weights)
+            # Under a limit, the run pays for measuring the cost again.
+            if spent and spent.circuits:
+                self.reserve = spent.shots
+                self._book_to_latest_entry()
+                can_go_on = self._can_afford(1)
+        if latest.cost <= self.target:
+            return "target cost"
+        return None if can_go_on else "max shots"
+
+    def _step(self) -> None:
+        step = len(self.history)
+        is_last = step == self.steps or not self._can_afford(2)
+        # The move must leave enough shots to measure the cost at the new weights, since a move is
+        # of no use without that cost.
+        with self.budget.spending(self.reserve):
+            weights = self.move()
+        if not np.isfinite(weights).all():
+            raise FloatingPointError(
+                f"Step {step} made the weights NaN or infinite. Check the cost's gradient, or "
+                "lower `learning_rate`."
+            )
+        before = self._snapshot() if self.stepper.measures_again else None
+        with self.budget.spending() as spent:
+            value, self.move = self.stepper.begin(weights, is_last)
+        self.budget.check_counted()
+        self.reserve = spent.shots
+        self.history.append(self.budget.book(Entry(value, weights, 0, 0)))
+        if self.file:
+            self.state = before or self._snapshot()
+            self.file.record(self.history, self.state)
+
+    def _reason_to_stop(self) -> str | None:
+        step, latest, callback = len(self.history) - 1, self.history[-1], self.settings.callback
+        answer = callback(step, latest.weights.copy(), latest.cost) if callback and step else None
+        if latest.cost <= self.target:
+            return "target cost"
+        if isinstance(answer, bool | np.bool_) and answer:
+            return "callback"
+        if _stalled(self.history):
+            return "stalled"
+        if step == self.steps:
+            return "steps"
+        return None if self._can_afford(1) else "max shots"
+
+    def _can_afford(self, n_steps: int) -> bool:
+        if not (self.budget.limited and self.history):
+            return True
+        entries = self.history[:1] + self.history[max(1, len(self.history) - 2) :]
+        step_shots = self.stepper.next_shots([entry.shots for entry in entries])
+        # Shots that the latest measurement already spent on the next gradient count as credit.
+        return n_steps * step_shots <= self.budget.left + round(self.stepper.ahead * self.reserve)
+
+    def _book_to_latest_entry(self) -> None:
+        self.history[-1] = self.budget.book(self.history[-1])
+        if self.file:
+            self.file.record(self.history, self.state)
+
+    def _snapshot(self) -> Snapshot:
+        return self.file.snapshot() if self.file else {}
 
 
 def train(
@@ -101,8 +265,17 @@ def train(
     """
     if steps is None and optimizer != "frugal":
         steps = _DEFAULT_STEPS
-    options = max_shots, target_cost, callback, progress, checkpoint
-    result = _run(cost, weights, optimizer, learning_rate, steps, *options)
+    settings = _Settings(
+        optimizer=optimizer,
+        learning_rate=learning_rate,
+        steps=steps,
+        max_shots=max_shots,
+        target_cost=target_cost,
+        callback=callback,
+        progress=progress,
+        checkpoint=checkpoint,
+    )
+    result = _Run(cost, weights, settings).finish()
     if result.stop_reason == "stalled":
         warnings.warn(
             "Training cannot move: the gradient is zero at the starting weights. Unless they "
@@ -134,138 +307,10 @@ def train_quietly(
 
     Ctrl-C raises `KeyboardInterrupt`, so that it ends the whole job and not only this run.
     """
-    result = _run(cost, weights, optimizer, rate, steps, max_shots, None, None, False, None)
+    settings = _Settings(optimizer=optimizer, learning_rate=rate, steps=steps, max_shots=max_shots)
+    result = _Run(cost, weights, settings).finish()
     if result.stop_reason == "interrupted":
         stop = KeyboardInterrupt()
-        # The interrupt carries the run so far, as any other exception from training does.
-        vars(stop)["result"] = result
+        attach_result(stop, result)
         raise stop
     return result
-
-
-def _run(
-    cost: CostFunction,
-    weights: Weights,
-    optimizer: Optimizer,
-    learning_rate: float,
-    steps: int | None,
-    max_shots: int | None,
-    target_cost: float | None,
-    callback: Callable[[int, Array, float], bool | None] | None,
-    progress: bool,
-    checkpoint: str | PathLike[str] | None,
-) -> TrainingResult:
-    _checks.instance("cost", cost, Callable, "Pass a QNode, such as pe.cost_qnode(ansatz, data).")
-    if callback is not None:
-        _checks.instance("callback", callback, Callable, "Pass a function (step, weights, cost).")
-    if steps is not None:
-        steps = _checks.integer("steps", steps, minimum=0)
-    shot_budget = ShotBudget(max_shots)
-    target = -np.inf if target_cost is None else _checks.number("target_cost", target_cost)
-    weights = np.array(_checks.finite_array("weights", weights))
-    if steps and not shot_budget.limited:
-        remedy = "Take fewer `steps` at a time."
-        _checks.fits_in_memory(f"The history of {steps} steps", 2 * steps * weights.nbytes, remedy)
-    cost, optimizer = _with_counting(cost), make_optimizer(optimizer, learning_rate)
-    frugal = FrugalStepper(cost, weights, shot_budget) if optimizer == "frugal" else None
-    stepper = frugal or Stepper(cost, optimizer, weights)
-    file = None if checkpoint is None else Checkpoint(checkpoint, stepper, weights)
-    history = file.resume() if file else []
-    if steps is not None and len(history) > steps:
-        return TrainingResult.from_history(history[: steps + 1], "steps")
-
-    shot_budget.spent = int(sum(entry.shots for entry in history))
-    # `reserve` is the number of shots that the latest measurement of the cost took.
-    reserve = 0
-
-    def can_afford(n_steps: int) -> bool:
-        if not (shot_budget.limited and history):
-            return True
-        step_shots = stepper.next_shots([entry.shots for entry in (history[0], *history[1:][-2:])])
-        # Shots that the latest measurement already spent on the next gradient count as credit.
-        return n_steps * step_shots <= shot_budget.left + round(stepper.ahead * reserve)
-
-    def reason_to_stop(step: int) -> str | None:
-        answer = callback(step, weights.copy(), history[-1].cost) if callback and step else None
-        if history[-1].cost <= target:
-            return "target cost"
-        if isinstance(answer, bool | np.bool_) and answer:
-            return "callback"
-        if _stalled(history):
-            return "stalled"
-        if step == steps:
-            return "steps"
-        return None if can_afford(1) else "max shots"
-
-    state = file.snapshot() if file else {}
-
-    def advance() -> str:
-        """Take steps, and return the reason to stop."""
-        nonlocal weights, reserve, state
-        reason: str | None = None
-        move: Callable[[], Array] = weights.copy
-        if file and history:
-            if not can_afford(1):
-                reason = "max shots"
-            elif frugal:
-                move = frugal.pending(history[-1].weights)
-            elif shot_budget.limited:
-                with shot_budget.spending() as spent:
-                    move = stepper.begin(history[-1].weights)[1]
-                history[-1], reserve = shot_budget.book(history[-1]), spent.shots
-                file.record(history, state)
-                reason = None if can_afford(1) else "max shots"
-            else:
-                move = stepper.begin(history[-1].weights)[1]
-            reason = "target cost" if history[-1].cost <= target else reason
-        with locked(progress_bar)(steps, max(0, len(history) - 1), progress) as bar:
-            while reason is None:
-                step = len(history)
-                last = step == steps or not can_afford(2)
-                # The move must leave enough shots to measure the cost at the new weights, since a
-                # move is of no use without that cost.
-                with shot_budget.spending(reserve):
-                    weights = move()
-                if not np.isfinite(weights).all():
-                    raise FloatingPointError(
-                        f"Step {step} made the weights NaN or infinite. Check the cost's "
-                        "gradient, or lower `learning_rate`."
-                    )
-                before = file.snapshot() if file and not frugal else {}
-                with shot_budget.spending() as spent:
-                    value, move = stepper.begin(weights, last)
-                shot_budget.check_counted()
-                reserve = spent.shots
-                history.append(shot_budget.book(Entry(value, weights, 0, 0)))
-                if file:
-                    state = before or file.snapshot()
-                    file.record(history, state)
-                if progress:
-                    bar.set_postfix_str(f"cost={value:.6f}", refresh=False)
-                    bar.update(step - bar.n)
-                reason = reason_to_stop(step)
-        return reason
-
-    try:
-        try:
-            with interruptible():
-                reason = advance()
-        except OutOfShotsError:
-            if not history:
-                raise shot_budget.too_small() from None
-            history[-1], reason = shot_budget.book(history[-1]), "max shots"
-            if file:
-                file.record(history, state)
-        finally:
-            if file:
-                file.flush()
-    except KeyboardInterrupt:
-        if not history:
-            raise
-        reason = "interrupted"
-    except Exception as error:
-        if history:
-            error.result = TrainingResult.from_history(history, "error")  # type: ignore[attr-defined]
-            error.add_note(f"The {len(history) - 1} finished steps are in this error's `result`.")
-        raise
-    return TrainingResult.from_history(history, reason)

@@ -12,7 +12,7 @@ from pqc_embed import _checks
 from pqc_embed._compat.metric_tensor import full_metric_tensor
 from pqc_embed._compat.queue_lock import locked
 from pqc_embed._types import Array, Optimizer, Tensor, Weights
-from pqc_embed.frontend.job_count import gradient_wanted
+from pqc_embed.frontend.resource_counter import counting
 from pqc_embed.training.rotosolve import harmonics, sweep
 
 OPTIMIZERS = ("adam", "gradient-descent", "rotosolve", "frugal")
@@ -65,6 +65,9 @@ def takes_plain_gradient(optimizer: Optimizer) -> bool:
 class Stepper:
     """Takes an optimizer's steps, so that the loop can stop between a cost and the next move."""
 
+    # A run that resumes measures its latest cost again, and so needs the state from before that.
+    measures_again = True
+
     def __init__(self, cost: Any, optimizer: Optimizer, weights: Array) -> None:
         self.cost = cost
         # The type is `Any` because each step finds out which methods the optimizer has.
@@ -88,6 +91,10 @@ class Stepper:
     def value(self, weights: Array) -> float:
         return one_number(self.cost(weights))
 
+    def resume(self, weights: Array) -> Callable[[], Array]:
+        """Return the move from the last weights of a checkpoint."""
+        return self.begin(weights)[1]
+
     def begin(self, weights: Array, last: bool = False) -> tuple[float, Callable[[], Array]]:
         """Return the cost at `weights`, and a function that returns the next weights."""
         if not takes_plain_gradient(self.optimizer):
@@ -98,9 +105,9 @@ class Stepper:
             return self.value(weights), lambda: step(weights)
         start = trainable(weights)
         # One forward pass serves as the recorded cost and as the start of the gradient.
-        with gradient_wanted(not last) as shared:
+        with counting(gradient_follows=not last) as counter:
             backward, value = autograd.make_vjp(self._traced)(start)
-        self.ahead = shared["gradient"] / (shared.total() or 1)
+        self.ahead = counter.ahead
 
         def move() -> Array:
             gradient = backward(np.ones_like(value))

@@ -23,6 +23,13 @@ class Entry(NamedTuple):
     shots: int
 
 
+def attach_result(error: BaseException, result: object, note: str | None = None) -> None:
+    """Hand the work that has finished to whoever catches `error`, as its attribute `result`."""
+    error.result = result  # type: ignore[attr-defined]
+    if note:
+        error.add_note(note)
+
+
 @dataclass(frozen=True, repr=False, eq=False)
 class TrainingResult(Tabular):
     """The history of a run. Entry 0 of each array is the start, and entry k is after k steps.
