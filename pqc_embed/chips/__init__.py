@@ -1,1 +1,1 @@
-"""What a Qiskit backend says of its chip, and the trees that grow along its couplers."""
+"""A chip of any vendor as plain data, and the trees that grow along its couplers."""

@@ -10,10 +10,8 @@ from collections.abc import Iterator
 from math import log
 from typing import NamedTuple
 
-from qiskit.transpiler import Target
-
+from pqc_embed.chips.chip import Chip
 from pqc_embed.chips.chip_layout import ChipLayout, Pair
-from pqc_embed.vendors.qiskit import targets
 
 # A general block has this many two-qubit gates, and about this many timed gates on each qubit.
 _ENTANGLERS = 3
@@ -39,13 +37,9 @@ def _loss(error: float) -> float:
     return -log(max(1 - error, 1e-9))
 
 
-def _neighbours(target: Target) -> Neighbours:
-    graph = targets.coupling_graph(target)
-    one_qubit = targets.unitary_gates(target)
-    own = {
-        q: _ONE_QUBIT_GATES * _loss(targets.error_of(target, (q,), one_qubit))
-        for q in graph.nodes()
-    }
+def _neighbours(live: Chip) -> Neighbours:
+    graph, gates = live.coupling_graph(), live.gates
+    own = {q: _ONE_QUBIT_GATES * _loss(live.error_of((q,), gates)) for q in graph.nodes()}
     found: Neighbours = {qubit: [] for qubit in own}
     for first, second, error in graph.weighted_edge_list():
         a, b = graph[first], graph[second]
@@ -78,13 +72,13 @@ def _grow(neighbours: Neighbours, root: int, label: int, n_qubits: int) -> _Tree
     return _Tree(sum(losses.values()) / len(losses), root, label, edges)
 
 
-def _best_tree(target: Target, n_qubits: int) -> _Tree | None:
+def _best_tree(chip: Chip, n_qubits: int) -> _Tree | None:
     """Return the largest tree of at most `n_qubits`, and of those the one that loses least."""
-    live = targets.live_part(target, set(target.operation_names))
+    live = chip.live_part()
     neighbours, trees = _neighbours(live), []
     for root, own in neighbours.items():
         # A wrong reading flips the output, which takes twice its chance off the signal.
-        readout = _loss(2 * targets.error_of(live, (root,), {"measure"}))
+        readout = _loss(2 * live.error_of((root,), ["measure"]))
         for loss, label in own[:_LABEL_CHOICES]:
             tree = _grow(neighbours, root, label, n_qubits)
             # Only some costs use the label's qubit, and then for one gate.
@@ -111,37 +105,36 @@ def _in_order(root: int, edges: list[Pair]) -> tuple[list[int], list[Pair]]:
     return qubits, [(a, b) for _, a, b in sorted((t, wire[a], wire[b]) for t, a, b in blocks)]
 
 
-def most_qubits(target: Target) -> int:
+def most_qubits(chip: Chip) -> int:
     """Return the size of the largest tree that leaves its root a neighbour."""
-    if target.build_coupling_map() is None:
-        return target.num_qubits - 1
-    tree = _best_tree(target, target.num_qubits)
+    if chip.couplers is None:
+        return chip.n_qubits - 1
+    tree = _best_tree(chip, chip.n_qubits)
     return 0 if tree is None else len(tree.edges) + 1
 
 
-def grow(target: Target, name: str, n_qubits: int) -> ChipLayout:
-    """Return a tree on the best `n_qubits` of the chip called `name`."""
-    if (coupling := target.build_coupling_map()) is None:
+def grow(chip: Chip, n_qubits: int) -> ChipLayout:
+    """Return a tree on the best `n_qubits` of the chip."""
+    if chip.couplers is None:
         # Any two qubits can be coupled, so each takes one child in every layer.
         edges = [
-            (k, k - 2 ** (k.bit_length() - 1))
-            for k in range(1, min(n_qubits, target.num_qubits - 1))
+            (k, k - 2 ** (k.bit_length() - 1)) for k in range(1, min(n_qubits, chip.n_qubits - 1))
         ]
         tree: _Tree | None = _Tree(0, 0, n_qubits, edges)
     else:
-        tree = _best_tree(target, n_qubits)
+        tree = _best_tree(chip, n_qubits)
     if tree is None:
-        raise ValueError(f"`layout` must be a chip with a live coupler, got {name}. Use another.")
+        raise ValueError(
+            f"`layout` must be a chip with a live coupler, got {chip.name}. Use another."
+        )
     if len(tree.edges) + 1 < n_qubits:
         raise ValueError(
-            f"`n_qubits` must be at most {most_qubits(target)} on {name}, got {n_qubits}. That "
-            f"many of its {target.num_qubits} qubits are joined by live couplers, and leave one "
+            f"`n_qubits` must be at most {most_qubits(chip)} on {chip.name}, got {n_qubits}. That "
+            f"many of its {chip.n_qubits} qubits are joined by live couplers, and leave one "
             "for the label. Use fewer qubits, or a larger chip."
         )
     qubits, pairs = _in_order(tree.root, tree.edges)
-    if coupling is None:
+    if chip.couplers is None:
         qubits = list(range(n_qubits))
-    couplers = sorted(
-        {(min(edge), max(edge)) for edge in (coupling.get_edges() if coupling else ())}
-    )
-    return ChipLayout(tuple(pairs), tuple(qubits), tree.label, name, tuple(couplers))
+    couplers = sorted({(min(edge), max(edge)) for edge in chip.couplers or ()})
+    return ChipLayout(tuple(pairs), tuple(qubits), tree.label, chip.name, tuple(couplers))

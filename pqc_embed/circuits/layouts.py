@@ -4,15 +4,17 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from numbers import Integral
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
-from pqc_embed.chips.calibration import Calibration, is_chip, target_of
+from pqc_embed.chips.chip import Chip
 from pqc_embed.chips.chip_layout import ChipLayout, Pair
+from pqc_embed.chips.growing import grow
+from pqc_embed.vendors.readers import chip_of, is_chip
 
 if TYPE_CHECKING:
     from qiskit.providers import BackendV2
 
 # An ansatz keeps its layout in one of these forms, all of which are plain data.
 PlainLayout: TypeAlias = str | tuple[Pair, ...] | ChipLayout
-LayoutLike: TypeAlias = "str | Sequence[Sequence[int]] | ChipLayout | BackendV2 | Calibration"
+LayoutLike: TypeAlias = "str | Sequence[Sequence[int]] | ChipLayout | BackendV2 | Chip"
 
 
 class Block(NamedTuple):
@@ -100,9 +102,7 @@ def plain_layout(n_qubits: int, layout: LayoutLike) -> PlainLayout:
     if isinstance(layout, str) and layout in LAYOUTS:
         return layout
     if is_chip(layout):
-        from pqc_embed.chips.growing import grow
-
-        return grow(target_of(layout), layout.name, n_qubits)
+        return grow(chip_of(layout), n_qubits)
     if isinstance(layout, str | set | Mapping) or not isinstance(layout, Iterable):
         raise ValueError(
             f"`layout` must be a known option, got {layout!r}. Use one of "

@@ -8,7 +8,7 @@ earlier fit.
 
 import copy
 import warnings
-from dataclasses import astuple, replace
+from dataclasses import replace
 from functools import partial
 from operator import attrgetter
 from os import PathLike
@@ -23,7 +23,7 @@ from sklearn.utils.validation import check_is_fitted, check_X_y
 
 from pqc_embed import _checks
 from pqc_embed._types import Array, DeviceLike
-from pqc_embed.chips.calibration import Calibration, is_chip
+from pqc_embed.chips.chip import Chip
 from pqc_embed.chips.chip_layout import ChipLayout
 from pqc_embed.circuits.ansatz import Ansatz, Hierarchical
 from pqc_embed.circuits.dataset import Dataset
@@ -43,6 +43,7 @@ from pqc_embed.estimators.parameters import calibration_of, check_shots, choose_
 from pqc_embed.estimators.scaling import Scaling
 from pqc_embed.frontend.builders import call_all, cost_qnode, model_qnode
 from pqc_embed.frontend.capabilities import TREE
+from pqc_embed.vendors.readers import is_chip
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -77,10 +78,10 @@ class EmbeddedEstimator(Scaling):
     # These are the positions of the circuits that have a rare class, if the model treats them so.
     _rare: tuple[int, ...] = ()
     # With layout=chip, this is the calibration under whose noise the model was last fitted.
-    _calibration: Calibration | None = None
+    _calibration: Chip | None = None
 
     @property
-    def _device(self) -> DeviceLike | Calibration:
+    def _device(self) -> DeviceLike | Chip:
         """The device to run on. The default simulates the chip that the model was fitted for."""
         is_default = isinstance(self.device, str) and self.device == TREE
         return self._calibration if is_default and self._calibration else self.device
@@ -490,7 +491,7 @@ class EmbeddedEstimator(Scaling):
         self._warn_if_redefined()
         kind = next(k for k in type(self).__mro__ if EmbeddedEstimator in k.__bases__)
         fitted = {key: getattr(self, name) for key, name in _FITTED.items() if hasattr(self, name)}
-        fitted["calibration"] = self._calibration and astuple(self._calibration)
+        fitted["calibration"] = self._calibration and self._calibration.as_data()
         fitted["encoders"] = self._table_encoding.as_data()
         model_files.save(self, kind, self.ansatz_, self._states, self._signature(), fitted, path)
 

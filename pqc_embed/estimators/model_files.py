@@ -1,14 +1,14 @@
 """Writes a fitted estimator to a model file, and checks the content that is read from one."""
 
 import warnings
-from dataclasses import asdict, astuple
+from dataclasses import asdict
 from os import PathLike
 from typing import Any
 
 import numpy as np
 
 from pqc_embed import _storage
-from pqc_embed.chips.calibration import TIMING, Calibration, is_chip
+from pqc_embed.chips.chip import TIMING, Chip
 from pqc_embed.chips.chip_layout import ChipLayout
 from pqc_embed.circuits.ansatz import Ansatz, Hierarchical
 from pqc_embed.circuits.layouts import LayoutLike, PlainLayout
@@ -18,6 +18,7 @@ from pqc_embed.estimators.fitting import State
 from pqc_embed.estimators.parameters import Parameters
 from pqc_embed.estimators.table_encoding import TableEncoding
 from pqc_embed.gradients.hadamard import hadamard_test
+from pqc_embed.vendors.readers import chip_of, is_chip
 
 KIND = "model"
 MAX_BYTES = 2**28
@@ -46,12 +47,12 @@ def hierarchical(
     return Hierarchical(n_qubits, layout_from(layout), block, votes=votes, classes=classes)
 
 
-def calibration_from(data: Any) -> Calibration:
-    """Rebuild a calibration from its fields, after checking that they are what Qiskit takes."""
-    found = Calibration(*data)
-    numbers = [x for *_, error, duration in found.uses for x in (error, duration)]
-    numbers += [x for each in (*found.lifetimes, found.timing) for x in each]
-    qubits = [qubit for _, own, *_ in found.uses for qubit in own or ()]
+def calibration_from(data: Any) -> Chip:
+    """Rebuild a chip from `Chip.as_data`, after checking that its numbers could be a chip's."""
+    found = Chip.from_data(data)
+    uses = [use or () for each in found.operations for use in each.uses]
+    numbers = [x for each in (*uses, *found.lifetimes, found.timing) for x in each]
+    qubits = [qubit for each in found.operations for place in each.places for qubit in place or ()]
     is_sound = (
         all(x is None or x >= 0 for x in numbers)
         and all(qubit in range(found.n_qubits) for qubit in qubits)
@@ -63,7 +64,7 @@ def calibration_from(data: Any) -> Calibration:
     return found
 
 
-def checked_calibration(content: Content, ansatz: Ansatz) -> Calibration | None:
+def checked_calibration(content: Content, ansatz: Ansatz) -> Chip | None:
     """Return the calibration that the model was fitted under. Files before version 3 have none."""
     if content.get("calibration") is None:
         return None
@@ -91,7 +92,7 @@ def _parameters(model: Parameters, defaults: Content, user_code: list[str]) -> C
         elif isinstance(value, Depolarizing):
             value = (value.lam, value.scope)
         elif name == "layout" and is_chip(value):  # A backend may hold an API key.
-            value = {"calibration": astuple(Calibration.of(value))}
+            value = {"calibration": chip_of(value).as_data()}
         elif isinstance(value, ChipLayout):
             value = _layout_as_data(value)
         try:

@@ -12,8 +12,9 @@ from sklearn.base import BaseEstimator
 from pqc_embed import _checks
 from pqc_embed._compat.pickling import Packed, duplicate
 from pqc_embed._types import DeviceLike, FeatureMap, GradientMethod, Optimizer, Reuse, Seed
-from pqc_embed.chips.calibration import Calibration, is_chip, target_of
+from pqc_embed.chips.chip import Chip
 from pqc_embed.chips.chip_layout import ChipLayout
+from pqc_embed.chips.growing import most_qubits
 from pqc_embed.circuits.ansatz import Ansatz, Hierarchical, check_ansatz
 from pqc_embed.circuits.dataset import check_feature_map
 from pqc_embed.circuits.layouts import LayoutLike, plain_layout
@@ -28,6 +29,7 @@ from pqc_embed.estimators.heuristics import (
 )
 from pqc_embed.frontend.capabilities import TREE, lookup, needs_shots
 from pqc_embed.training.good_start import ENOUGH_SHOTS
+from pqc_embed.vendors.readers import chip_of, is_chip
 
 _PLAIN = (str, type(None))
 _PENNYLANE_OBJECTS = ("device", "diff_method", "noise", "layout")
@@ -176,15 +178,13 @@ def is_tuned(model: Parameters) -> bool:
 
 def _width_on_chip(model: Parameters, n_features: int, repeats: int) -> int:
     """Return how many of the chip's qubits to use, where `repeats` are wanted for each feature."""
-    from pqc_embed.chips.growing import most_qubits
-
-    most = most_qubits(target_of(model.layout))
+    most = most_qubits(chip := chip_of(model.layout))
     least = n_features * (1 if model.qubits_per_feature == "auto" else repeats)
     if least > most:
         remedy = "lower `qubits_per_feature`" if least > n_features else "use a larger chip"
         raise ValueError(
             f"`layout` must have room for {least} qubits, for {n_features} features, got "
-            f"{model.layout.name}, on which a tree can have {most}. Reduce the features, with PCA "  # type: ignore[union-attr]
+            f"{chip.name}, on which a tree can have {most}. Reduce the features, with PCA "
             f"say, or {remedy}."
         )
     # The last qubits that a tree can reach lie behind the worst couplers.
@@ -262,7 +262,7 @@ def _has_own_noise_model(chip: object) -> bool:
     return chosen_noise_model(chip) is not None
 
 
-def calibration_of(model: Parameters) -> Calibration | None:
+def calibration_of(model: Parameters) -> Chip | None:
     """Return the calibration to fit under, if `layout` is a chip and sets the ansatz."""
     if model.ansatz is not None or not is_chip(model.layout):
         return None
@@ -271,12 +271,14 @@ def calibration_of(model: Parameters) -> Calibration | None:
             f"`noise` must be None with a chip as `layout`, whose own noise the fit takes, got "
             f"{model.noise!r}. For the tree alone, pass ansatz=pe.Hierarchical(n, layout=chip)."
         )
+    chip = chip_of(model.layout)
     has_model = getattr(getattr(model.layout, "options", None), "noise_model", None) is not None
     if has_model and isinstance(model.device, str) and _has_own_noise_model(model.layout):
         warnings.warn(
-            f"The fit takes the calibration of {model.layout.name}, and not the noise model "
+            f"The fit takes the calibration of {chip.name}, and not the noise model "
             "that is set on it. To fit under that, pass "
             "device=qml.device('pqc_embed.tree', backend=chip).",
             stacklevel=4,
         )
-    return Calibration.of(model.layout)
+    # A loaded model must predict as this one, so the fit takes only what a model file holds.
+    return Chip.from_data(chip.as_data())

@@ -12,7 +12,7 @@ from pqc_embed import _checks
 from pqc_embed._compat.device_seeds import Seeding
 from pqc_embed._compat.plugins import follows_one_trajectory, returns_state
 from pqc_embed._types import DeviceLike
-from pqc_embed.chips.calibration import Calibration
+from pqc_embed.chips.chip import Chip
 from pqc_embed.lowering.device_workarounds import unsupported_by_lightning
 from pqc_embed.lowering.walker import Replacement
 
@@ -201,7 +201,7 @@ def lookup(device: DeviceLike) -> Capabilities:
     if is_backend(device):
         return KNOWN[QISKIT]
     name = str(getattr(device, "short_name", None) or getattr(device, "name", device))
-    if isinstance(device, Calibration) or (name == TREE and getattr(device, "backend", None)):
+    if isinstance(device, Chip) or (name == TREE and getattr(device, "backend", None)):
         return _TREE_ON_BACKEND
     return KNOWN.get(name) or Capabilities(name)
 

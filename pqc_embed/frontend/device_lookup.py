@@ -15,7 +15,7 @@ from pqc_embed import _checks
 from pqc_embed._compat.device_seeds import stream_of
 from pqc_embed._compat.queue_lock import locked
 from pqc_embed._types import DeviceLike, Reuse
-from pqc_embed.chips.calibration import Calibration
+from pqc_embed.chips.chip import Chip
 from pqc_embed.frontend.capabilities import (
     KNOWN,
     QISKIT,
@@ -129,7 +129,7 @@ def _check_unknown(capabilities: Capabilities, n_wires: int, is_name: bool) -> N
 
 def as_device(device: DeviceLike, rng: np.random.Generator) -> DeviceLike:
     """Return the device that runs a Qiskit backend or a calibration, and any other as it is."""
-    if isinstance(device, Calibration):
+    if isinstance(device, Chip):
         return qml.device(TREE, backend=device, seed=rng)
     return qml.device(QISKIT, backend=device, seed=rng) if is_backend(device) else device
 

@@ -8,8 +8,8 @@ from qiskit.providers.fake_provider import GenericBackendV2
 from qiskit.transpiler import InstructionProperties, Target
 
 import pqc_embed as pe
-from pqc_embed.chips.calibration import Calibration
-from pqc_embed.vendors.qiskit import targets
+from pqc_embed.chips.chip import Chip
+from pqc_embed.vendors.readers import chip_of
 
 ERRORS = {"x": 0.05, "cx": 0.09, "measure": 0.1}
 # Each error shrinks Z: by 1 - 2e on one qubit, and by 1 - 4e/3 on two.
@@ -37,7 +37,7 @@ def flip():
 @pytest.mark.parametrize("stated_once", [(), ("x",), ("measure",), ("cx",), (*ERRORS, "sx", "rz")])
 def test_the_error_is_simulated(stated_once):
     backend = chip(stated_once)
-    for given in backend, Calibration.of(backend):
+    for given in backend, Chip.from_data(chip_of(backend).as_data()):
         assert_allclose(qml.QNode(flip, qml.device("pqc_embed.tree", backend=given))(), EXPECTED)
     device = qml.device("pqc_embed.qiskit", backend=backend, seed=0)
     assert_allclose(qml.QNode(flip, device, shots=20_000)(), EXPECTED, atol=0.02)
@@ -46,8 +46,7 @@ def test_the_error_is_simulated(stated_once):
 def test_a_tree_that_is_grown_on_the_chip_has_the_same_noise():
     found = []
     for backend in chip((), 5), chip(("x", "measure"), 5):
-        live = targets.live_part(backend.target, set(backend.target.operation_names))
-        assert targets.error_of(live, (1,), {"measure"}) == ERRORS["measure"]
+        assert chip_of(backend).live_part().error_of((1,), ["measure"]) == ERRORS["measure"]
         ansatz = pe.Hierarchical(3, layout=backend)
         model = pe.model_qnode(ansatz, qml.device("pqc_embed.tree", backend=backend))
         found.append(model(ansatz.initial_weights(seed=0), np.array([0.2, 0.5, 0.9])))

@@ -10,6 +10,7 @@ from qiskit_aer.noise import NoiseModel
 
 from pqc_embed.vendors.qiskit import targets
 from pqc_embed.vendors.qiskit.pre_layout_rewrites import active_qubits, listed
+from pqc_embed.vendors.qiskit.reading import read_target
 from pqc_embed.vendors.qiskit.stored_backend import StoredBackend
 
 _MODELS: OrderedDict[Hashable, NoiseModel] = OrderedDict()
@@ -35,7 +36,7 @@ def noise_model(target: Target, circuits: Collection[QuantumCircuit]) -> NoiseMo
             if operation.name in everywhere:
                 uses[operation.name].setdefault(on, everywhere[operation.name])
     part = targets.with_uses(target, uses)
-    key = targets.calibration(part)
+    key = read_target(part)
     found = _MODELS[key] = _MODELS.pop(key, None) or model_of(part)
     if len(_MODELS) > _MODELS_KEPT:
         _MODELS.popitem(last=False)

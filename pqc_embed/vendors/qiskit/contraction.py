@@ -16,9 +16,9 @@ from pqc_embed.simulator import pauli_transfer
 from pqc_embed.simulator.contraction_plan import ContractionPlan
 from pqc_embed.simulator.engine import Run
 from pqc_embed.simulator.gate_fusion import schedule, too_wide
-from pqc_embed.vendors.qiskit import targets
 from pqc_embed.vendors.qiskit.noise_matrices import NoiseMatrices
 from pqc_embed.vendors.qiskit.noisy_gates import noisy_gates, on_wires
+from pqc_embed.vendors.qiskit.reading import read_target
 
 # A word names some classical bits, and for each the Pauli components to read: I, Z or both.
 Word = tuple[tuple[int, tuple[int, ...]], ...]
@@ -158,7 +158,7 @@ def sample(
     rng: np.random.Generator,
 ) -> list[list[str]]:
     """Return the shots for each row of parameters in `table`, in hexadecimal as Aer does."""
-    calibration = None if noise.target is None else targets.calibration(noise.target)
+    calibration = None if noise.target is None else read_target(noise.target)
     contraction, n_bits = contraction_of(circuit, noise, calibration), circuit.num_clbits
     found, size = [], max(1, 2**22 >> n_bits)
     for start in range(0, len(table), size):

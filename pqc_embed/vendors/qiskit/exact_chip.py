@@ -18,7 +18,7 @@ from qiskit.providers import BackendV2
 from pqc_embed import _checks
 from pqc_embed._compat.queue_lock import locked
 from pqc_embed._types import Array
-from pqc_embed.chips.calibration import Calibration
+from pqc_embed.chips.chip import Chip
 from pqc_embed.circuits.hadamard_batch import ancilla_of
 from pqc_embed.frontend.tree import execution, measurements
 from pqc_embed.frontend.tree.conversion import NAME
@@ -34,6 +34,7 @@ from pqc_embed.vendors.qiskit.contraction import Contraction, Values, Word, cont
 from pqc_embed.vendors.qiskit.measurements import Readout, checked
 from pqc_embed.vendors.qiskit.noise_matrices import NoiseMatrices
 from pqc_embed.vendors.qiskit.sampling import BackendLike, ChosenBackend
+from pqc_embed.vendors.qiskit.stored_backend import backend_with
 from pqc_embed.vendors.qiskit.transpiling import Transpiler, transpiler_for
 
 _COUNTED = (mp.ExpectationMP, mp.ProbabilityMP, mp.VarianceMP)
@@ -139,8 +140,8 @@ class ExactChip:
 
     is_native = staticmethod(gates.is_native)
 
-    def __init__(self, backend: BackendLike | Calibration, wires: Wires | None) -> None:
-        self._given = backend if isinstance(backend, Calibration) else ChosenBackend(backend)
+    def __init__(self, backend: BackendLike | Chip, wires: Wires | None) -> None:
+        self._given = backend if isinstance(backend, Chip) else ChosenBackend(backend)
         self._wires = wires
         # A gradient belongs to the calibration under which its value was found.
         self._of_latest_value: tuple[Transpiler, NoiseMatrices] | None = None
@@ -150,7 +151,7 @@ class ExactChip:
 
     @property
     def backend(self) -> BackendV2:
-        return self._given.backend
+        return backend_with(self._given) if isinstance(self._given, Chip) else self._given.backend
 
     @property
     def n_qubits(self) -> int | None:

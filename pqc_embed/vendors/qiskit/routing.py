@@ -16,8 +16,8 @@ from qiskit.circuit import Measure, Reset
 from qiskit.circuit.library import CZGate, SwapGate, SXGate
 from qiskit.transpiler import InstructionProperties, Target, generate_preset_pass_manager
 
+from pqc_embed.chips.chip import Chip
 from pqc_embed.vendors.qiskit.pre_layout_rewrites import Instruction
-from pqc_embed.vendors.qiskit.targets import coupling_graph, error_of
 
 Pair = tuple[int, int]
 # To pass a qubit that is in use takes two swaps, and adds their noise to the model.
@@ -53,23 +53,21 @@ class Placed(NamedTuple):
 
 
 class Router:
-    def __init__(self, target: Target) -> None:
-        self.graph = coupling_graph(target)
+    """Places circuits on the live part of a chip."""
+
+    def __init__(self, chip: Chip) -> None:
+        self._chip, self.graph = chip, chip.coupling_graph()
         self.qubits: list[int] = self.graph.nodes()  # This lists the chip's qubit for each node.
         self._node_of = {qubit: node for node, qubit in enumerate(self.qubits)}
-        self._resets = {
-            node
-            for qubit, node in self._node_of.items()
-            if target.instruction_supported("reset", (qubit,))
-        }
-        self._target = self._as_one_entangler(target)
+        self._resets = {node for q, node in self._node_of.items() if chip.runs("reset", (q,))}
+        self._target = self._as_one_entangler()
         self._route = lru_cache(maxsize=64)(self._route_anew)
 
-    def _as_one_entangler(self, target: Target) -> Target:
+    def _as_one_entangler(self) -> Target:
         """Return the graph as a target of its own, with the errors by which layouts are ranked."""
         found = Target(num_qubits=len(self.qubits))
         for gate in SXGate(), Measure():
-            errors = (error_of(target, (qubit,), {gate.name}) for qubit in self.qubits)
+            errors = (self._chip.error_of((qubit,), [gate.name]) for qubit in self.qubits)
             uses = {(k,): InstructionProperties(error=error) for k, error in enumerate(errors)}
             found.add_instruction(gate, uses)
         couplers = {
@@ -132,11 +130,8 @@ class Router:
         if pins and all(self.graph.has_edge(pins[a], pins[b]) for a, b in pairs):
             return Route(list(pins), [("cz", (pins[a], pins[b])) for a, b in pairs])
         if not pairs and not pins:  # Any qubits would do, so take those with the least error.
-            both = {"measure", "sx"}
-            nodes = sorted(
-                self.graph.node_indices(), key=lambda k: error_of(self._target, (k,), both)
-            )
-            return Route(nodes[:n_qubits], [])
+            errors = [self._chip.error_of((qubit,), ("measure", "sx")) for qubit in self.qubits]
+            return Route(sorted(range(len(errors)), key=errors.__getitem__)[:n_qubits], [])
         skeleton = QuantumCircuit(n_qubits, n_qubits)
         skeleton.sx(range(n_qubits))
         for pair in pairs:

@@ -2,11 +2,11 @@
 
 from functools import lru_cache
 
-from qiskit.circuit.library import get_standard_gate_name_mapping
-from qiskit.providers import BackendV2, Options, QubitProperties
-from qiskit.transpiler import InstructionProperties, Target
+from qiskit.providers import BackendV2, Options
+from qiskit.transpiler import Target
 
-from pqc_embed.chips.calibration import TIMING, Calibration
+from pqc_embed.chips.chip import Chip
+from pqc_embed.vendors.qiskit.targets import target_of
 
 
 class StoredBackend(BackendV2):
@@ -32,19 +32,6 @@ class StoredBackend(BackendV2):
 
 
 @lru_cache(maxsize=8)
-def backend_with(calibration: Calibration) -> StoredBackend:
-    """Return the same object for equal calibrations, so that they share transpiled circuits."""
-    target = Target(
-        num_qubits=calibration.n_qubits,
-        qubit_properties=[QubitProperties(*each) for each in calibration.lifetimes] or None,
-        **dict(zip(TIMING, calibration.timing, strict=True)),
-    )
-    by_name: dict[str, dict[object, InstructionProperties | None]] = {}
-    for name, qubits, error, duration in calibration.uses:
-        is_known = error is not None or duration is not None
-        use = InstructionProperties(duration, error) if is_known else None
-        by_name.setdefault(name, {})[qubits] = use
-    operations = get_standard_gate_name_mapping()
-    for name, uses in by_name.items():
-        target.add_instruction(operations[name], uses)
-    return StoredBackend(target, calibration.name)
+def backend_with(chip: Chip) -> StoredBackend:
+    """Return the same object for equal chips, so that they share transpiled circuits."""
+    return StoredBackend(target_of(chip), chip.name)

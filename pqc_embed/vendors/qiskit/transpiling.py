@@ -19,11 +19,13 @@ from qiskit_aer.noise import NoiseModel
 
 from pqc_embed import _checks
 from pqc_embed._types import Wire
+from pqc_embed.chips.chip import Chip
 from pqc_embed.circuits.hadamard_batch import ancilla_of
 from pqc_embed.circuits.placement import Placement, placement_of
 from pqc_embed.vendors.qiskit import job_packing, pre_layout_rewrites, targets
 from pqc_embed.vendors.qiskit.conversion import convert, n_angles, qubit_numbers
 from pqc_embed.vendors.qiskit.pre_layout_rewrites import Instruction, active_qubits
+from pqc_embed.vendors.qiskit.reading import read_target
 from pqc_embed.vendors.qiskit.routing import Pins, Router
 from pqc_embed.vendors.qiskit.simulated_backend import runs_on_aer
 
@@ -57,28 +59,29 @@ class UserNoise(NamedTuple):
 class Transpiler:
     """Transpiles for one calibration of one backend. It holds no reference to the backend."""
 
-    def __init__(self, name: str, target: Target, noise: UserNoise, on_aer: bool) -> None:
-        self.name, self._noise = name, noise
-        self.calibration = targets.calibration(target)
-        names = targets.gate_names(target, noise.gates, noise.basis, on_aer)
-        self.is_chip = target.build_coupling_map() is not None
-        build = targets.live_part if self.is_chip else targets.unconstrained
-        self.target = build(target, names)
-        self._width = target.num_qubits
+    def __init__(self, chip: Chip, target: Target, noise: UserNoise, on_aer: bool) -> None:
+        self.chip, self.noise, self.name = chip, noise, chip.name
+        self.is_chip = chip.couplers is not None
+        names = targets.gate_names(chip, target, noise.gates, noise.basis, on_aer)
+        if self.is_chip:
+            self._live = chip.live_part(names)
+            self.target = targets.target_of(self._live, target)
+        else:
+            self.target = targets.unconstrained(target, names)
         self._cache: OrderedDict[tuple[Hashable, Wires | None, bool], Transpiled] = OrderedDict()
         self._passes = lru_cache(maxsize=256)(self._passes_anew)
 
     @cached_property
     def router(self) -> Router:
-        return Router(self.target)
+        return Router(self._live)
 
     @property
     def n_qubits(self) -> int | None:
         """The qubits that one circuit can use. On a chip, live couplers must join them."""
-        return len(self.router.qubits) if self.is_chip else self._width
+        return len(self.router.qubits) if self.is_chip else self.chip.n_qubits
 
     def warn_of_unmet_noise(self) -> None:
-        gates = self._noise.gates - {"measure"}
+        gates = self.noise.gates - {"measure"}
         if gates and gates.isdisjoint(self.target.operation_names):
             warnings.warn(
                 f"The noise model has errors for {sorted(gates)}, but {self.name} runs none of "
@@ -141,7 +144,7 @@ class Transpiler:
         """Move the circuit to the qubits that its wires name, if the noise tells qubits apart."""
         places: list[int] = []
         # From this qubit on, one is as good as another.
-        alike = max(self._noise.qubits, default=-1) + 1
+        alike = max(self.noise.qubits, default=-1) + 1
         for number in numbers:
             places.append(min(number, max(alike, places[-1] + 1 if places else 0)))
         moved = [each._replace(qubits=tuple(places[q] for q in each.qubits)) for each in gates]
@@ -186,7 +189,7 @@ class Transpiler:
             pins: The chip's qubits for a tree that was grown on it.
         """
         if self.n_qubits is not None and circuit.num_qubits > self.n_qubits:
-            joined = " that live couplers join" if self.n_qubits != self._width else ""
+            joined = " that live couplers join" if self.n_qubits != self.chip.n_qubits else ""
             raise DeviceError(
                 f"A circuit must have at most {self.n_qubits} qubits on {self.name}{joined}, got "
                 f"{circuit.num_qubits}. Apply pe.reuse_qubits, or use a larger backend."
@@ -206,7 +209,7 @@ class Transpiler:
         layout: list[int] = []
         if self.is_chip:
             # A calibration shows the best qubits. Without one, noise stays on the wires it names.
-            if pins is None and self._noise.qubits and not self._is_calibrated:
+            if pins is None and self.noise.qubits and not self._is_calibrated:
                 pins = Pins(dict(enumerate(numbers)))
             gates, layout = self.router.place(gates, circuit.num_qubits, ancilla, pins)
             width = len(layout)
@@ -279,14 +282,13 @@ def _on_two_qubits(gate: Instruction) -> list[Instruction]:
 
 
 # An estimator makes a device for each minibatch, so the transpiler is kept with the backend.
-_TRANSPILERS: WeakKeyDictionary[BackendV2, tuple[UserNoise, Transpiler]] = WeakKeyDictionary()
+_TRANSPILERS: WeakKeyDictionary[BackendV2, Transpiler] = WeakKeyDictionary()
 
 
 def transpiler_for(backend: BackendV2, noise_model: NoiseModel | None) -> Transpiler:
     """Return the transpiler for the backend's target of this moment."""
     target, noise = backend.target, UserNoise.of(noise_model)
-    old_noise, found = _TRANSPILERS.get(backend, (None, None))
-    if found is None or (old_noise, found.calibration) != (noise, targets.calibration(target)):
-        found = Transpiler(backend.name, target, noise, runs_on_aer(backend))
-        _TRANSPILERS[backend] = noise, found
+    chip, found = read_target(target, backend.name), _TRANSPILERS.get(backend)
+    if found is None or (found.chip, found.noise) != (chip, noise):
+        found = _TRANSPILERS[backend] = Transpiler(chip, target, noise, runs_on_aer(backend))
     return found
