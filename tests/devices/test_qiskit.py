@@ -21,6 +21,7 @@ from scipy.stats import unitary_group
 
 import pqc_embed as pe
 from pqc_embed.vendors.qiskit import gates, job_packing, transpiling
+from pqc_embed.vendors.qiskit.simulated_backend import Simulator
 
 NAME = "pqc_embed.qiskit"
 XOR = pe.Dataset(np.pi / 2 * np.array([[0, 0], [0, 1], [1, 0], [1, 1]]), [0, 1, 1, 0])
@@ -222,7 +223,7 @@ def test_a_sampler_with_a_seed_keeps_it_and_gives_fresh_noise():
 
 
 def test_one_job_and_one_transpilation(mocker):
-    sent, converted = mocker.spy(AerSampler, "run"), mocker.spy(transpiling, "convert")
+    sent, converted = mocker.spy(Simulator, "run"), mocker.spy(transpiling, "convert")
     device = qml.device(NAME, backend=FakeJakartaV2(), seed=0)
     tapes = [turned(np.zeros(3), 10), turned(np.pi, 10), turned(np.ones(2), 20)]
     assert run(device, tapes)[0] == run(device, tapes[::-1])[0] == 1
@@ -264,7 +265,7 @@ def test_idle_qubits_decay():
 
 def test_jobs_split_at_the_limits(mocker):
     mocker.patch.object(job_packing, "MAX_EXECUTIONS", 100)
-    sent = mocker.spy(AerSampler, "run")
+    sent = mocker.spy(Simulator, "run")
     tapes = [turned(np.pi * np.array([0, 1, 1, 0, 1]), 30), turned(np.pi, 240)]
     count, (rows, long) = run(qml.device(NAME, seed=0), tapes)
     sizes = [sum(len(v) * n for _, v, n in call.args[1]) for call in sent.call_args_list]

@@ -14,13 +14,13 @@ from qiskit import QuantumCircuit
 from qiskit.providers.fake_provider import GenericBackendV2
 from qiskit.transpiler import CouplingMap, InstructionProperties
 from qiskit_aer import AerSimulator
-from qiskit_aer.primitives import SamplerV2 as AerSampler
 from qiskit_ibm_runtime import fake_provider
 from reference import random_dataset
 from service import real_backend
 
 import pqc_embed as pe
 from pqc_embed.vendors.qiskit.pre_layout_rewrites import listed
+from pqc_embed.vendors.qiskit.simulated_backend import Simulator
 
 NAME = "pqc_embed.qiskit"
 
@@ -96,7 +96,7 @@ def test_a_chip_whose_couplers_are_all_dead_says_so():
 
 
 def test_a_coupler_that_dies_is_left_at_once(mocker):
-    backend, sent = fake_provider.FakeManilaV2(), mocker.spy(AerSampler, "run")
+    backend, sent = fake_provider.FakeManilaV2(), mocker.spy(Simulator, "run")
     model = pe.model_qnode(pe.Hierarchical(2), backend, 10)
     model(np.ones(9), [0.1, 0.2])
     (used,) = pairs(sent.call_args.args[1][0][0])
@@ -201,7 +201,7 @@ def test_the_routed_hadamard_circuits_give_the_exact_gradient(name, n_qubits, co
 
 
 def test_the_export_is_what_a_fake_backend_runs(mocker):
-    ansatz, sent = pe.Hierarchical(4, block="general", votes=3), mocker.spy(AerSampler, "run")
+    ansatz, sent = pe.Hierarchical(4, block="general", votes=3), mocker.spy(Simulator, "run")
     weights, row, backend = ansatz.initial_weights(0), np.ones(4), fake("FakeFez")
     model = pe.model_qnode(ansatz, backend, 10)
     model(weights, row)

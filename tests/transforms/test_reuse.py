@@ -112,15 +112,16 @@ def test_drawings_show_plain_gates_on_the_tree(xor, method, level):
 
 @pytest.fixture
 def sent(monkeypatch):
-    """The pubs of each job, as Aer's sampler or Runtime's gets them."""
-    from qiskit_aer.primitives import SamplerV2 as AerSampler
+    """The pubs of each job, as our simulator's sampler or Runtime's gets them."""
     from qiskit_ibm_runtime import SamplerV2
+
+    from pqc_embed.vendors.qiskit.simulated_backend import Simulator
 
     def watched(run):
         return lambda sampler, pubs, **options: jobs.append(pubs) or run(sampler, pubs, **options)
 
     jobs = []
-    for sampler in AerSampler, SamplerV2:
+    for sampler in Simulator, SamplerV2:
         monkeypatch.setattr(sampler, "run", watched(sampler.run))
     return jobs
 

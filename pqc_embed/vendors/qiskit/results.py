@@ -32,6 +32,6 @@ def outcomes(result: Result, index: int, shots: int, rng: np.random.Generator) -
 
 def as_bits(found: list[str], n_bits: int) -> Array:
     """Return outcomes by shot and bit."""
-    distinct, places = np.unique(found, return_inverse=True)
-    table = [[_number(outcome) >> bit & 1 for bit in range(n_bits)] for outcome in distinct]
-    return np.array(table, bool)[places]
+    place = {outcome: k for k, outcome in enumerate(set(found))}
+    table = [[_number(outcome) >> bit & 1 for bit in range(n_bits)] for outcome in place]
+    return np.array(table, bool)[list(map(place.__getitem__, found))]

@@ -3,8 +3,9 @@
 import copy
 import warnings
 from collections.abc import Hashable, Sequence
+from itertools import chain, islice
 from typing import Any, NamedTuple, Self, TypeAlias
-from weakref import WeakKeyDictionary, WeakSet
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import qiskit_ibm_runtime as runtime
@@ -24,13 +25,13 @@ from pqc_embed._types import Array
 from pqc_embed.vendors.qiskit.conversion import REGISTER
 from pqc_embed.vendors.qiskit.job_waiting import Waiter
 from pqc_embed.vendors.qiskit.results import as_bits, outcomes
-from pqc_embed.vendors.qiskit.simulated_backend import Simulator
+from pqc_embed.vendors.qiskit.simulated_backend import SamplerPub, Simulator, SimulatorBackend
 
 BackendLike: TypeAlias = BackendV2 | runtime.Session | BaseSamplerV2 | None
 _OLDEST_CURRENT_RUNTIME = 0, 50  # Earlier ones use a sampler, or an API, that IBM has deprecated.
-_WARNED: WeakSet[BackendV2] = WeakSet()
 # These are the jobs of unfinished calls, keyed by the user's backend and by what they run.
 # An estimator makes a new device for each call, so they cannot be kept on the device.
+# Every backend that a device was made for has an entry.
 _UNCOLLECTED: WeakKeyDictionary[object, dict[Hashable, list[Any]]] = WeakKeyDictionary()
 
 
@@ -43,9 +44,7 @@ class Pub(NamedTuple):
 
 def _warn_of_old_client(backend: BackendV2) -> None:
     version = tuple(map(int, runtime.__version__.split(".")[:2]))
-    is_old = isinstance(backend, runtime.IBMBackend) and version < _OLDEST_CURRENT_RUNTIME
-    if is_old and backend not in _WARNED:
-        _WARNED.add(backend)
+    if isinstance(backend, runtime.IBMBackend) and version < _OLDEST_CURRENT_RUNTIME:
         warnings.warn(
             f"qiskit-ibm-runtime {runtime.__version__} is old: IBM has deprecated the way in which "
             f"it sends jobs, and may refuse those for {backend.name}. In an environment without "
@@ -115,7 +114,9 @@ class Sampling(ChosenBackend):
     def __init__(self, given: BackendLike) -> None:
         super().__init__(given)
         self.job_ids: list[str] = []
-        _warn_of_old_client(self.backend)
+        if self.backend not in _UNCOLLECTED:
+            _UNCOLLECTED[self.backend] = {}
+            _warn_of_old_client(self.backend)
 
     @property
     def _is_direct(self) -> bool:
@@ -123,13 +124,13 @@ class Sampling(ChosenBackend):
         is_other = not (is_simulated(self.backend) or isinstance(self.backend, runtime.IBMBackend))
         return is_other and type(self._sampler) in (type(None), BackendSamplerV2)
 
-    def _sampler_for(self, rng: np.random.Generator) -> BaseSamplerV2:
+    def _sampler_for(self, rng: np.random.Generator) -> BaseSamplerV2 | Simulator:
         if isinstance(self.backend, runtime.IBMBackend):
             return self._sampler or runtime.SamplerV2(self.backend)
         if self._sampler is None:
-            return AerSampler.from_backend(Simulator(self.backend, rng))
+            return Simulator(self.backend, rng)
         if isinstance(self._sampler, KNOWN_SAMPLERS):
-            return on_backend(self._sampler, Simulator(self.backend, rng))
+            return on_backend(self._sampler, SimulatorBackend(Simulator(self.backend, rng)))
         return self._sampler
 
     def _submit(self, pubs: Sequence[Pub], rng: np.random.Generator) -> Any:
@@ -137,7 +138,7 @@ class Sampling(ChosenBackend):
             options = {k: v for k, v in _run_options(self._sampler).items() if v is not None}
             bound = [pub.circuit.assign_parameters(row) for pub in pubs for row in pub.values]
             return self.backend.run(bound, **options | {"shots": pubs[0].shots, "memory": True})
-        sent: list[tuple[QuantumCircuit, Array | None, int]] = []
+        sent: list[SamplerPub] = []
         for circuit, values, shots, _ in pubs:
             # Aer runs a circuit without parameters once, however many rows it is given.
             sent += (
@@ -149,18 +150,22 @@ class Sampling(ChosenBackend):
 
     def _bits(self, result: Any, pubs: Sequence[Pub], rng: np.random.Generator) -> list[Array]:
         """Return each pub's bits by row, shot and wire."""
-        found, start = [], 0
+        if self._is_direct:
+            n_rows = sum(len(pub.values) for pub in pubs)
+            result = [outcomes(result, k, pubs[0].shots, rng) for k in range(n_rows)]
+        found, left = [], iter(result)
         for circuit, values, shots, _ in pubs:
-            count = len(values) if self._is_direct or not values.size else 1
-            parts = [
-                as_bits(outcomes(result, k, shots, rng), circuit.num_clbits)
-                if self._is_direct
+            if isinstance(result, list):  # It has the outcomes of each row.
+                parts = as_bits(list(chain(*islice(left, len(values)))), circuit.num_clbits)
+            else:
+                own = (
+                    pub.data[REGISTER] for pub in islice(left, 1 if values.size else len(values))
+                )
                 # Twirling may round the shots up.
-                else result[k].data[REGISTER].to_bool_array(order="little")[..., :shots, :]
-                for k in range(start, start + count)
-            ]
-            found.append(np.reshape(parts, (len(values), shots, circuit.num_clbits)))
-            start += count
+                parts = np.array(
+                    [each.to_bool_array(order="little")[..., :shots, :] for each in own]
+                )
+            found.append(parts.reshape(len(values), shots, circuit.num_clbits))
         return found
 
     def run(self, jobs: Sequence[Sequence[Pub]], rng: np.random.Generator) -> list[list[Array]]:

@@ -1,9 +1,11 @@
-"""Wraps a simulated backend, to give a sampler independent shots and the right noise."""
+"""Samples circuits on a simulated backend, with independent shots and the right noise."""
 
 from collections.abc import Iterator, Sequence
-from functools import cache
+from copy import deepcopy
+from functools import cached_property
 from itertools import groupby
 from typing import Any, NamedTuple, Self
+from uuid import uuid4
 
 import numpy as np
 import psutil
@@ -29,7 +31,14 @@ _MAX_DENSITY_QUBITS = 12
 _MAX_SERIAL_QUBITS = 10
 # Past this width, Aer takes far longer for a noisy circuit than a contraction does.
 _MAX_NOISY_QUBITS_ON_AER = 8
+_DENSITY_GATES = {
+    *AerSimulator(method="density_matrix").configuration().basis_gates,
+    "measure",
+    "barrier",
+}
 Binds = dict[Parameter, Sequence[float]]
+# A sampler's pub is a circuit, its rows of parameters if it has any, and the shots of each row.
+SamplerPub = tuple[QuantumCircuit, Array | None, int]
 
 
 def _is_fake(backend: BackendV2) -> bool:
@@ -65,10 +74,9 @@ class _Row(NamedTuple):
     repeats: int
 
 
-def _rows(circuits: Sequence[QuantumCircuit], binds: Sequence[Binds] | None) -> Iterator[_Row]:
-    for circuit, own in zip(circuits, binds or [{}] * len(circuits), strict=True):
-        table = np.transpose([own[p] for p in circuit.parameters]) if own else np.zeros((1, 0))
-        for _, equal in groupby(table, np.ndarray.tobytes):
+def _rows(pubs: Sequence[SamplerPub]) -> Iterator[_Row]:
+    for circuit, table, _ in pubs:
+        for _, equal in groupby(np.zeros((1, 0)) if table is None else table, np.ndarray.tobytes):
             first, *others = equal
             yield _Row(circuit, first, 1 + len(others))
 
@@ -77,59 +85,32 @@ def _binds_late(circuit: QuantumCircuit) -> bool:
     return all(each.name in BINDS_LATE for each in circuit.data if each.is_parameterized())
 
 
-class _Finished:
-    """The job of a simulation that is over."""
+class Simulator:
+    """A sampler for `backend`. Qiskit's take longer to pack a row's shots than Aer to draw them.
 
-    def __init__(self, memories: list[list[str]], name: str) -> None:
-        found = [
-            {"shots": len(m), "success": True, "status": "DONE", "data": {"memory": m}}
-            for m in memories
-        ]
-        header = {"backend_name": name, "backend_version": "", "job_id": "", "metadata": {}}
-        self._result = Result.from_dict(header | {"success": True, "results": found})
-
-    def result(self) -> Result:
-        return self._result
-
-
-class Simulator(AerSimulator):
-    """Runs a sampler's circuits on `backend`. Aer's sampler takes no other class.
-
-    It draws each seed from `rng`. Samplers would run several pubs from one seed, which correlates
-    their shot noise and multiplies the variance of a mean over rows.
+    It draws each seed from `rng`. Qiskit's samplers would run several pubs from one seed, which
+    correlates their shot noise and multiplies the variance of a mean over rows.
     """
 
     def __init__(self, backend: BackendV2, rng: np.random.Generator) -> None:
-        super().__init__()
         self.inner, self.rng = backend, rng
         self._aer = backend if isinstance(backend, AerSimulator) else None
         if _is_fake(backend):
             self._aer = AerSimulator(**_changed_options(backend))
 
-    @property
-    def target(self) -> Target:
-        return self.inner.target  # A sampler reads the durations for dynamical decoupling.
+    def run(self, pubs: Sequence[SamplerPub]) -> "_Job":
+        return _Job(self, pubs)
 
-    def __deepcopy__(self, memo: dict[int, object]) -> Self:
-        return self  # Runtime's local mode would copy it for each job.
-
-    def run(
-        self,
-        circuits: Sequence[QuantumCircuit],
-        parameter_binds: Sequence[Binds] | None = None,
-        *,
-        shots: int,
-        **options: Any,
-    ) -> _Finished:
-        rows = list(_rows(circuits, parameter_binds))
+    def memories(self, pubs: Sequence[SamplerPub], options: dict[str, Any]) -> list[list[str]]:
+        """Return the shots of each row, in hexadecimal. All the pubs must have equal shots."""
+        rows, (*_, shots) = list(_rows(pubs)), pubs[0]
         memories: list[list[str]] = [[] for _ in rows]
         for repeats in sorted({row.repeats for row in rows}):
             places = [k for k, row in enumerate(rows) if row.repeats == repeats]
             found = self._run_rows([rows[k] for k in places], repeats * shots, options)
             for place, memory in zip(places, found, strict=True):
                 memories[place] = memory
-        parts = [m[start : start + shots] for m in memories for start in range(0, len(m), shots)]
-        return _Finished(parts, self.inner.name)
+        return [m[start : start + shots] for m in memories for start in range(0, len(m), shots)]
 
     def _seed(self) -> int:
         return int(self.rng.integers(1, 2**31 if self._aer is None else 2**53))
@@ -204,7 +185,7 @@ class Simulator(AerSimulator):
         # After a reset or noise, a state vector serves one shot. A density matrix serves them all.
         mixed = "reset" in names or (noise is not None and not noise.is_ideal())
         dense = mixed and width <= _MAX_DENSITY_QUBITS and 2**width <= 4 * options["shots"]
-        if dense and aer.options.method in ("automatic", None) and names <= _density_gates():
+        if dense and aer.options.method in ("automatic", None) and names <= _DENSITY_GATES:
             options.setdefault("method", "density_matrix")
             if aer.options.fusion_threshold is None and aer.options.fusion_max_qubit is None:
                 # Fusing each pair's gates and channels halves the time, however few the qubits.
@@ -215,13 +196,69 @@ class Simulator(AerSimulator):
         return options
 
 
-@cache
-def _density_gates() -> set[str]:
-    return {
-        *AerSimulator(method="density_matrix").configuration().basis_gates,
-        "measure",
-        "barrier",
-    }
+class _Job:
+    """A simulation, which runs when its result is first asked for."""
+
+    def __init__(self, simulator: Simulator, pubs: Sequence[SamplerPub]) -> None:
+        self._simulator, self._pubs, self._id = simulator, pubs, str(uuid4())
+        self._rng = simulator.rng
+
+    def job_id(self) -> str:
+        return self._id
+
+    @cached_property
+    def _memories(self) -> list[list[str]]:
+        # A simulation that was interrupted starts again with the same seeds.
+        self._simulator.rng = deepcopy(self._rng)
+        return self._simulator.memories(self._pubs, {})
+
+    def result(self) -> list[list[str]]:
+        return self._memories
+
+
+class _Finished:
+    """The job of a simulation that is over."""
+
+    def __init__(self, memories: list[list[str]], name: str) -> None:
+        found = [
+            {"shots": len(m), "success": True, "status": "DONE", "data": {"memory": m}}
+            for m in memories
+        ]
+        header = {"backend_name": name, "backend_version": "", "job_id": "", "metadata": {}}
+        self._result = Result.from_dict(header | {"success": True, "results": found})
+
+    def result(self) -> Result:
+        return self._result
+
+
+class SimulatorBackend(AerSimulator):
+    """Hands the circuits of a user's own sampler to a `Simulator`. Aer's takes no other class."""
+
+    def __init__(self, simulator: Simulator) -> None:
+        super().__init__()
+        self.simulator = simulator
+
+    @property
+    def target(self) -> Target:
+        # A sampler reads the durations for dynamical decoupling.
+        return self.simulator.inner.target
+
+    def __deepcopy__(self, memo: dict[int, object]) -> Self:
+        return self  # Runtime's local mode would copy it for each job.
+
+    def run(
+        self,
+        circuits: Sequence[QuantumCircuit],
+        parameter_binds: Sequence[Binds] | None = None,
+        *,
+        shots: int,
+        **options: Any,
+    ) -> _Finished:
+        pubs = [
+            (circuit, np.transpose([own[p] for p in circuit.parameters]) if own else None, shots)
+            for circuit, own in zip(circuits, parameter_binds or [{}] * len(circuits), strict=True)
+        ]
+        return _Finished(self.simulator.memories(pubs, options), self.simulator.inner.name)
 
 
 def _changed_options(backend: BackendV2) -> dict[str, object]:
