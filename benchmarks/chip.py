@@ -216,11 +216,11 @@ def cost_of_method(n, method, quick):
     )
     true, counts = qml.grad(cost)(w), []
 
-    def counted(circuit, *others, original=exact_chip.contraction_of):
+    def counted(key, circuit, *others, original=exact_chip.NoisyGates):
         counts.append((circuit.num_nonlocal_gates(), circuit.count_ops().get("reset", 0)))
-        return original(circuit, *others)
+        return original(key, circuit, *others)
 
-    with patch.object(exact_chip, "contraction_of", counted):
+    with patch.object(exact_chip, "NoisyGates", counted):
         if method == "frugal":
             found = frugal_gradient(cost, w, 10 if quick else 2000)
         else:

@@ -11,8 +11,7 @@ from pqc_embed import _checks
 from pqc_embed._hashing import digest
 from pqc_embed._types import Array
 from pqc_embed.lowering.own_operations import Keyed
-
-PAULIS = np.array([[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
+from pqc_embed.simulator.pauli_transfer import PAULIS
 
 
 def _pauli_coefficients(rho: Array, n_wires: int) -> Array:

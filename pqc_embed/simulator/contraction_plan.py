@@ -1,12 +1,12 @@
 """Compiles a batch of circuits to one graph of tensor contractions.
 
 A contraction that several circuits have in common appears in the graph only once. The graph holds
-no angles, only their positions, so it is cached and serves for every value of the parameters.
+no angles, only their positions, so it serves for every value of the parameters.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property
 from itertools import product
 from math import prod
 from typing import NamedTuple
@@ -14,10 +14,10 @@ from typing import NamedTuple
 import numpy as np
 
 from pqc_embed._plain_types import Array, Wire
-from pqc_embed.frontend.tree.conversion import Gate
 from pqc_embed.simulator import pauli_transfer
-from pqc_embed.simulator.gate_fusion import Block, Ends, Schedule
+from pqc_embed.simulator.gate_fusion import Block, Schedule
 from pqc_embed.simulator.kernels import GENERAL, LEAVES, PAIR
+from pqc_embed.simulator.program import Ends, Gate
 
 # A circuit is the order of its blocks, and the Pauli components to read at its end.
 Circuit = tuple[Schedule, Ends]
@@ -39,28 +39,8 @@ _SCALAR_ONE = _Cluster(0)  # Node 0 holds the number 1, which is a cluster of no
 _ZERO_STATE_NODE = 1  # Node 1 holds a qubit in the state |0>.
 
 
-@lru_cache(maxsize=512)
-def _keeps_trace(kind: pauli_transfer.Kind) -> bool:
-    """Whether the gate preserves the trace at every angle, up to rounding error."""
-    first_rows = kind.terms[:, 0].ravel()
-    return bool(abs(first_rows[0] - 1) + np.abs(first_rows[1:]).max() < 2e-15)
-
-
-@lru_cache(maxsize=512)
-def _is_rotation(kind: pauli_transfer.Kind) -> bool:
-    """Whether the gate only rotates pairs of Pauli words by its angle, and leaves the rest alone.
-
-    The kernels apply such a gate in place. A rotation with noise folded into it does not qualify.
-    """
-    if len(kind.terms) != 3:
-        return False
-    constant, cosine, sine = kind.terms
-    is_rotated = np.abs(sine).sum(axis=0)
-    actual_and_expected = (
-        [sine, cosine, constant],
-        [-np.sign(sine.T), np.diag(is_rotated), np.diag(1 - is_rotated)],
-    )
-    return bool(np.array_equal(*actual_and_expected) and is_rotated.max() == 1)
+# These name the columns of `ContractionPlan.nodes`.
+_A, _B, _MATRIX, _N_OUT, _TABLE_A, _N_I, _N_P, _TABLE_B, _N_J, _N_Q, _KERNEL = range(11)
 
 
 class Layout(NamedTuple):
@@ -84,7 +64,7 @@ class ContractionPlan:
     other axes of a and b, and o runs over the block's output words that are needed later.
 
     Attributes:
-        program: One row of 11 integers per node. Columns 0 and 1 are the nodes a and b. Column 2
+        nodes: One row of 11 integers per node. Columns 0 and 1 are the nodes a and b. Column 2
             is where M starts, counted in vectors of four entries. Column 3 is the number of rows
             of M, where 0 marks a leaf that loads column a of the rows. Columns 4 to 6 are where
             the offsets of a start in `tables`, the number of values of i, and that of p. Columns
@@ -106,7 +86,7 @@ class ContractionPlan:
     def __init__(self, circuits: Sequence[Circuit]) -> None:
         self._known: dict[tuple, int] = {}
         self._ranges: dict[tuple, tuple[int, ...]] = {}
-        self._nodes: list[tuple[int, ...]] = [(0,) * 11] * 2
+        self._rows: list[tuple[int, ...]] = [(0,) * 11] * 2
         # The first entry of these nodes is the trace, and is 1 whatever the angles.
         self._unit_trace = {0, 1}
         self._sizes = [1, 4]
@@ -120,7 +100,7 @@ class ContractionPlan:
 
         self._outputs = [self._add_circuit(*circuit) for circuit in circuits]
 
-        self.program = np.array(self._nodes, np.int64)
+        self.nodes = np.array(self._rows, np.int64)
         # With clusters of more than two qubits, keep the order that `schedule` chose to keep them
         # small.
         if max(self._sizes) <= 16:
@@ -131,8 +111,8 @@ class ContractionPlan:
         self.entries = np.concatenate(self._entries).astype(np.uint8)
         self.coefficients = np.array(self._coefficients, float)
         self.strip_size = int(((self.strips[:, 1] + 3) * self.strips[:, 2]).max(initial=0))
-        self.work_per_row = int(self.program[:, [3, 5, 6, 8, 9]].prod(axis=1).sum())
-        del self._known, self._nodes, self._tables, self._strips, self._steps, self._coefficients
+        self.work_per_row = int(self.nodes[:, [_N_OUT, _N_I, _N_P, _N_J, _N_Q]].prod(axis=1).sum())
+        del self._known, self._rows, self._tables, self._strips, self._steps, self._coefficients
         del self._ranges, self._unit_trace
 
     def _renumber_depth_first(self) -> None:
@@ -140,16 +120,16 @@ class ContractionPlan:
         new_number = {0: 0, 1: 1}
         stack = [node for node, _ in reversed(self._outputs)]
         while stack:
-            a, b, _, n_out = self._nodes[stack[-1]][:4]
+            a, b, _, n_out = self._rows[stack[-1]][:4]
             if n_out and not (a in new_number and b in new_number):
                 stack += [node for node in (max(a, b), min(a, b)) if node not in new_number]
             else:
                 new_number.setdefault(stack.pop(), len(new_number))
-        order, numbers = list(new_number), np.zeros(len(self._nodes), np.int64)
+        order, numbers = list(new_number), np.zeros(len(self._rows), np.int64)
         numbers[order] = np.arange(len(order))
-        self.program = self.program[order]
-        inner = self.program[:, 3] > 0
-        self.program[inner, :2] = numbers[self.program[inner, :2]]
+        self.nodes = self.nodes[order]
+        inner = self.nodes[:, _N_OUT] > 0
+        self.nodes[inner, : _B + 1] = numbers[self.nodes[inner, : _B + 1]]
         self._sizes = [self._sizes[node] for node in order]
         self._outputs = [(new_number[node], index) for node, index in self._outputs]
         self.given = {new_number[node]: at for node, at in self.given.items() if node in new_number}
@@ -190,10 +170,10 @@ class ContractionPlan:
         return result.node, index.transpose(axes).ravel()
 
     def _add_node(self, row: tuple[int, ...], size: int) -> int:
-        """Return the number of the node with this row of `program`, adding it if it is new."""
+        """Return the number of the node with this row of `nodes`, adding it if it is new."""
         if row not in self._known:
-            self._known[row] = len(self._nodes)
-            self._nodes.append(row)
+            self._known[row] = len(self._rows)
+            self._rows.append(row)
             self._sizes.append(size)
         return self._known[row]
 
@@ -231,10 +211,10 @@ class ContractionPlan:
             and b.node in self._unit_trace
             and not any(k[0] for k in keep)
         )
-        unit_trace = unit_trace and all(_keeps_trace(gate.kind) for gate in block.gates)
+        unit_trace = unit_trace and all(gate.kind.keeps_trace for gate in block.gates)
         if unit_trace and n_out == 4 and a.shape == b.shape == (4,) and len(touched) == 2:
             # An input with no matrix rows is a leaf, and two leaves allow the cheaper kernel.
-            kernel = PAIR if self._nodes[a.node][3] or self._nodes[b.node][3] else LEAVES
+            kernel = PAIR if self._rows[a.node][_N_OUT] or self._rows[b.node][_N_OUT] else LEAVES
         row = (a.node, b.node, self._add_matrix(steps, keep), n_out, *tables, kernel)
         node = self._add_node(row, prod(out_axes.values()))
         if unit_trace:
@@ -273,8 +253,9 @@ class ContractionPlan:
         """Add a gate's nonzero entries. Return their start, their end, and if it is a rotation."""
         key = "gate", kind, positions, n_wires
         if key not in self._ranges:
-            entries, values = pauli_transfer.sparse(kind, positions, n_wires)
-            if rotation := _is_rotation(kind):
+            entries, values = kind.sparse(positions, n_wires)
+            # The kernels apply a rotation in place. One with noise folded into it has no word.
+            if rotation := kind.word is not None:
                 pairs = (entries[:, 2] == 2) & (values > 0)
                 entries, values = entries[pairs], values[pairs]
             first = len(self._coefficients)
@@ -299,7 +280,7 @@ class ContractionPlan:
     @cached_property
     def reusing(self) -> Layout:
         """The layout in which a node's memory is reused once its last consumer has run."""
-        inputs = [{a, b} if n_out else set() for a, b, _, n_out in self.program[:, :4].tolist()]
+        inputs = [{a, b} if n_out else set() for a, b, _, n_out in self.nodes[:, :4].tolist()]
         last_use = {source: node for node, sources in enumerate(inputs) for source in sources}
         # The two constant nodes, the given states and the outputs are never overwritten.
         last_use |= dict.fromkeys([0, 1, *self.given, *(node for node, _ in self._outputs)], -1)

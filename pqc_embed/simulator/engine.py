@@ -8,17 +8,17 @@ import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numba
 import numpy as np
 
 from pqc_embed import _checks
 from pqc_embed._plain_types import Array
-from pqc_embed.circuits.row_preparation import MixedDataset
 from pqc_embed.simulator import kernels
 from pqc_embed.simulator.contraction_plan import ContractionPlan, Layout
 from pqc_embed.simulator.kernels import STAGE, TILE, Tables
+from pqc_embed.simulator.program import Inputs
 
 # If the workspace for a full tile would exceed this many bytes, the rows run one at a time.
 _TILE_BYTES = 2**28
@@ -49,22 +49,22 @@ def _check_workspace(n_bytes: int) -> None:
     _checks.fits_in_memory("This circuit on pqc_embed.tree", n_bytes, remedy)
 
 
+class Gradient(NamedTuple):
+    """The gradient of a number by the weights and by the rows, and the number itself."""
+
+    weights: Array
+    rows: Array
+    value: float
+
+
 class Evaluation:
-    """A plan together with the angles to evaluate it at.
+    """A plan together with the inputs to evaluate it at."""
 
-    `shared` holds the angles that are the same for all rows, and `per_row` holds matrices of angles
-    with one row per row of the batch. With a `mixture`, the results of the rows are averaged,
-    weighted by its probabilities.
-    """
-
-    def __init__(
-        self, plan: Any, shared: list[Array], per_row: list[Array], mixture: MixedDataset | None
-    ) -> None:
-        self.plan, self.mixture = plan, mixture
+    def __init__(self, plan: Any, inputs: Inputs) -> None:
+        self.plan, self.probabilities = plan, inputs.probabilities
         # A gate without an angle has the slot -1, so it reads the zero that is appended here.
-        self.angles = np.concatenate([*shared, [0.0]], dtype=float)
-        rows = per_row[0] if len(per_row) == 1 else np.hstack(per_row or [np.zeros((1, 0))])
-        self.rows = np.ascontiguousarray(rows, float).view()
+        self.angles = np.concatenate([inputs.weights, [0.0]], dtype=float)
+        self.rows = np.ascontiguousarray(inputs.rows, float).view()
         # Numba compiles a kernel separately for writable and for read-only arrays. Making the rows
         # always read-only saves one compilation.
         self.rows.flags.writeable = False
@@ -116,7 +116,7 @@ class Run(Evaluation):
         passes = 1 if len(layouts) == 1 else 4
         warn_if_slow(n_rows * self.plan.work_per_row * lanes * passes / max(1, n_threads))
         matrices = self._block_matrices(np.empty(4 * self.plan.matrix_size), np.zeros(0))
-        graph = self.plan.program, self.plan.tables, layout.address, matrices
+        graph = self.plan.nodes, self.plan.tables, layout.address, matrices
 
         def tiles(chunk: range, work: Array) -> Iterator[slice]:
             # Set the constant nodes: the number 1, followed by |0> as (1, 0, 0, 1).
@@ -149,9 +149,9 @@ class Run(Evaluation):
             return list(pool.map(run, [starts[k::n_chunks] for k in range(n_chunks)]))
 
     def values(self) -> Array:
-        """Return the outputs of all requests for each row, or their mean over a mixture."""
-        layout, mixture = self.plan.reusing, self.mixture
-        shape = len(self.rows) if mixture is None else 0, len(layout.outputs)
+        """Return the outputs of all requests for each row, or their mean by the probabilities."""
+        layout, probabilities = self.plan.reusing, self.probabilities
+        shape = len(self.rows) if probabilities is None else 0, len(layout.outputs)
         _checks.fits_in_memory("The result", 32 * shape[0] * shape[1], "Use a smaller batch.")
         values = np.empty(shape)
 
@@ -159,34 +159,30 @@ class Run(Evaluation):
             mean = 0.0
             for tile in tiles:
                 tile_values = work[layout.outputs, : tile.stop - tile.start]
-                if mixture is None:
+                if probabilities is None:
                     values[tile] = tile_values.T
                 else:
-                    mean += tile_values @ mixture.probabilities[tile]
+                    mean += tile_values @ probabilities[tile]
             return mean
 
         means = self._map(job, layout)
-        return values if mixture is None else np.array(means).sum(axis=0)[None]
+        return values if probabilities is None else np.array(means).sum(axis=0)[None]
 
     def check_gradient(self) -> None:
         """Refuse a gradient of which memory cannot hold even one row."""
         _check_workspace(8 * (self.plan.keeping.size + self.plan.reusing.size))
 
-    def gradients(self, cotangents: Array, by_rows: bool) -> tuple[Array, Array, float]:
-        """Differentiate sum(cotangents * values) with one forward and one backward pass.
-
-        Return its gradient with respect to the shared angles, its gradient with respect to the rows
-        (empty unless `by_rows` is set), and the sum itself.
-        """
+    def gradients(self, cotangents: Array, by_rows: bool) -> Gradient:
+        """Differentiate sum(cotangents * values) with one forward and one backward pass."""
         # The backward pass needs the value of every node. A node's gradient, however, is needed
         # only between the node and its last consumer, so the gradients can reuse memory.
-        layout, d_layout, mixture = self.plan.keeping, self.plan.reusing, self.mixture
+        layout, d_layout, probabilities = self.plan.keeping, self.plan.reusing, self.probabilities
         d_rows = np.zeros(self.rows.shape if by_rows else (0, 0))
 
         def job(tiles: Iterator[slice], graph: Tables, work: Array, d_work: Array) -> tuple:
             value, d_matrices, lanes = 0.0, np.zeros_like(graph[-1]), (0,) * work.shape[1]
             for tile in tiles:
-                weights = None if mixture is None else mixture.probabilities[tile]
+                weights = None if probabilities is None else probabilities[tile]
                 d_outputs = cotangents[tile].T if weights is None else cotangents.T * weights
                 value += np.vdot(d_outputs, work[layout.outputs, : d_outputs.shape[1]])
                 np.add.at(d_work[:, : d_outputs.shape[1]], d_layout.outputs, d_outputs)
@@ -202,4 +198,4 @@ class Run(Evaluation):
         values, (first, *others) = zip(*self._map(job, layout, d_layout), strict=True)
         d_angles = np.zeros(len(self.angles))
         self._block_matrices(sum(others, first), d_angles)
-        return d_angles, d_rows, sum(values)
+        return Gradient(d_angles, d_rows, sum(values))

@@ -11,24 +11,23 @@ from typing import NamedTuple
 
 from pqc_embed import _checks
 from pqc_embed._plain_types import Wire
-from pqc_embed.frontend.tree.conversion import MAX_WIDTH, Gate
 from pqc_embed.simulator import pauli_transfer
 from pqc_embed.simulator.light_cones import depth_first, light_cone
+from pqc_embed.simulator.program import Ends, Gate
 
+# A state that enters a contraction has at most this many qubits, and so 4**MAX_WIDTH entries.
+MAX_WIDTH = 10
 ALL = (0, 1, 2, 3)  # Keeping the components I, X, Y and Z keeps a wire's whole state.
 TRACE = (0,)  # Keeping only the component I traces a wire out.
 
-# The ends of a circuit pair each measured wire with the Pauli components to keep of it. Every other
-# wire is traced out.
-Ends = tuple[tuple[Wire, tuple[int, ...]], ...]
 # A cluster's axes give the number of Pauli components that it holds of each of its wires.
 Axes = dict[Wire, int]
+# These are the greedy orders that have been found, by the blocks' structure.
+Orders = dict[Hashable, list[int]]
 # The greedy order takes quadratic time to find, so it is tried only for large clusters, and only in
 # circuits of moderate length.
 _WORTH_A_SEARCH = 4**4
 _MAX_SEARCHED_BLOCKS = 2000
-_GREEDY_ORDERS: dict[Hashable, list[int]] = {}
-_ORDERS_KEPT = 16
 # The kernels' tables hold 32-bit offsets.
 _MAX_QUBITS = 15
 _BYTES_PER_ENTRY = 200
@@ -56,7 +55,7 @@ def _load_rows(gates: list[Gate], starts: dict[Wire, Gate]) -> Iterator[Gate]:
 
     An angle t that differs by row becomes the initial state RY(t)|0> of a qubit. For an RY on an
     unused wire, that qubit is the wire itself. Any other rotation reads its angle from an extra
-    qubit (see `pauli_transfer.steered`). Given states are also moved to `starts`.
+    qubit (see `Kind.steered`). Given states are also moved to `starts`.
     """
     used: set[Wire] = set()
     for gate in gates:
@@ -64,11 +63,11 @@ def _load_rows(gates: list[Gate], starts: dict[Wire, Gate]) -> Iterator[Gate]:
             starts |= dict.fromkeys(gate.wires, gate)
         elif not gate.per_row:
             yield gate
-        elif gate.kind is pauli_transfer.rotation("Y") and gate.wires[0] not in used:
+        elif gate.kind is pauli_transfer.ROTATIONS["Y"] and gate.wires[0] not in used:
             starts[gate.wires[0]] = gate
         else:
             starts[carrier := object()] = gate
-            yield Gate(pauli_transfer.steered(gate.kind), (*gate.wires, carrier))
+            yield Gate(gate.kind.steered, (*gate.wires, carrier))
         used.update(gate.wires)
 
 
@@ -162,16 +161,14 @@ def _greedy(blocks: list[Block], starts: dict[Wire, Gate]) -> list[Block]:
     return order
 
 
-def _greedy_once(blocks: list[Block], starts: dict[Wire, Gate]) -> list[Block]:
+def _greedy_once(blocks: list[Block], starts: dict[Wire, Gate], known: Orders) -> list[Block]:
     """Return the greedy order. The circuits of a gradient have the same blocks, and so share it."""
     given = tuple(map(tuple, _given_clusters(starts).values()))
     key = given, *((block.index, *block.keep.items()) for block in blocks)
-    if (indices := _GREEDY_ORDERS.get(key)) is None:
-        if len(_GREEDY_ORDERS) >= _ORDERS_KEPT:
-            _GREEDY_ORDERS.clear()
-        indices = _GREEDY_ORDERS[key] = [block.index for block in _greedy(blocks, starts)]
+    if key not in known:
+        known[key] = [block.index for block in _greedy(blocks, starts)]
     by_index = {block.index: block for block in blocks}
-    return [by_index[index] for index in indices]
+    return [by_index[index] for index in known[key]]
 
 
 class Schedule(NamedTuple):
@@ -186,7 +183,7 @@ class Schedule(NamedTuple):
     total: int
 
 
-def schedule(gates: Sequence[Gate], ends: Ends) -> Schedule:
+def schedule(gates: Sequence[Gate], ends: Ends, known: Orders) -> Schedule:
     starts: dict[Wire, Gate] = {}
     cone = light_cone(gates, dict(ends))
     if any(gate.kind is pauli_transfer.AMPLITUDES for gate in cone):
@@ -202,7 +199,8 @@ def schedule(gates: Sequence[Gate], ends: Ends) -> Schedule:
         order = min(order, *sweeps, key=lambda blocks: _sizes(blocks, starts))
         largest, total = _sizes(order, starts)
     if largest > _WORTH_A_SEARCH and len(order) <= _MAX_SEARCHED_BLOCKS:
-        order = min(order, _greedy_once(order, starts), key=lambda blocks: _sizes(blocks, starts))
+        greedy = _greedy_once(order, starts, known)
+        order = min(order, greedy, key=lambda blocks: _sizes(blocks, starts))
         largest, total = _sizes(order, starts)
     result = prod(len(keep) for _, keep in ends)
     return Schedule(order, starts, max(largest, result), total + result)

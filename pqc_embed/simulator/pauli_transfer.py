@@ -5,19 +5,19 @@ each wire in the order I, X, Y, Z. A gate or a channel is then a real matrix tha
 vector.
 """
 
-from dataclasses import dataclass
-from functools import lru_cache, reduce
+from dataclasses import dataclass, field
+from functools import cached_property, lru_cache, reduce
+from itertools import product
 
 import numpy as np
-from scipy.linalg import hadamard
+from scipy.linalg import block_diag, hadamard
 
 from pqc_embed._plain_types import Array
-from pqc_embed.lowering.state_operations import PAULIS
-from pqc_embed.simulator.transfer_matrices import transfer_matrix
 
 LETTERS = "IXYZ"
-# Up to this length, one matrix product is the fastest Walsh transform.
-_WALSH_BY_MATRIX = 32
+PAULIS = np.array([[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
+# Up to these lengths, one matrix product is the fastest Walsh transform.
+_WALSH_MATRICES = {2**k: hadamard(2**k) / 2**k for k in range(6)}
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +25,7 @@ class Kind:
     """A gate's transfer matrix, as a function of its angle t.
 
     The matrix is terms[0] + cos(t) terms[1] + sin(t) terms[2]. A gate without an angle has only the
-    first term. Kinds compare by identity, so the functions that create them are cached.
+    first term. Kinds compare by identity, so a program takes them from `ROTATIONS` and `fixed`.
 
     A state vector needs to know more: the Pauli `word` of a rotation, or the `unitary` matrix of a
     fixed gate. A channel has neither.
@@ -34,6 +34,58 @@ class Kind:
     terms: Array
     word: str | None = None
     unitary: Array | None = None
+    _sparse: dict[tuple, tuple[Array, Array]] = field(default_factory=dict, init=False, repr=False)
+
+    def at(self, angle: float) -> Array:
+        return self.terms[0] + np.cos(angle) * self.terms[1] + np.sin(angle) * self.terms[2]
+
+    def with_fixed_angle(self, angle: float) -> "Kind":
+        """Return this rotation at the given angle, as a gate that takes no angle."""
+        return Kind(self.at(angle)[None], unitary=_turned(self.word, angle) if self.word else None)
+
+    @cached_property
+    def steered(self) -> "Kind":
+        """A fixed map that applies this rotation by an angle stored in an extra qubit.
+
+        The extra qubit comes last, and has the coefficients (1, sin t, 0, cos t). Its I, Z and X
+        components multiply the rotation's constant, cosine and sine terms. The map is thus the same
+        for all rows, even though the angle is not.
+        """
+        size = self.terms.shape[-1]
+        matrix = np.zeros((size, 4, size, 4))
+        matrix[:, 0, :, 0], matrix[:, 0, :, 3], matrix[:, 0, :, 1] = self.terms
+        return Kind(matrix.reshape(1, 4 * size, 4 * size))
+
+    @cached_property
+    def keeps_trace(self) -> bool:
+        """Whether the gate preserves the trace at every angle, up to rounding error."""
+        first_rows = self.terms[:, 0].ravel()
+        return bool(abs(first_rows[0] - 1) + np.abs(first_rows[1:]).max() < 2e-15)
+
+    @cached_property
+    def controlled_letter(self) -> str | None:
+        """The Pauli that the gate applies to its second wire if its first is 1, if it does that."""
+        if self.unitary is None or len(self.unitary) != 4:
+            return None
+        for letter, pauli in zip(LETTERS[1:], PAULIS[1:], strict=True):
+            if np.array_equal(self.unitary, block_diag(np.eye(2), pauli)):
+                return letter
+        return None
+
+    def sparse(self, positions: tuple[int, ...], n_wires: int) -> tuple[Array, Array]:
+        """Return the gate's nonzero entries when it acts at `positions` among `n_wires` wires.
+
+        The first array holds the (row, column, term) of each entry, and the second holds its value.
+        """
+        if (key := (positions, n_wires)) not in self._sparse:
+            others = [k for k in range(n_wires) if k not in positions]
+            index = np.arange(4**n_wires).reshape([4] * n_wires).transpose([*positions, *others])
+            index = index.reshape(4 ** len(positions), -1)
+            term, row, column = np.nonzero(np.abs(self.terms) > 1e-15)
+            entries = index[row].ravel(), index[column].ravel(), term.repeat(index.shape[1])
+            values = self.terms[term, row, column].repeat(index.shape[1])
+            self._sparse[key] = np.stack(entries, 1).astype(np.uint8), values
+        return self._sparse[key]
 
 
 # GIVEN is a marker and not a gate: its wires start in a state whose Pauli coefficients are passed
@@ -46,13 +98,28 @@ AMPLITUDES = Kind(np.zeros(0))
 COPY = Kind(np.zeros(0))
 
 
-@lru_cache(maxsize=512)
+def pauli_words(n_wires: int) -> Array:
+    """Return the matrices of all 4^n_wires Pauli words."""
+    words = PAULIS
+    for size in 2 ** np.arange(2, n_wires + 1):
+        words = np.einsum("pab,qcd->pqacbd", words, PAULIS).reshape(-1, size, size)
+    return words
+
+
+def _transfer_matrix(kraus: Array) -> Array:
+    """Return R[i, j] = tr(P_i E(P_j)) / 2^k for the channel E with these Kraus matrices."""
+    size = kraus.shape[-1]
+    words = pauli_words(size.bit_length() - 1)
+    images = (kraus[:, None] @ words @ kraus.conj().swapaxes(1, 2)[:, None]).sum(axis=0)
+    return np.einsum("iab,jba->ij", words, images).real / size
+
+
+@lru_cache(maxsize=1024)
 def fixed(kraus: bytes, n_wires: int) -> Kind:
     """Return the gate or channel with these complex Kraus matrices, passed as bytes for caching."""
     matrices = np.frombuffer(kraus, complex).reshape(-1, 2**n_wires, 2**n_wires)
-    return Kind(
-        transfer_matrix(kraus, n_wires)[None], unitary=matrices[0] if len(matrices) == 1 else None
-    )
+    unitary = matrices[0] if len(matrices) == 1 else None
+    return Kind(_transfer_matrix(matrices)[None], unitary=unitary)
 
 
 def _turned(word: str, angle: float) -> Array:
@@ -60,59 +127,17 @@ def _turned(word: str, angle: float) -> Array:
     return np.cos(angle / 2) * np.eye(len(pauli)) - 1j * np.sin(angle / 2) * pauli
 
 
-@lru_cache(maxsize=32)
-def rotation(word: str) -> Kind:
-    """Return the rotation exp(-i t P / 2) about the Pauli word P.
-
-    The three terms are solved for from the transfer matrices at t = 0, pi / 2 and pi.
-    """
+def _rotation(word: str) -> Kind:
+    """Solve for the three terms, from the transfer matrices at t = 0, pi / 2 and pi."""
     at_zero, at_half_pi, at_pi = (
-        transfer_matrix(_turned(word, t).tobytes(), len(word)) for t in (0, np.pi / 2, np.pi)
+        _transfer_matrix(_turned(word, t)[None]) for t in (0, np.pi / 2, np.pi)
     )
-    return Kind(
-        np.array([at_zero + at_pi, at_zero - at_pi, 2 * at_half_pi - at_zero - at_pi]).round() / 2,
-        word,
-    )
+    terms = np.array([at_zero + at_pi, at_zero - at_pi, 2 * at_half_pi - at_zero - at_pi])
+    return Kind(terms.round() / 2, word)
 
 
-@lru_cache(maxsize=512)
-def with_fixed_angle(kind: Kind, angle: float) -> Kind:
-    """Return the rotation `kind` at the given angle, as a gate that takes no angle."""
-    transfer = np.tensordot([1, np.cos(angle), np.sin(angle)], kind.terms, 1)
-    return Kind(transfer[None], unitary=_turned(kind.word, angle) if kind.word else None)
-
-
-@lru_cache(maxsize=32)
-def steered(kind: Kind) -> Kind:
-    """Return a fixed map that applies the rotation `kind` by an angle stored in an extra qubit.
-
-    The extra qubit comes last, and has the coefficients (1, sin t, 0, cos t). Its I, Z and X
-    components multiply the rotation's constant, cosine and sine terms. The map is thus the same for
-    all rows, even though the angle is not.
-    """
-    size = kind.terms.shape[-1]
-    matrix = np.zeros((size, 4, size, 4))
-    matrix[:, 0, :, 0], matrix[:, 0, :, 3], matrix[:, 0, :, 1] = kind.terms
-    return Kind(matrix.reshape(1, 4 * size, 4 * size))
-
-
-@lru_cache(maxsize=512)
-def sparse(kind: Kind, positions: tuple[int, ...], n_wires: int) -> tuple[Array, Array]:
-    """Return the nonzero entries of a gate that acts at `positions` among `n_wires` wires.
-
-    The first array holds the (row, column, term) of each entry, and the second holds its value.
-    """
-    others = [k for k in range(n_wires) if k not in positions]
-    index = np.arange(4**n_wires).reshape([4] * n_wires).transpose([*positions, *others])
-    index = index.reshape(4 ** len(positions), -1)
-    term, row, column = np.nonzero(np.abs(kind.terms) > 1e-15)
-    entries = np.stack([index[row].ravel(), index[column].ravel(), term.repeat(index.shape[1])], 1)
-    return entries, kind.terms[term, row, column].repeat(index.shape[1])
-
-
-@lru_cache(maxsize=8)
-def _walsh_matrix(size: int) -> Array:
-    return hadamard(size) / size
+# These are the rotations exp(-i t P / 2) about each Pauli word P of one or two letters.
+ROTATIONS = {word: _rotation(word) for word in [*LETTERS, *map("".join, product(LETTERS, LETTERS))]}
 
 
 def walsh(values: Array) -> Array:
@@ -121,8 +146,8 @@ def walsh(values: Array) -> Array:
     This is a Walsh-Hadamard transform of the last axis, and it is its own transpose.
     """
     shape = values.shape
-    if shape[-1] <= _WALSH_BY_MATRIX:
-        return values @ _walsh_matrix(shape[-1])
+    if shape[-1] in _WALSH_MATRICES:
+        return values @ _WALSH_MATRICES[shape[-1]]
     for bit in range(shape[-1].bit_length() - 1):
         pairs = values.reshape(-1, 2, 2**bit)
         values = np.stack([pairs[:, 0] + pairs[:, 1], pairs[:, 0] - pairs[:, 1]], axis=1)

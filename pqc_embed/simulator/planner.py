@@ -5,35 +5,33 @@ wires matter any more. The reduced state of those wires then goes on to the "tai
 ordinary contraction. So a cost's label, and its second copy of the model, do not widen the state.
 """
 
-import gc
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
-from functools import lru_cache
 from math import inf, prod
 from typing import NamedTuple
 
 import numpy as np
-from pennylane.exceptions import DeviceError
 
 from pqc_embed import _checks
 from pqc_embed._plain_types import Array, Wire
-from pqc_embed.frontend.tree.conversion import MAX_WIDTH, NAME, Gate, Piece, gates
 from pqc_embed.simulator import pauli_transfer
 from pqc_embed.simulator.contraction_plan import Circuit, ContractionPlan
-from pqc_embed.simulator.gate_fusion import ALL, Ends, Schedule, schedule, too_wide
+from pqc_embed.simulator.gate_fusion import ALL, MAX_WIDTH, Orders, Schedule, schedule, too_wide
 from pqc_embed.simulator.light_cones import light_cone
+from pqc_embed.simulator.program import Ends, Gate, Request
 from pqc_embed.simulator.state_program import Shape, StateProgram, multiplications
 from pqc_embed.simulator.state_readings import QubitEnds, StateReading
 
-# A request describes one circuit: the numbers that `Structure` gave to its operations, and the
-# Pauli components to read at its end.
-Request = tuple[tuple[int, ...], Ends]
 # With no cluster above this many entries, a contraction is always the cheaper form.
 _SMALL_CLUSTER = 4**3
 # A gate that joins two clusters goes to the tail if all that follows from it is on so few wires.
 _TAIL_WIRES = 5
 # A cluster of this many qubits at most is left to the tail too.
 _TAIL_CLUSTER = 2
+
+
+class TooWideError(Exception):
+    """Memory cannot hold what a circuit needs."""
 
 
 class _Cluster(NamedTuple):
@@ -101,7 +99,9 @@ def _as_one_state(circuit: Sequence[Gate], cone: list[_Placed], ends: list[Ends]
     return _Split([cluster], None, _work(circuit, cluster))
 
 
-def _with_tail(circuit: Sequence[Gate], cone: list[_Placed], ends: list[Ends]) -> _Split | None:
+def _with_tail(
+    circuit: Sequence[Gate], cone: list[_Placed], ends: list[Ends], orders: Orders
+) -> _Split | None:
     reach: dict[Wire, frozenset[Wire]] = {}
     has_few_after = {}
     for gate in reversed(cone):
@@ -138,7 +138,8 @@ def _with_tail(circuit: Sequence[Gate], cone: list[_Placed], ends: list[Ends]) -
     split = _Split(clusters, sorted(gate.place for gate in tail), 0)
     rest = _tail_gates(circuit, split, [0] * len(clusters))
     work = sum(_work(circuit, each) for each in clusters)
-    return split._replace(work=work + sum(_contraction_work(schedule(rest, e)) for e in ends))
+    work += sum(_contraction_work(schedule(rest, each, orders)) for each in ends)
+    return split._replace(work=work)
 
 
 def _tail_gates(circuit: Sequence[Gate], split: _Split, slots: list[int]) -> list[Gate]:
@@ -150,17 +151,17 @@ def _tail_gates(circuit: Sequence[Gate], split: _Split, slots: list[int]) -> lis
     return [*states, *(circuit[place] for place in split.tail or ())]
 
 
-def _best_split(circuit: Sequence[Gate], ends: list[Ends]) -> _Split | None:
+def _best_split(circuit: Sequence[Gate], ends: list[Ends], orders: Orders) -> _Split | None:
     """Return the cheapest way to use state vectors, or None if a plain contraction is cheaper."""
     placed = [_Placed(k, gate.kind, gate.wires) for k, gate in enumerate(circuit)]
     cone = light_cone(placed, {wire for each in ends for wire, _ in each})
-    splits = filter(None, (form(circuit, cone, ends) for form in (_as_one_state, _with_tail)))
-    best = min(splits, key=lambda split: split.work, default=None)
+    splits = _as_one_state(circuit, cone, ends), _with_tail(circuit, cone, ends, orders)
+    best = min(filter(None, splits), key=lambda split: split.work, default=None)
     if best is None or best.work == inf:
         return None
     work = 0.0
     for each in ends:
-        if (work := work + _contraction_work(schedule(circuit, each))) > best.work:
+        if (work := work + _contraction_work(schedule(circuit, each, orders))) > best.work:
             return best
     return None
 
@@ -188,22 +189,16 @@ class Family:
         return sum(reading.size for reading in self.readings)
 
 
-@lru_cache(maxsize=32)
-def _program(shapes: tuple[Shape, ...], n_qubits: int) -> StateProgram:
-    return StateProgram(shapes, n_qubits)
-
-
-def _refusal(circuit: Sequence[Gate], ends: Ends, largest: int) -> DeviceError:
+def _refusal(circuit: Sequence[Gate], ends: Ends, largest: int) -> TooWideError:
     cone = light_cone(circuit, dict(ends))
     as_state = ""
     if all(_is_pure(gate.kind) for gate in cone):
         as_state = (
             f", or a state vector of {len({w for g in cone for w in g.wires} | set(dict(ends)))}"
         )
-    return DeviceError(
+    return TooWideError(
         f"This circuit needs a cluster of {largest.bit_length() // 2} qubits{as_state}, which "
-        f"this computer's memory cannot hold. {NAME} needs the least memory of the simulators, so "
-        "none can run it. Use fewer qubits, measure fewer at once, or run it on a chip."
+        "this computer's memory cannot hold."
     )
 
 
@@ -217,8 +212,12 @@ class StatePlan:
         work_per_row: About how many multiplications a row takes.
     """
 
-    def __init__(self, groups: list[tuple[list[Gate], list[Ends]]], n_columns: int) -> None:
+    def __init__(
+        self, groups: list[tuple[list[Gate], list[Ends]]], n_columns: int, orders: Orders
+    ) -> None:
         self.n_columns, self.n_values, self.work_per_row = n_columns, 0, 0.0
+        self._orders = orders
+        self._programs: dict[Hashable, StateProgram] = {}
         self._families: dict[Hashable, Family] = {}
         self._columns: dict[Hashable, int] = {}
         self._splits: dict[Hashable, _Split | None] = {}
@@ -234,11 +233,12 @@ class StatePlan:
         in_tail = self.outputs < 0
         self.outputs[in_tail] = self.n_values + np.arange(in_tail.sum())
         del self._families, self._columns, self._splits, self._tails, self._outputs
+        del self._orders, self._programs
 
     def _add(self, circuit: list[Gate], ends: list[Ends]) -> None:
         key = tuple([(gate.kind, gate.wires, gate.per_row) for gate in circuit]), tuple(ends)
         if key not in self._splits:
-            self._splits[key] = _best_split(circuit, ends)
+            self._splits[key] = _best_split(circuit, ends, self._orders)
         if (split := self._splits[key]) is None and len(ends) > 1:
             for each in ends:  # The light cone of one term may be narrow enough.
                 self._add(circuit, [each])
@@ -252,7 +252,7 @@ class StatePlan:
             _tail_gates(circuit, split, [self.n_columns + k for k in starts]) if split else circuit
         )
         for each in ends:
-            if too_wide((found := schedule(rest, each)).largest):
+            if too_wide((found := schedule(rest, each, self._orders)).largest):
                 raise _refusal(circuit, each, found.largest)
             self._tails.append((found, each))
             self._outputs.append(np.full(prod(len(keep) for _, keep in each), -1))
@@ -268,7 +268,9 @@ class StatePlan:
         kind = shapes, tuple(ends), per_row
         if kind not in self._families:
             readings = [StateReading(each, len(qubit)) for each in ends]
-            program = _program(shapes, len(qubit))
+            if (shapes, len(qubit)) not in self._programs:
+                self._programs[shapes, len(qubit)] = StateProgram(shapes, len(qubit))
+            program = self._programs[shapes, len(qubit)]
             self._families[kind] = Family(program, readings, np.array(per_row, bool))
         family = self._families[kind]
         if (key := (family, slots, tuple(given))) not in self._columns:
@@ -281,42 +283,21 @@ class StatePlan:
         return self._columns[key]
 
 
-def _plan(
-    operations: tuple[tuple[Piece, ...], ...], requests: tuple[Request, ...]
+def plan_of(
+    operations: Sequence[list[Gate]], requests: Sequence[Request], n_columns: int
 ) -> ContractionPlan | StatePlan:
-    # These are the next free slots among the shared angles and among the columns of the rows.
-    offsets = [0, 0]
-    expanded: list[list[Gate]] = [[] for _ in operations]
-    for op_gates, pieces in zip(expanded, operations, strict=True):
-        for piece in pieces:
-            op_gates += gates(piece, offsets[piece.per_row])
-            offsets[piece.per_row] += piece.n_angles
+    """Return the plan of these circuits, whose rows have `n_columns` angles."""
     groups: list[tuple[list[Gate], list[Ends]]] = []
     for k, (numbers, ends) in enumerate(requests):
         if not k or numbers != requests[k - 1][0]:
-            groups.append(([gate for number in numbers for gate in expanded[number]], []))
+            groups.append(([gate for number in numbers for gate in operations[number]], []))
         groups[-1][1].append(ends)
 
     small: list[Circuit] = []
+    orders: Orders = {}
     for circuit, ends in ((circuit, each) for circuit, own in groups for each in own):
-        if (found := schedule(circuit, ends)).largest > _SMALL_CLUSTER:
-            plan = StatePlan(groups, offsets[1])
+        if (found := schedule(circuit, ends, orders)).largest > _SMALL_CLUSTER:
+            plan = StatePlan(groups, n_columns, orders)
             return plan.tail if plan.tail and not plan.families else plan
         small.append((found, ends))
     return ContractionPlan(small)
-
-
-@lru_cache(maxsize=32)
-def plan_for(
-    operations: tuple[tuple[Piece, ...], ...], requests: tuple[Request, ...]
-) -> ContractionPlan | StatePlan:
-    """Return the plan of these circuits, from the cache if their structure is known."""
-    # Pause the garbage collector. Building a plan creates many small objects, which would trigger
-    # full collections that free nothing.
-    collecting = gc.isenabled()
-    gc.disable()
-    try:
-        return _plan(operations, requests)
-    finally:
-        if collecting:
-            gc.enable()

@@ -15,11 +15,11 @@ import numpy as np
 
 from pqc_embed import _checks
 from pqc_embed._plain_types import Array
-from pqc_embed.circuits.row_preparation import MixedDataset
 from pqc_embed.simulator import state_kernels
 from pqc_embed.simulator.contraction_plan import ContractionPlan
-from pqc_embed.simulator.engine import Evaluation, Run, aligned, warn_if_slow
+from pqc_embed.simulator.engine import Evaluation, Gradient, Run, aligned, warn_if_slow
 from pqc_embed.simulator.planner import Family, StatePlan
+from pqc_embed.simulator.program import Inputs
 from pqc_embed.simulator.state_kernels import LANES
 from pqc_embed.simulator.state_program import BLOCK_QUBITS
 
@@ -169,7 +169,7 @@ class StateRun(Evaluation):
                 yield from share(lambda c: job(c, map), chunks[start : start + 16 * n_threads])
 
     def _tail(self, tail: ContractionPlan, rows: Array, values: Array) -> Run:
-        return Run(tail, [self.angles[:-1]], [rows, values], None)
+        return Run(tail, Inputs(self.angles[:-1], np.hstack([rows, values])))
 
     def _outputs(self, rows: Array, values: Array) -> Array:
         if self.plan.tail is not None:
@@ -177,9 +177,9 @@ class StateRun(Evaluation):
         return values[:, self.plan.outputs]
 
     def values(self) -> Array:
-        """Return the outputs of all requests for each row, or their mean over a mixture."""
-        plan, mixture = self.plan, self.mixture
-        n_results = len(plan.outputs) * (len(self.rows) if mixture is None else 1)
+        """Return the outputs of all requests for each row, or their mean by the probabilities."""
+        plan, probabilities = self.plan, self.probabilities
+        n_results = len(plan.outputs) * (len(self.rows) if probabilities is None else 1)
         _checks.fits_in_memory("The result", 32 * n_results, "Use a smaller batch.")
 
         def job(chunk: slice, share: Map) -> Array:
@@ -188,14 +188,14 @@ class StateRun(Evaluation):
             for batch in self._batches(len(rows)):
                 _States(*batch, self.angles, rows, False, share).read(values)
             found = self._outputs(rows, values)
-            return found if mixture is None else mixture.probabilities[None, chunk] @ found
+            return found if probabilities is None else probabilities[None, chunk] @ found
 
         parts = self._map(job, both=False)
-        return np.concatenate(list(parts)) if mixture is None else sum(parts, np.zeros(1))
+        return np.concatenate(list(parts)) if probabilities is None else sum(parts, np.zeros(1))
 
-    def gradients(self, cotangents: Array, by_rows: bool) -> tuple[Array, Array, float]:
+    def gradients(self, cotangents: Array, by_rows: bool) -> Gradient:
         """Differentiate sum(cotangents * values), and return what `Run.gradients` does."""
-        plan, mixture = self.plan, self.mixture
+        plan, probabilities = self.plan, self.probabilities
         d_all_rows = np.zeros(self.rows.shape if by_rows else (0, 0))
 
         def job(chunk: slice, share: Map) -> tuple[Array, float]:
@@ -208,8 +208,8 @@ class StateRun(Evaluation):
                 batch.read(values)
             d_outputs = (
                 cotangents[chunk]
-                if mixture is None
-                else mixture.probabilities[chunk, None] * cotangents
+                if probabilities is None
+                else probabilities[chunk, None] * cotangents
             )
             d_both = np.zeros((len(rows), plan.n_values + (plan.outputs >= plan.n_values).sum()))
             np.add.at(d_both.T, plan.outputs, d_outputs.T)
@@ -231,14 +231,4 @@ class StateRun(Evaluation):
         d_angles, value = np.zeros(len(self.angles)), 0.0
         for d_shared, total in self._map(job, both=True):
             d_angles, value = d_angles + d_shared, value + total
-        return d_angles, d_all_rows, value
-
-
-def run_of(
-    plan: ContractionPlan | StatePlan,
-    shared: list[Array],
-    per_row: list[Array],
-    mixture: MixedDataset | None,
-) -> Run | StateRun:
-    kind = Run if isinstance(plan, ContractionPlan) else StateRun
-    return kind(plan, shared, per_row, mixture)
+        return Gradient(d_angles, d_all_rows, value)

@@ -1,14 +1,11 @@
 """Compiles a cluster of unitary gates to the sweeps that the state-vector kernels run."""
 
 from collections.abc import Iterator, Sequence
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-import pennylane as qml
 
 from pqc_embed._plain_types import Array
-from pqc_embed.lowering.state_operations import PAULIS
 from pqc_embed.simulator import pauli_transfer
 from pqc_embed.simulator.state_kernels import CNOT, FIXED, MATRIX, ONE_QUBIT, Sweep
 
@@ -16,10 +13,9 @@ from pqc_embed.simulator.state_kernels import CNOT, FIXED, MATRIX, ONE_QUBIT, Sw
 BLOCK_QUBITS = 11
 # Every block has this many of the lowest bits, so that it reads whole cache lines.
 _CONTIGUOUS_QUBITS = 2
-_H, _S = qml.H.compute_matrix() + 0j, np.diag([1, 1j])
+_H, _S = np.array([[1, 1], [1, -1]]) / np.sqrt(2) + 0j, np.diag([1, 1j])
 # Each of these matrices V turns its Pauli P into Z, as V P V* = Z.
 _TO_Z = {"X": _H, "Y": _H @ _S.conj(), "Z": np.eye(2) + 0j}
-_CONTROLLED = {"X": qml.CNOT, "Y": qml.CY, "Z": qml.CZ}
 
 # A shape is a gate without its angle: its kind, and the place of each of its wires in the cluster.
 Shape = tuple[pauli_transfer.Kind, tuple[int, ...]]
@@ -36,17 +32,10 @@ class _Operation(NamedTuple):
 
 def _quaternion(matrix: Array) -> Array:
     """Return a one-qubit gate as a unit quaternion. That drops only its global phase."""
-    parts = np.einsum("pab,ba->p", PAULIS, matrix / np.sqrt(np.linalg.det(matrix))) / 2
-    return np.array([parts[0].real, *-parts[1:].imag])
-
-
-@lru_cache(maxsize=512)
-def _controlled_letter(kind: pauli_transfer.Kind) -> str | None:
-    assert kind.unitary is not None
-    gates = _CONTROLLED.items()
-    return next(
-        (p for p, gate in gates if np.array_equal(kind.unitary, gate.compute_matrix())), None
+    parts = (
+        np.einsum("pab,ba->p", pauli_transfer.PAULIS, matrix / np.sqrt(np.linalg.det(matrix))) / 2
     )
+    return np.array([parts[0].real, *-parts[1:].imag])
 
 
 def _parts(shapes: Sequence[Shape]) -> Iterator[tuple[_Step | None, tuple[int, ...]]]:
@@ -65,7 +54,7 @@ def _parts(shapes: Sequence[Shape]) -> Iterator[tuple[_Step | None, tuple[int, .
             n_angles += 1
         elif kind is pauli_transfer.AMPLITUDES:
             continue
-        elif (letter := _controlled_letter(kind)) == "X":
+        elif (letter := kind.controlled_letter) == "X":
             yield None, qubits
         elif letter is not None:
             to_x = _H @ _TO_Z[letter]

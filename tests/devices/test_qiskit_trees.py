@@ -63,8 +63,8 @@ def kill(chip, name, qubits):
 @pytest.fixture
 def circuits_run(mocker):
     """The transpiled circuits that the tree device has been asked to run."""
-    spy = mocker.spy(exact_chip, "contraction_of")
-    return lambda: [call.args[0] for call in spy.call_args_list]
+    spy = mocker.spy(exact_chip, "NoisyGates")
+    return lambda: [call.args[1] for call in spy.call_args_list]
 
 
 @pytest.mark.slow

@@ -13,7 +13,7 @@ from pennylane.exceptions import DeviceError
 from reference import ramp, random_circuit, random_dataset
 
 import pqc_embed as pe
-from pqc_embed.simulator import engine, planner
+from pqc_embed.simulator import engine, executable
 
 TREE = "pqc_embed.tree"
 WIRES = ["a", 0, "b", 3]
@@ -235,13 +235,13 @@ print(qml.device("pqc_embed.tree").execute(tape))
     )
 
 
-def test_plans_are_reused():
+def test_plans_are_reused(mocker):
     ansatz = pe.Hierarchical(32)
     cost = pe.cost_qnode(ansatz, random_dataset(0, 3, 32), device=TREE)
     qml.grad(cost)(ansatz.initial_weights(0))
-    misses = planner.plan_for.cache_info().misses
+    planned = mocker.spy(executable, "plan_of")
     qml.grad(cost)(ansatz.initial_weights(1))
-    assert planner.plan_for.cache_info().misses == misses
+    assert not planned.called
 
 
 @pytest.mark.slow

@@ -8,7 +8,7 @@ from unittest.mock import patch
 
 import numpy as np
 
-from pqc_embed.simulator import planner
+from pqc_embed.simulator import executable, planner
 
 
 @contextmanager
@@ -18,9 +18,5 @@ def sometimes_forced(seed):
         return
     work = planner._contraction_work
     changes = {"_SMALL_CLUSTER": 0, "_contraction_work": lambda found: 1e9 * work(found)}
-    planner.plan_for.cache_clear()
-    try:
-        with patch.multiple(planner, **changes):
-            yield
-    finally:
-        planner.plan_for.cache_clear()
+    with patch.multiple(planner, **changes), patch.object(executable, "_COMPILED", {}):
+        yield

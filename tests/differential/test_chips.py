@@ -25,7 +25,5 @@ def test_forgetting_the_waiting_is_found(monkeypatch):
         return [None if gate.operation.name == "delay" else noise for gate, noise in pairs]
 
     monkeypatch.setattr(noise_matrices.NoiseMatrices, "after", without_delays)
-    monkeypatch.setattr(
-        "pqc_embed.vendors.qiskit.contraction._CONTRACTIONS", noise_matrices.OrderedDict()
-    )
+    monkeypatch.setattr("pqc_embed.simulator.executable._COMPILED", {})
     assert any("The noisy value" in chips.outcome(seed).result for _, seed in chips.QUICK)

@@ -13,7 +13,7 @@ from pennylane.operation import Channel, Operator
 
 from pqc_embed._types import Array, Tensor, Wire
 from pqc_embed.lowering.parameters import without_tensors
-from pqc_embed.simulator.transfer_matrices import pauli_words, transfer_matrix
+from pqc_embed.simulator.pauli_transfer import fixed, pauli_words
 
 # A cluster is some wires, and their Pauli coefficients with an axis for the rows and for each wire.
 Cluster = tuple[list[Wire], Tensor]
@@ -22,7 +22,7 @@ Cluster = tuple[list[Wire], Tensor]
 def _transfer(op: Operator) -> Array:
     op = without_tensors(op)
     kraus = op.kraus_matrices() if isinstance(op, Channel) else [op.matrix()]
-    return transfer_matrix(np.array(kraus, complex).tobytes(), len(op.wires))
+    return fixed(np.array(kraus, complex).tobytes(), len(op.wires)).terms[0]
 
 
 def _readout(measurement: MeasurementProcess) -> Array:

@@ -1,13 +1,11 @@
-"""Converts PennyLane operations to the simulator's gates, and separates out their angles.
+"""Converts PennyLane operations to a `Program`, and separates out their angles.
 
-An operation is lowered to `Piece`s, which are hashable and hold no rotation angles, so that a
-contraction can be cached by them. The angles are collected in a `Structure`. Pieces are expanded to
-single `Gate`s only when a new contraction has to be built.
+A template becomes one `Listing`, which is expanded to its gates only when the program is compiled.
 """
 
-from collections.abc import Callable, Iterator, Sequence
-from functools import lru_cache
-from typing import NamedTuple
+from collections import Counter
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import pennylane as qml
@@ -26,11 +24,11 @@ from pqc_embed.lowering.parameters import without_tensors
 from pqc_embed.lowering.state_operations import StatePrep, SummedRows
 from pqc_embed.lowering.tensors import to_numpy
 from pqc_embed.lowering.walker import Target, decompose, lower
-from pqc_embed.simulator import pauli_transfer
+from pqc_embed.simulator import passes, pauli_transfer
+from pqc_embed.simulator.pauli_transfer import ROTATIONS, Kind
+from pqc_embed.simulator.program import Gate, Listing, Piece, Program, Request, Slot
 
 NAME = "pqc_embed.tree"
-# A state that enters a contraction has at most this many qubits, and so 4**MAX_WIDTH entries.
-MAX_WIDTH = 10
 # From this width on, a pure state is given by its amplitudes, and not its Pauli coefficients.
 WIDE_STATE = 6
 _NO_EFFECT = {"Barrier", "GlobalPhase", "Identity", "Snapshot", "WireCut"}
@@ -53,36 +51,8 @@ _COMMON_TRANSFERS = {
 }
 # Nearly every gate is one of these, which need no lowering.
 USUAL_GATES = frozenset({*_COMMON_GATES, *(getattr(qml, name) for name in PAULI_ROTATIONS)})
-
-
-class Piece(NamedTuple):
-    """An operation, or a part of one, without the values of its angles.
-
-    Attributes:
-        what: The transfer matrix of a single gate. For a template, it is instead a function that
-            lists the gates, paired with the arguments to pass after the piece and its offset.
-        wires: The wires that the piece acts on.
-        n_angles: How many angles it takes. A given state takes its Pauli coefficients as angles.
-        per_row: Whether the angles differ from row to row, or else are shared by all rows.
-    """
-
-    what: pauli_transfer.Kind | tuple[Callable[..., list["Gate"]], tuple]
-    wires: tuple[Wire, ...]
-    n_angles: int = 0
-    per_row: bool = False
-
-
-class Gate(NamedTuple):
-    """A single gate, with the position at which its angle is found.
-
-    `slot` is an index into the shared angles or, if `per_row` is set, a column of the rows. It is
-    -1 for a gate that has no angle.
-    """
-
-    kind: pauli_transfer.Kind
-    wires: tuple[Wire, ...]
-    slot: int = -1
-    per_row: bool = False
+# A part is a piece with its angles: a vector, a matrix with a vector for each row, or None.
+Part = tuple[Kind | Listing, tuple[Wire, ...], Array | None]
 
 
 def _rotation_word(op: Operator) -> str | None:
@@ -111,7 +81,7 @@ def _runs_by_matrix(op: Operator) -> bool:
     """Whether `op` runs as one fixed transfer matrix, instead of being decomposed."""
     if isinstance(op, Channel):
         return len(op.wires) <= 3
-    # A gate whose parameters are plain angles is decomposed, so that one cached contraction serves
+    # A gate whose parameters are plain angles is decomposed, so that one executable serves
     # for all their values.
     by_angles = op.has_decomposition and op.data and not _has_array(op)
     by_angles = by_angles and not isinstance(op, Evolve)
@@ -170,7 +140,7 @@ def _parts(op: Operator) -> list[Operator] | None:
 _KERNELS = Target(is_native=_is_piece, decompose=_parts)
 
 
-def _transfer_of(op: Operator) -> pauli_transfer.Kind:
+def _transfer_of(op: Operator) -> Kind:
     """Return the transfer matrix of a gate or channel, which must preserve the trace."""
     kraus = np.array(op.kraus_matrices() if isinstance(op, Channel) else [op.matrix()])
     kind = pauli_transfer.fixed(kraus.astype(complex).tobytes(), len(op.wires))
@@ -183,158 +153,163 @@ def _transfer_of(op: Operator) -> pauli_transfer.Kind:
     return kind
 
 
-def pieces(op: Operator) -> Iterator[tuple[Piece, Array | None]]:
-    """Yield the pieces of `op`, each with its angles.
-
-    The angles are a vector, a matrix with one such vector per row, or None for a fixed gate.
-    """
+def parts_of(op: Operator) -> Iterator[Part]:
     is_usual = type(op) in USUAL_GATES or isinstance(op, Template | MixedDataset)
-    for gate in [op] if is_usual else lower([op], _KERNELS):
-        yield from _pieces_of_lowered(gate)
+    return filter(None, map(_part, [op] if is_usual else lower([op], _KERNELS)))
 
 
-def _pieces_of_lowered(op: Operator) -> Iterator[tuple[Piece, Array | None]]:
+def _part(op: Operator) -> Part | None:
+    """Convert a lowered operation, or return None if it has no effect."""
     wires = op.wires.labels
     if type(op) in _COMMON_TRANSFERS:
-        yield Piece(_COMMON_TRANSFERS[type(op)], wires), None
-    elif (word := _rotation_word(op)) is not None:
-        angles = to_numpy(op.data[0])[..., None]
-        yield Piece(pauli_transfer.rotation(word), wires, 1, angles.ndim > 1), angles
-    elif isinstance(op, Template):
-        angles = to_numpy(op.data[0])
-        options = tuple(op.hyperparameters.values())
-        has_layout = isinstance(op, HierarchicalCircuit | NoisyCircuit)
-        what = (layout_gates, options) if has_layout else (_template_gates, (type(op), *options))
-        yield Piece(what, wires, angles.shape[-1], angles.ndim > 1), angles
-    elif isinstance(op, Vote):
-        # Given the row, the copies in a vote are independent and identical. Each level therefore
-        # copies the wire's state twice, instead of simulating the model again.
-        for level in range(op.levels):
-            voters = wires[0], f"{wires[0]!r} vote {level}a", f"{wires[0]!r} vote {level}b"
-            yield from (
-                (Piece(pauli_transfer.COPY, (wires[0], other)), None) for other in voters[1:]
-            )
-            yield from (
-                (Piece(g.kind, voters), None) for g in _noisy_gates(Majority, 3, False, op.lam)
-            )
-    elif isinstance(op, StatePrep) and len(wires) >= WIDE_STATE:
-        numbers = np.ascontiguousarray(to_numpy(op.data[0]), complex).view(float)
-        yield Piece(pauli_transfer.AMPLITUDES, wires, numbers.shape[-1], numbers.ndim > 1), numbers
-    elif is_given(op):
-        yield (
-            Piece(pauli_transfer.GIVEN, wires, 4 ** len(wires), op.coefficients.ndim > 1),
-            op.coefficients,
+        return _COMMON_TRANSFERS[type(op)], wires, None
+    if (word := _rotation_word(op)) is not None:
+        return ROTATIONS[word], wires, to_numpy(op.data[0])[..., None]
+    if isinstance(op, HierarchicalCircuit | NoisyCircuit):
+        return AnsatzGates(*op.hyperparameters.values()), wires, to_numpy(op.data[0])
+    if isinstance(op, Template):
+        return (
+            _TemplateGates(type(op), (*op.hyperparameters.values(),)),
+            wires,
+            to_numpy(op.data[0]),
         )
-    elif isinstance(op, MixedDataset):
-        yield from pieces(op.rows())
-    elif wires and op.name not in _NO_EFFECT:
-        yield Piece(_transfer_of(without_tensors(op)), wires), None
+    if isinstance(op, Vote):
+        return _VoteGates(op.levels, op.lam), wires, None
+    if isinstance(op, StatePrep) and len(wires) >= WIDE_STATE:
+        numbers = np.ascontiguousarray(to_numpy(op.data[0]), complex).view(float)
+        return pauli_transfer.AMPLITUDES, wires, numbers
+    if is_given(op):
+        return pauli_transfer.GIVEN, wires, op.coefficients
+    if isinstance(op, MixedDataset):
+        return _part(op.rows())
+    if wires and op.name not in _NO_EFFECT:
+        return _transfer_of(without_tensors(op)), wires, None
+    return None
 
 
-def gates(piece: Piece, offset: int) -> list[Gate]:
-    """Return the gates of a piece whose angles start at `offset`."""
-    if isinstance(piece.what, pauli_transfer.Kind):
-        return [Gate(piece.what, piece.wires, offset if piece.n_angles else -1, piece.per_row)]
-    build, arguments = piece.what
-    return build(piece, offset, *arguments)
-
-
-def fixed_gates(ops: Sequence[Operator]) -> list[Gate]:
+def fixed_gates(ops: Iterable[Operator]) -> list[Gate]:
     """Return the gates of `ops`, with every angle built into its gate's transfer matrix."""
     result = []
-    for part, angles in (each for op in ops for each in pieces(op)):
-        assert isinstance(part.what, pauli_transfer.Kind)
-        kind = (
-            part.what
-            if angles is None
-            else pauli_transfer.with_fixed_angle(part.what, float(angles[0]))
+    for kind, wires, angles in (part for op in ops for part in parts_of(op)):
+        assert isinstance(kind, Kind)
+        result.append(
+            Gate(kind if angles is None else kind.with_fixed_angle(float(angles[0])), wires)
         )
-        result.append(Gate(kind, part.wires))
     return result
 
 
-def _template_gates(
-    piece: Piece, offset: int, template: type[Template], *options: object
-) -> list[Gate]:
-    """Return the gates of a template, each with the slot of its angle.
-
-    The template is decomposed with 0, 1, 2, ... as its angles. Each rotation takes one entry
-    unchanged, so its angle is then the index of that entry.
-    """
-    template_of_indices = template(np.arange(float(piece.n_angles)), piece.wires, *options)
-    return [
-        gate._replace(per_row=piece.per_row) if part.n_angles else gate
-        for op in decompose(template_of_indices)
-        for part, angles in pieces(op)
-        for gate in gates(part, -1 if angles is None else offset + int(angles[0]))
-    ]
-
-
-@lru_cache(maxsize=256)
 def _noisy_gates(
     make: Callable[..., Operator], n_wires: int, is_rotation: bool, lam: float
 ) -> list[Gate]:
-    """Return one gate of an ansatz on the wires 0, 1, ..., followed by its noise if `lam` < 1.
-
-    A rotation and its depolarizing channel are multiplied into a single gate.
-    """
+    """Return one gate of an ansatz on the wires 0, 1, ..., followed by its noise if `lam` < 1."""
     wires = tuple(range(n_wires))
-    noise = fixed_gates([channel(lam, wires)]) if lam < 1 else []
-    if not is_rotation:
-        return fixed_gates([make(wires)]) + noise
-    kind = pauli_transfer.rotation(PAULI_ROTATIONS[make.__name__])
-    return [Gate(pauli_transfer.Kind(noise[0].kind.terms @ kind.terms) if noise else kind, wires)]
+    if is_rotation:
+        gates = [Gate(ROTATIONS[PAULI_ROTATIONS[make.__name__]], wires)]
+    else:
+        gates = fixed_gates([make(wires)])
+    if lam == 1:
+        return gates
+    (noise,) = fixed_gates([channel(lam, wires)])
+    return passes.with_channel(gates, noise.kind.terms[0], wires)
 
 
-def layout_gates(piece: Piece, offset: int, ansatz: Layout, lam: float = 1) -> list[Gate]:
-    """Return the gates of one or more copies of an ansatz, with no PennyLane operation per gate."""
-    result = []
-    for start in range(0, len(piece.wires), ansatz.n_qubits):
-        wires = piece.wires[start : start + ansatz.n_qubits]
-        for make, qubits, weight, _ in ansatz.gates:
-            parts = _noisy_gates(make, len(qubits), weight is not None, lam)
-            if weight is None:
-                wire_map: dict[Wire, Wire] = {k: wires[qubit] for k, qubit in enumerate(qubits)}
-                result += [Gate(g.kind, tuple(wire_map[k] for k in g.wires)) for g in parts]
+@dataclass(frozen=True)
+class AnsatzGates:
+    """Lists one or more copies of an ansatz, with no PennyLane operation per gate."""
+
+    ansatz: Layout
+    lam: float = 1
+
+    def gates(self, wires: tuple[Wire, ...], slots: Sequence[Slot]) -> list[Gate]:
+        result: list[Gate] = []
+        known: dict[Hashable, list[Gate]] = {}
+        for start in range(0, len(wires), self.ansatz.n_qubits):
+            for make, qubits, weight, _ in self.ansatz.gates:
+                if (key := (make, len(qubits), weight is not None)) not in known:
+                    known[key] = _noisy_gates(*key, self.lam)
+                own = tuple([wires[start + qubit] for qubit in qubits])
+                if weight is None:
+                    result += passes.on_wires(known[key], own)
+                else:
+                    result.append(Gate(known[key][0].kind, own, *slots[weight]))
+        return result
+
+
+@dataclass(frozen=True)
+class _TemplateGates:
+    template: type[Template]
+    options: tuple[Hashable, ...]
+
+    def gates(self, wires: tuple[Wire, ...], slots: Sequence[Slot]) -> list[Gate]:
+        """Decompose with 0, 1, 2, ... as the angles, so that each angle names its own entry."""
+        result: list[Gate] = []
+        ops = decompose(self.template(np.arange(float(len(slots))), wires, *self.options))
+        for what, own, angles in (part for op in ops for part in parts_of(op)):
+            taken = [] if angles is None else [slots[int(k)] for k in angles]
+            if isinstance(what, Kind):
+                result.append(Gate(what, own, *(taken[0] if taken else ())))
             else:
-                gate_wires = tuple([wires[qubit] for qubit in qubits])
-                result.append(Gate(parts[0].kind, gate_wires, offset + weight, piece.per_row))
-    return result
+                result += what.gates(own, taken)
+        return result
 
 
-class Structure:
-    """Numbers the distinct operations of a batch of circuits, and collects their angles."""
+@dataclass(frozen=True)
+class _VoteGates:
+    levels: int
+    lam: float
+
+    def gates(self, wires: tuple[Wire, ...], slots: Sequence[Slot]) -> list[Gate]:
+        return passes.vote(wires[0], self.levels, _noisy_gates(Majority, 3, False, self.lam))
+
+
+def identities(ops: Sequence[Operator]) -> Sequence[Hashable]:
+    """Return a key for each gate, which is the same for the same object in another circuit.
+
+    Identity is enough, because the circuits of one gradient mostly hold the very same objects. An
+    object that one circuit holds twice gets two keys, as each place has its own gradient.
+    """
+    found: list[Hashable] = list(map(id, ops))
+    if len(set(found)) < len(found):
+        seen = Counter[Hashable]()
+        for position, key in enumerate(found):
+            found[position] = (key, seen[key]) if seen[key] and ops[position].data else key
+            seen[key] += 1
+    return found
+
+
+class ProgramBuilder:
+    """Numbers the distinct operations of some circuits, and collects the `angles` of each input."""
 
     def __init__(self) -> None:
-        self.pieces: list[tuple[Piece, ...]] = []
-        # The first list holds the shared angles and the second the angles that differ by row, so
-        # `Piece.per_row` indexes the pair.
-        self.angles: tuple[list[Array], list[Array]] = ([], [])
-        self._numbers: dict[int, int] = {}
-        # The operators are kept alive because an id is unique only while its object exists.
-        self._alive: list[Operator] = []
+        self.angles: list[Array] = []
+        self.requests: list[Request] = []
+        self._operations: list[tuple[Piece, ...]] = []
+        self._numbers: dict[Hashable, int] = {}
 
-    def add(self, op: Operator) -> int:
-        """Give `op` a new number and its own angles, even if it was added before."""
-        lowered = list(pieces(op))
-        for piece, angles in lowered:
-            if angles is not None:
-                self.angles[piece.per_row].append(angles)
-        self.pieces.append(tuple(piece for piece, _ in lowered))
-        self._alive.append(op)
-        number = self._numbers[id(op)] = len(self.pieces) - 1
-        return number
-
-    def add_piece(self, piece: Piece, angles: Array) -> int:
-        self.angles[piece.per_row].append(angles)
-        self.pieces.append((piece,))
-        return len(self.pieces) - 1
+    def add(self, parts: Iterable[Part]) -> int:
+        """Add an operation, and return its number."""
+        pieces = []
+        for what, wires, angles in parts:
+            if angles is None:
+                pieces.append(Piece(what, wires))
+            else:
+                pieces.append(Piece(what, wires, range(len(self.angles), len(self.angles) + 1)))
+                self.angles.append(angles)
+        self._operations.append(tuple(pieces))
+        return len(self._operations) - 1
 
     def share(self, ops: Sequence[Operator]) -> tuple[int, ...]:
-        """Return the numbers of `ops`, adding only the objects that have not been seen before.
+        """Return the numbers of `ops`, adding those that are new. The caller keeps them alive."""
+        known, keys = self._numbers, identities(ops)
+        for key, op in zip(keys, ops, strict=True):
+            if key not in known:
+                known[key] = self.add(parts_of(op))
+        return tuple(map(known.__getitem__, keys))
 
-        Comparing by identity is enough, because the circuits of one gradient mostly hold the very
-        same operator objects.
-        """
-        known = self._numbers
-        return tuple([known[key] if (key := id(op)) in known else self.add(op) for op in ops])
+    def input_of(self, number: int) -> int | None:
+        """Return the input that holds the angles of a native operation, if it has an effect."""
+        return next((k for piece in self._operations[number] for k in piece.inputs), None)
+
+    def program(self) -> Program:
+        inputs = tuple([(each.shape[-1], each.ndim > 1) for each in self.angles])
+        return Program(inputs, tuple(self._operations), tuple(self.requests))

@@ -1,7 +1,7 @@
 """Defines `TreeDevice`, the simulator's PennyLane interface, and how it preprocesses tapes."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pennylane as qml
@@ -20,14 +20,17 @@ from pqc_embed import _checks
 from pqc_embed._compat.queue_lock import locked
 from pqc_embed._compat.torch_interface import RaggedGradients
 from pqc_embed._compat.wire_labels import device_wires
-from pqc_embed._types import Batch, Seed
+from pqc_embed._types import Array, Batch, Seed
 from pqc_embed.circuits.hadamard_batch import HadamardBatch, n_circuits
-from pqc_embed.frontend.tree import execution, hadamard_batch
+from pqc_embed.frontend.tree import hadamard_batch, prepared
 from pqc_embed.frontend.tree.conversion import NAME, USUAL_GATES, WIDE_STATE, is_native
+from pqc_embed.frontend.tree.execution import CompiledTapes, Lowering, Slopes, check_linear
 from pqc_embed.frontend.tree.measurements import LINEAR, OF_STATE, check_sampled, exact, sampled
+from pqc_embed.frontend.tree.plain_lowering import PlainLowering
 from pqc_embed.gradients.guard import Guard, OurDevice, guarded
 from pqc_embed.gradients.linear_measurements import linear_in_rotations
 from pqc_embed.lowering.bases import by_basis, has_several_terms, sampled_sum
+from pqc_embed.lowering.batches import split_rows
 from pqc_embed.lowering.differentiable import Keep
 from pqc_embed.lowering.measured_wires import with_measured_wires
 from pqc_embed.lowering.mid_circuit import deferred
@@ -127,19 +130,19 @@ def _prepare(tape: QuantumScript, device: Device, config: ExecutionConfig) -> Ba
 
 @qml.transform
 @locked
-def _prepare_for_chip(
-    tape: QuantumScript, device: Device, chip: "ExactChip", config: ExecutionConfig
-) -> Batch:
+def _prepare_for_chip(tape: QuantumScript, device: Device, config: ExecutionConfig) -> Batch:
     """Preprocess a tape so that it keeps the gates that "pqc_embed.qiskit" would send."""
+    from pqc_embed.vendors.qiskit.gates import is_native as keep
+
     tape = with_plain_labels(tape)
     if device.wires is not None:
         preprocess.validate_device_wires(tape, wires=device.wires, name=NAME)
     tape = with_measured_wires(tape, device.wires)
     if not config.use_device_gradient:
         return single_tape(tape)
-    steps = [_for_device_gradient(keep=chip.is_native)]
+    steps = [_for_device_gradient(keep=keep)]
     if config.interface in (Interface.JAX, Interface.JAX_JIT) and not tape.shots:
-        steps.append(_through_jax(device=device, config=config, keep=chip.is_native))
+        steps.append(_through_jax(device=device, config=config, keep=keep))
     tapes, postprocess = qml.CompilePipeline(*steps)([tape])
     return tapes, lambda results: postprocess(results)[0]
 
@@ -154,6 +157,13 @@ def _gradient_follows(circuits: QuantumScriptBatch, config: ExecutionConfig | No
     if not (config and config.use_device_gradient):
         return False
     return config.grad_on_execution or any(isbox(v) for tape in circuits for v in tape.data)
+
+
+class _Latest(NamedTuple):
+    """What an execution leaves for its gradient, which must have the same calibration."""
+
+    lowering: Lowering
+    slopes: Slopes
 
 
 @simulator_tracking
@@ -181,6 +191,7 @@ class TreeDevice(Device):
 
     name = NAME
     _chip: "ExactChip | None" = None
+    _latest: _Latest | None = None
 
     def __init__(
         self,
@@ -197,6 +208,9 @@ class TreeDevice(Device):
 
             self._chip = ExactChip(backend, self.wires)
 
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"_latest": None}
+
     @property
     def backend(self) -> "BackendV2 | None":
         """The backend whose noise is simulated, if there is one."""
@@ -206,21 +220,22 @@ class TreeDevice(Device):
     def chip_qubits(self) -> int | None:
         return self._chip.n_qubits if self._chip else None
 
+    @locked
     def holds(self, tape: QuantumScript) -> bool:
-        # The errors of other devices ask this before they advise this one.
+        """Whether memory can hold one row of this tape. Errors ask before they advise it."""
+        lowering = PlainLowering(self._rng)
         try:
-            return execution.holds(_with_given_state(deferred(with_plain_labels(tape))))
-        except ValueError:  # PennyLane refuses to defer a postselection.
+            tape = _with_given_state(deferred(with_plain_labels(tape))).copy(shots=None)
+            CompiledTapes(split_rows(tape)[:1] if lowering.needs_loop(tape) else [tape], lowering)
+        except (DeviceError, MemoryError, ValueError):  # A postselection cannot be deferred.
             return False
+        return True
 
-    def prepare(self, circuits: QuantumScriptBatch) -> execution.PreparedBatch | None:
-        # The comparisons run the same circuits thousands of times, with other angles.
-        return None if self._chip else execution.prepare(circuits, self._rng)
+    def prepare(self, circuits: QuantumScriptBatch) -> prepared.PreparedBatch | None:
+        return None if self._chip else prepared.prepare(circuits, self._rng)
 
-    def prepare_cost(self, circuit: QuantumScript) -> execution.PreparedCost | None:
-        # A fit takes the gradient of each minibatch's cost many times.
-        found = None if self._chip else execution.PreparedCost(circuit, self._rng)
-        return found if found and found.is_one_pass else None
+    def prepare_cost(self, circuit: QuantumScript) -> prepared.PreparedCost | None:
+        return None if self._chip else prepared.prepare_cost(circuit, self._rng)
 
     def supports_derivatives(
         self, execution_config: ExecutionConfig | None = None, circuit: QuantumScript | None = None
@@ -270,24 +285,47 @@ class TreeDevice(Device):
         self, execution_config: ExecutionConfig | None = None
     ) -> qml.CompilePipeline:
         config = execution_config or ExecutionConfig()
-        if self._chip:
-            return qml.CompilePipeline(
-                _prepare_for_chip(device=self, chip=self._chip, config=config)
-            )
-        return qml.CompilePipeline(_prepare(device=self, config=config))
+        prepare = _prepare_for_chip if self._chip else _prepare
+        return qml.CompilePipeline(prepare(device=self, config=config))
 
+    def _lowering(self, circuits: QuantumScriptBatch) -> Lowering:
+        if self._chip is None:
+            return PlainLowering(self._rng)
+        from pqc_embed.frontend.tree.chip_lowering import ChipLowering
+
+        lowering = ChipLowering(self._chip.as_it_is_now(), self._rng)
+        lowering.warn(circuits)
+        return lowering
+
+    @locked
+    def compile(self, circuits: QuantumScriptBatch) -> CompiledTapes:
+        """Compile preprocessed tapes, so that they can run again with other parameters.
+
+        With `found = device.compile(tapes)`:
+
+        - `found.parameters` is one vector of the tapes' trainable parameters, and
+          `found.places[k]` holds the indices in it of those of tape k.
+        - `found.results(parameters)` gives each tape's result, for one vector or for a matrix of
+          them. Shots come from the device's generator.
+        - `found.value_and_vjp(parameters)` gives the results of tapes without shots, and a function
+          from their cotangents to the gradient by the vector.
+
+        A chip is taken with its calibration of this moment. The tracker sees none of these runs.
+        This method is internal.
+        """
+        return CompiledTapes(circuits, self._lowering(circuits))
+
+    @locked
     def execute(
         self, circuits: QuantumScriptBatch, execution_config: ExecutionConfig | None = None
     ) -> ResultBatch:
-        if self._chip:
-            return self._chip.execute(circuits, self._rng)
-        if not any(
-            isinstance(op, HadamardBatch) for tape in circuits for op in tape.operations[1:2]
-        ):
-            return execution.execute(
-                circuits, self._rng, _gradient_follows(circuits, execution_config)
-            )
-        return tuple(map(self._read_hadamard_batch, circuits))
+        if any(isinstance(op, HadamardBatch) for tape in circuits for op in tape.operations[1:2]):
+            return tuple(map(self._read_hadamard_batch, circuits))
+        compiled = self.compile(circuits)
+        follows = _gradient_follows(circuits, execution_config)
+        results, slopes = compiled.forward() if follows else (compiled.results(), {})
+        self._latest = _Latest(compiled.lowering, slopes)
+        return results
 
     @locked
     def _read_hadamard_batch(self, tape: QuantumScript) -> Result:
@@ -299,13 +337,24 @@ class TreeDevice(Device):
         reading = sampled(tape, self._rng) if tape.shots else exact(tape.measurements[0], tape)
         return hadamard_batch.read(tape, reading)
 
+    @locked
+    def _vjp(self, tape: QuantumScript, cotangent: Result) -> tuple[Array, ...]:
+        if not tape.trainable_params:
+            return ()
+        if tape.shots:
+            tape = tape.copy(shots=None, trainable_params=tape.trainable_params)
+        check_linear(tape)
+        lowering, slopes = self._latest or (self._lowering([]), {})
+        compiled = CompiledTapes([tape], lowering)
+        return compiled.unflattened(compiled.vjp([cotangent], slopes=slopes), 0)
+
     def compute_vjp(
         self,
         circuits: QuantumScriptBatch,
         cotangents: ResultBatch,
         execution_config: ExecutionConfig | None = None,
     ) -> ResultBatch:
-        results = tuple(map(self._chip.vjp if self._chip else execution.vjp, circuits, cotangents))
+        results = tuple(map(self._vjp, circuits, cotangents))
         if execution_config and execution_config.interface == Interface.TORCH:
             return tuple(map(RaggedGradients, results))
         return results

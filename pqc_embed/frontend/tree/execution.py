@@ -1,284 +1,229 @@
-"""Computes the results and the vector-Jacobian products of tapes on the tree device.
+"""Defines `CompiledTapes`, the one way from tapes to their results and gradients.
 
-This module groups the tapes that can share one contraction, runs it through `engine.Run`, and maps
-the outputs back to the tapes' measurements and trainable parameters.
+A `Lowering` turns the tapes into programs. All that follows is the same with a chip and without.
 """
 
-from collections.abc import Callable, Iterator, Sequence
-from contextvars import ContextVar
-from functools import cached_property
-from itertools import groupby
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from functools import cached_property, partial
+from itertools import chain, groupby, islice
+from math import prod
+from typing import NamedTuple, Protocol
 
 import numpy as np
-from autograd.tracer import isbox
-from pennylane.exceptions import DeviceError
+from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
-from pennylane.typing import Result, ResultBatch
+from pennylane.typing import ResultBatch
 
 from pqc_embed._compat.queue_lock import locked
 from pqc_embed._types import Array
-from pqc_embed.circuits.ansatz import HierarchicalCircuit
-from pqc_embed.circuits.row_preparation import MixedDataset
-from pqc_embed.frontend.tree import measurements
-from pqc_embed.frontend.tree.conversion import NAME, Structure, is_native, takes_batch
-from pqc_embed.frontend.tree.measurements import Reading
+from pqc_embed.frontend.tree.conversion import NAME, identities
+from pqc_embed.frontend.tree.jobs import Group, Job, Link
+from pqc_embed.frontend.tree.measurements import LINEAR
 from pqc_embed.gradients.linear_measurements import MARK_FIXED, no_gradient
 from pqc_embed.lowering.batches import split_rows, stack_rows
 from pqc_embed.lowering.no_derivative import gate_name
 from pqc_embed.lowering.tensors import to_numpy
-from pqc_embed.simulator.contraction_plan import ContractionPlan
-from pqc_embed.simulator.engine import Run
-from pqc_embed.simulator.planner import Request, StatePlan, plan_for
-from pqc_embed.simulator.state_engine import StateRun, run_of
+from pqc_embed.simulator.program import Inputs
 
-_OPERATIONS_PER_CONTRACTION = 200_000
-# When autograd traces a cost, it asks for the gradient next. `_values` therefore computes both in
-# one pass, and leaves the run and its gradient here for `_pull_back`.
-_precomputed_gradient: ContextVar[tuple[Run | StateRun, Array] | None] = ContextVar(
-    "ahead", default=None
-)
+# These are the gradients that came with their values, by `Job.key`. The job keeps its key valid.
+Slopes = dict[Hashable, tuple[Job, Array]]
 
 
-def _mixture(tape: QuantumScript) -> MixedDataset | None:
-    """Return the dataset that the tape starts with, if its rows are to be averaged."""
-    return next((op for op in tape.operations[:1] if isinstance(op, MixedDataset)), None)
+class Lowering(Protocol):
+    """How tapes become programs: as they are, or as a chip would run them."""
+
+    def is_native(self, op: Operator) -> bool:
+        """Whether the parameter of `op` is an input of the program."""
+
+    def needs_loop(self, tape: QuantumScript) -> bool:
+        """Whether the tape has a batch that can run only row by row."""
+
+    def groups(self, tapes: Sequence[QuantumScript]) -> Iterator[Group]:
+        """Yield the tapes in order, in groups that run together."""
 
 
-def _ansatz_identity(tape: QuantumScript) -> list[int]:
-    """Return a key that separates tapes with different ansatz objects.
-
-    Circuits whose whole ansatz differs have no work in common. If they run one at a time, they all
-    reuse the same small cached contraction.
-    """
-    return [id(op) for op in tape.operations[1:2] if isinstance(op, HierarchicalCircuit)]
+def check_linear(tape: QuantumScript) -> None:
+    if others := [m for m in tape.measurements if not isinstance(m, LINEAR)]:
+        remedy = "Use diff_method='finite-diff', or default.mixed."
+        raise no_gradient(f"of {others[0]}", NAME, remedy)
 
 
-def _needs_loop(tape: QuantumScript) -> bool:
-    """Whether the tape has a batch that the kernels cannot run at once, but only row by row."""
-    if not tape.batch_size:
-        return False
-    return _mixture(tape) is not None or not all(map(takes_batch, tape.operations))
+class _Parameter(NamedTuple):
+    """A trainable parameter: its gate's position on the tape, and its start in the vector."""
+
+    position: int
+    start: int
+    value: Array
+    is_batched: bool
+
+    def start_of(self, row: int | None) -> int:
+        return self.start + (row * prod(self.value.shape[1:]) if row and self.is_batched else 0)
 
 
-def _requests(structure: Structure, ops: tuple[int, ...], readings: list[Reading]) -> list[Request]:
-    return [(ops + structure.share(r.gates), ends) for r in readings for ends in r.ends]
+class CompiledTapes:
+    """Tapes that can run again with other values of their trainable parameters.
 
+    `parameters` is one vector with all of those, and `places[k]` says where in it the trainable
+    parameters of tape k lie, in their order and flattened. A gate object that several tapes share
+    has its parameter there only once, so the circuits of a gradient still share their work.
 
-def _make_run(structure: Structure, requests: list[Request], tape: QuantumScript) -> Run | StateRun:
-    mixture = _mixture(tape)
-    if not tape.batch_size and len(structure.angles[1]) > (mixture is not None):
-        raise DeviceError(
-            "A dataset that is not the first operation is not supported on pqc_embed.tree. "
-            "Put nothing before it."
-        )
-    # If only a global phase is batched, no angle varies by row. A matrix with no columns still
-    # gives the result one row per entry of the batch.
-    if tape.batch_size and not structure.angles[1]:
-        structure.angles[1].append(np.zeros((tape.batch_size, 0)))
-    return run_of(plan_for(tuple(structure.pieces), tuple(requests)), *structure.angles, mixture)
-
-
-def _values(run: Run | StateRun, traced: bool) -> Array:
-    """Return the outputs. For a traced scalar cost over a dataset, also store the gradient."""
-    if not traced or run.mixture is None or len(run.plan.outputs) > 1:
-        return run.values()
-    gradient, _, value = run.gradients(np.ones((1, 1)), by_rows=False)
-    _precomputed_gradient.set((run, gradient))
-    return np.array([[value]])
-
-
-def _pull_back(run: Run | StateRun, cotangents: Array, by_rows: bool) -> tuple[Array, Array]:
-    """Return the gradients with respect to the shared angles and to the rows.
-
-    The gradient that `_values` stored is used if it is for the same contraction, dataset and
-    angles.
-    """
-    if precomputed := _precomputed_gradient.get():
-        _precomputed_gradient.set(None)
-        earlier, gradient = precomputed
-        same = earlier.plan is run.plan and earlier.mixture is run.mixture
-        if same and np.array_equal(earlier.angles, run.angles):
-            return cotangents.item() * gradient, np.zeros((0, 0))
-    return run.gradients(np.atleast_2d(cotangents), by_rows)[:2]
-
-
-class _Together:
-    """Tapes that have the same rows, as one contraction."""
-
-    def __init__(self, tapes: Sequence[QuantumScript], rng: np.random.Generator) -> None:
-        self._first, self._structure = tapes[0], Structure()
-        self._readings = [measurements.readings_of(tape, rng) for tape in tapes]
-        self._requests: list[Request] = []
-        for tape, (readings, _) in zip(tapes, self._readings, strict=True):
-            ops = self._structure.share(tape.operations)
-            self._requests += _requests(self._structure, ops, readings)
-
-    def _results(self, values: Array) -> Iterator[Result]:
-        values, start = values if self._first.batch_size else values[0], 0
-        for readings, combine in self._readings:
-            results = []
-            for reading in readings:
-                results.append(reading.finish(values[..., start : start + reading.size]))
-                start += reading.size
-            yield combine(results)
-
-    def execute(self, for_vjp: bool) -> Iterator[Result]:
-        if not self._requests:
-            return self._results(np.zeros((1, 0)))
-        run = _make_run(self._structure, self._requests, self._first)
-        if for_vjp and len(self._readings) == 1:  # A gradient takes one tape at a time.
-            run.check_gradient()
-        return self._results(_values(run, for_vjp and any(map(isbox, self._first.data))))
-
-
-class PreparedBatch(_Together):
-    """Tapes without rows, to be run many times with other angles in place of their own `angles`.
-
-    Two batches with equal `key` differ in nothing but their angles.
+    Each trainable parameter must belong to a gate that the device takes whole, as is so after the
+    preprocessing for a device gradient. Otherwise only `results()` without an argument works, and
+    all else raises a `DeviceError`.
     """
 
-    def __init__(self, tapes: Sequence[QuantumScript], rng: np.random.Generator) -> None:
-        super().__init__(tapes, rng)
-        self.key = tuple(self._structure.pieces), tuple(self._requests)
-        self.angles = np.concatenate([[], *self._structure.angles[0]])
+    def __init__(self, tapes: Sequence[QuantumScript], lowering: Lowering) -> None:
+        self._tapes, self.lowering = tapes, lowering
+        self._groups: list[Group] = []
+        # A tape that runs row by row has its number of rows here, and any other has 0.
+        self._n_rows: list[int] = []
+        for needs_loop, alike in groupby(tapes, lowering.needs_loop):
+            for circuits in map(split_rows, alike) if needs_loop else [list(alike)]:
+                self._groups += lowering.groups(circuits)
+                self._n_rows += [len(circuits)] if needs_loop else [0] * len(circuits)
 
     @cached_property
-    def _plan(self) -> ContractionPlan | StatePlan:
-        return plan_for(*self.key)
+    def _trainable(self) -> list[list[_Parameter]]:
+        found: list[list[_Parameter]] = []
+        starts, size = dict[Hashable, int](), 0
+        for tape in self._tapes:
+            keys = identities(tape.operations)
+            found.append([])
+            for info in (tape.par_info[index] for index in tape.trainable_params):
+                op, position = info["op"], info["op_idx"]
+                if position >= len(keys) or not self.lowering.is_native(op):
+                    raise no_gradient(f"by a parameter of {gate_name(op)}", NAME, MARK_FIXED)
+                value = to_numpy(op.data[0])
+                if keys[position] not in starts:
+                    starts[keys[position]], size = size, size + value.size
+                is_batched = bool(tape.batch_size and op.batch_size)
+                found[-1].append(_Parameter(position, starts[keys[position]], value, is_batched))
+        return found
 
-    def __call__(self, angles: Array) -> ResultBatch:
-        return tuple(self._results(run_of(self._plan, [angles], [], None).values()))
+    @cached_property
+    def parameters(self) -> Array:
+        """The values that the tapes came with."""
+        values = {each.start: each.value.ravel().real for each in chain(*self._trainable)}
+        return np.concatenate([[], *values.values()])
 
-
-class PreparedCost(_Together):
-    """A mean over a dataset, to be run many times with other weights in its second operation."""
-
-    def __init__(self, tape: QuantumScript, rng: np.random.Generator) -> None:
-        super().__init__([tape], rng)
-        self._plan = plan_for(tuple(self._structure.pieces), tuple(self._requests))
-
-    @property
-    def is_one_pass(self) -> bool:
-        """Whether one pass gives the value and the gradient, with the weights as first angles."""
-        first, ansatz, *_ = self._structure.pieces
-        is_first = all(piece.per_row for piece in first) and len(ansatz) == 1
-        return is_first and len(self._plan.outputs) == 1 and _mixture(self._first) is not None
-
-    def __call__(self, weights: Array) -> tuple[Result, Callable[[Array], Array]]:
-        """Return the value, and the function from its cotangent to the gradient."""
-        (_, *fixed), rows = self._structure.angles
-        run = run_of(self._plan, [weights, *fixed], rows, _mixture(self._first))
-        gradient, _, value = run.gradients(np.ones((1, 1)), by_rows=False)
-        (((reading,), _),) = self._readings
-
-        def vjp(cotangent: Array) -> Array:
-            return reading.transpose(np.asarray(cotangent, float)).item() * gradient[: len(weights)]
-
-        return next(self._results(np.array([[value]]))), vjp
-
-
-def prepare(tapes: Sequence[QuantumScript], rng: np.random.Generator) -> PreparedBatch | None:
-    is_small = sum(len(tape.operations) for tape in tapes) <= _OPERATIONS_PER_CONTRACTION
-    has_rows = any(tape.batch_size or _mixture(tape) is not None for tape in tapes)
-    return PreparedBatch(tapes, rng) if is_small and not has_rows else None
-
-
-@locked
-def execute(
-    tapes: Sequence[QuantumScript], rng: np.random.Generator, for_vjp: bool = False
-) -> ResultBatch:
-    """Return the result of each tape.
-
-    Consecutive tapes over the same rows run as one contraction, so that their common work is done
-    once. `for_vjp` says that a call to `vjp` will follow.
-    """
-    results: list[Result] = []
-    groups = groupby(
-        tapes, lambda t: (_needs_loop(t), t.batch_size, id(_mixture(t)), _ansatz_identity(t))
-    )
-    for (loop, *_), group in groups:
-        alike = list(group)
-        if loop:
-            results += [stack_rows(execute(split_rows(tape), rng)) for tape in alike]
-            continue
-        count = max(1, _OPERATIONS_PER_CONTRACTION // (1 + len(alike[0].operations)))
-        for start in range(0, len(alike), count):
-            results += _Together(alike[start : start + count], rng).execute(for_vjp)
-    return tuple(results)
-
-
-def _gradients(tape: QuantumScript, cotangents: list[Array]) -> list[Array]:
-    """Return the gradient for each trainable parameter, given one cotangent per measurement."""
-    trainable = [tape.par_info[index] for index in tape.trainable_params]
-    if _needs_loop(tape):
-        rows = split_rows(tape)
-        row_gradients = [_gradients(row, [c[k] for c in cotangents]) for k, row in enumerate(rows)]
+    @cached_property
+    def places(self) -> list[Array]:
         return [
-            np.array(parts) if info["op"].batch_size else np.sum(parts, axis=0)
-            for info, parts in zip(trainable, zip(*row_gradients, strict=True), strict=True)
+            np.array([each.start + k for each in own for k in range(each.value.size)], int)
+            for own in self._trainable
         ]
-    structure = Structure()
-    # Use `add` and not `share`: the same operator object may appear twice on the tape, and each
-    # appearance has its own gradient.
-    added = tuple(map(structure.add, tape.operations))
-    readings = [measurements.exact(m, tape) for m in tape.measurements]
-    run = _make_run(structure, _requests(structure, added, readings), tape)
-    d_outputs = np.concatenate(
-        [r.transpose(c) for r, c in zip(readings, cotangents, strict=True)], -1
-    )
-    by_rows = any(info["op"].batch_size for info in trainable)
-    gradients = _pull_back(run, d_outputs, by_rows)
 
-    offsets, by_position = [0, 0], {}
-    for position, pieces in enumerate(structure.pieces):
-        for _, _, size, per_row in pieces:
-            by_position[position] = gradients[per_row][..., offsets[per_row] :][..., :size]
-            offsets[per_row] += size
-    results = []
-    for info in trainable:
-        op = info["op"]
-        if info["op_idx"] >= len(added) or not is_native(op):
-            raise no_gradient(f"by a parameter of {gate_name(op)}", NAME, MARK_FIXED)
-        shape = np.shape(op.data[0])
-        results.append(by_position.get(info["op_idx"], np.zeros(shape)).reshape(shape))
-    return results
+    def _circuits(self) -> Iterator[tuple[int, int | None]]:
+        """Yield the number of the tape that each circuit of the groups is, or is a row of."""
+        for tape, n_rows in enumerate(self._n_rows):
+            yield from ((tape, row) for row in range(n_rows)) if n_rows else [(tape, None)]
 
+    @cached_property
+    def _links(self) -> dict[Job, Link]:
+        found, circuits = {}, self._circuits()
+        for group in self._groups:
+            wanted = [
+                (k, place, each.start_of(row))
+                for k, (tape, row) in enumerate(islice(circuits, len(group.tapes)))
+                for place, each in self._placed(tape, row, group.tapes[k])
+            ]
+            found |= {job: Link(job, wanted) for job in group.jobs}
+        return found
 
-def vjp_from(
-    gradients_of: Callable[[QuantumScript, list[Array]], list[Array]],
-    tape: QuantumScript,
-    cotangent: Result,
-) -> tuple[Array, ...]:
-    """Check a request for a gradient, and give what `gradients_of` returns the right types."""
-    if not tape.trainable_params:
-        return ()
-    if others := [m for m in tape.measurements if not isinstance(m, measurements.LINEAR)]:
-        raise no_gradient(
-            f"of {others[0]}", NAME, "Use diff_method='finite-diff', or default.mixed."
+    def _placed(
+        self, tape: int, row: int | None, circuit: QuantumScript
+    ) -> Iterator[tuple[int, _Parameter]]:
+        """Yield each parameter with its gate's position. A row's gates may have been decomposed."""
+        own = self._trainable[tape]
+        if row is None:
+            return ((each.position, each) for each in own)
+        return zip(
+            (circuit.par_info[k]["op_idx"] for k in circuit.trainable_params), own, strict=True
         )
-    parts = cotangent if len(tape.measurements) > 1 else [cotangent]
-    gradients = gradients_of(tape, [np.asarray(part, float) for part in parts])
-    return tuple(
-        np.asarray(gradient, np.result_type(to_numpy(parameter).dtype, np.float32))
-        for gradient, parameter in zip(gradients, tape.get_parameters(), strict=True)
-    )
 
+    def _results(self, values_of: Callable[[Job], Array], as_rows: bool = False) -> ResultBatch:
+        found = chain.from_iterable(group.results(values_of, as_rows) for group in self._groups)
+        return tuple([stack_rows([*islice(found, n)]) if n else next(found) for n in self._n_rows])
 
-@locked
-def vjp(tape: QuantumScript, cotangent: Result) -> tuple[Array, ...]:
-    """Return the vector-Jacobian product, as one array per trainable parameter of the tape."""
-    return vjp_from(_gradients, tape, cotangent)
+    def _inputs(self, job: Job, parameters: Array | None) -> Inputs:
+        return job.inputs if parameters is None else self._links[job].inputs(parameters)
 
+    @locked
+    def results(self, parameters: Array | None = None) -> ResultBatch:
+        """Return each tape's result, with its shots drawn from the device's generator.
 
-@locked
-def holds(tape: QuantumScript) -> bool:
-    """Whether memory can hold one row of this tape. This makes its plan, and runs nothing."""
-    structure = Structure()
-    try:
-        ops = split_rows(tape)[0].operations if _needs_loop(tape) else tape.operations
-        readings = [measurements.exact(m, tape) for m in tape.measurements]
-        requests = _requests(structure, structure.share(ops), readings)
-        plan_for(tuple(structure.pieces), tuple(requests))
-    except (DeviceError, MemoryError):
-        return False
-    return True
+        A matrix has one vector of parameters in each row, and gives each result a leading axis.
+        Its shots are drawn as those of broadcast tapes are. On a chip, or if a tape has rows of its
+        own, they are drawn for one vector after another.
+        """
+        if parameters is None or parameters.ndim == 1:
+            return self._results(lambda job: job.executable.values(self._inputs(job, parameters)))
+        if any(self._n_rows) or not all(group.takes_rows for group in self._groups):
+            return stack_rows([self.results(each) for each in parameters])
+        return self._results(lambda job: self._links[job].values_by_row(parameters), as_rows=True)
+
+    @locked
+    def forward(self, parameters: Array | None = None) -> tuple[ResultBatch, Slopes]:
+        """Return the results, for a `vjp` that is sure to follow, and what that can reuse.
+
+        A gradient that memory cannot hold is refused before any value is computed. If a tape's
+        circuit gives one number, then one pass finds both that number and its gradient.
+        """
+        slopes: Slopes = {}
+        alone = (group for group in self._groups if len(group.tapes) == 1)
+        traced = {job for group in alone if group.tapes[0].trainable_params for job in group.jobs}
+
+        def values_of(job: Job) -> Array:
+            inputs = self._inputs(job, parameters)
+            if job in traced:
+                job.executable.check_gradient(inputs)
+            if job not in traced or not job.gives_one_number:
+                return job.executable.values(inputs)
+            gradient = job.executable.vjp(inputs, np.ones((1, 1)))
+            slopes[job.key(inputs)] = job, gradient.weights
+            return np.array([[gradient.value]])
+
+        return self._results(values_of), slopes
+
+    @locked
+    def vjp(
+        self, cotangents: ResultBatch, parameters: Array | None = None, slopes: Slopes | None = None
+    ) -> Array:
+        """Return the gradient by `parameters`, given a cotangent for each tape. None has shots."""
+        for each in self._tapes:
+            check_linear(each)
+        by_tape = [
+            [np.asarray(part, float) for part in (own if len(tape.measurements) > 1 else [own])]
+            for tape, own in zip(self._tapes, cotangents, strict=True)
+        ]
+        by_circuit = (
+            by_tape[tape] if row is None else [part[row] for part in by_tape[tape]]
+            for tape, row in self._circuits()
+        )
+        total = np.zeros(len(self.parameters))
+        for group in self._groups:
+            for job, d_outputs in group.cotangents(list(islice(by_circuit, len(group.tapes)))):
+                link, inputs = self._links[job], self._inputs(job, parameters)
+                if slopes and (known := slopes.get(job.key(inputs))) and job.gives_one_number:
+                    link.add_gradient(total, d_outputs.item() * known[1], np.zeros((0, 0)))
+                else:
+                    gradient = job.executable.vjp(inputs, d_outputs, link.has_columns)
+                    link.add_gradient(total, gradient.weights, gradient.rows)
+        return total
+
+    def value_and_vjp(
+        self, parameters: Array | None = None
+    ) -> tuple[ResultBatch, Callable[[ResultBatch], Array]]:
+        """Return the exact results, and the function from their cotangents to the gradient."""
+        parameters = None if parameters is None else np.array(parameters, float)
+        results, slopes = self.forward(parameters)
+        return results, partial(self.vjp, parameters=parameters, slopes=slopes)
+
+    def unflattened(self, vector: Array, tape: int) -> tuple[Array, ...]:
+        """Return a tape's part of a gradient, with the shapes and types of its parameters."""
+        return tuple(
+            vector[start : start + value.size]
+            .reshape(value.shape)
+            .astype(np.result_type(value.dtype, np.float32))
+            for _, start, value, _ in self._trainable[tape]
+        )

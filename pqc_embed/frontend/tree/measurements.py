@@ -23,15 +23,16 @@ from pqc_embed.lowering.bases import Basis, sampled_sum, single_word
 from pqc_embed.lowering.measured_wires import wire_order
 from pqc_embed.lowering.parameters import without_tensors
 from pqc_embed.simulator import pauli_transfer
-from pqc_embed.simulator.gate_fusion import ALL, Ends
+from pqc_embed.simulator.gate_fusion import ALL
+from pqc_embed.simulator.program import Ends
 
 # These measurements are linear in the density matrix, so the device can differentiate them.
 LINEAR = (mp.ExpectationMP, mp.ProbabilityMP)
 # These measurements are computed from the reduced density matrix of their wires.
 OF_STATE = (mp.DensityMatrixMP, mp.PurityMP, mp.VnEntropyMP, mp.MutualInfoMP)
 # These measurements need only the count of each outcome, so the shots are not drawn one by one.
-_COUNTED = (*LINEAR, mp.VarianceMP)
-_SAMPLED = (*_COUNTED, mp.SampleMP, mp.CountsMP)
+COUNTED = (*LINEAR, mp.VarianceMP)
+_SAMPLED = (*COUNTED, mp.SampleMP, mp.CountsMP)
 # Past this many wires, a Pauli word is sampled from its mean, and not from all outcomes.
 _MOST_WIRES_OF_OUTCOMES = 20
 Finish = Callable[[Array], Result]
@@ -54,6 +55,20 @@ class Reading(NamedTuple):
     size: int
     finish: Finish
     transpose: Any = None
+
+
+class Readings(NamedTuple):
+    """What a tape needs to have read.
+
+    Attributes:
+        parts: The readings.
+        combine: Makes the tape's result of theirs.
+        share_out: Makes a cotangent for each of them of those of the tape's measurements.
+    """
+
+    parts: Sequence[Reading]
+    combine: Callable[[list[Result]], Result]
+    share_out: Callable[[list[Array]], list[Array]] = list
 
 
 def _refuse(measurement: MeasurementProcess, shots: bool) -> DeviceError:
@@ -82,7 +97,7 @@ def _eigenvalues(measurement: MeasurementProcess) -> Array:
 
 
 def _probability_reading(
-    gates: list[Operator], wires: Wires, finish: Finish, transpose: Any = None
+    gates: Sequence[Operator], wires: Wires, finish: Finish, transpose: Any = None
 ) -> Reading:
     """Return a reading that applies `finish` to the probabilities of `wires`.
 
@@ -95,6 +110,21 @@ def _probability_reading(
         lambda values: finish(pauli_transfer.walsh(values).clip(0)),
         lambda cotangent: pauli_transfer.walsh(transpose(cotangent)),
     )
+
+
+def chances(wires: Wires, gates: Sequence[Operator] = (), finish: Finish = np.asarray) -> Reading:
+    """Return a reading that applies `finish` to probabilities that are fit to draw shots from."""
+    return _probability_reading(gates, wires, lambda p: finish(p / p.sum(axis=-1, keepdims=True)))
+
+
+def bits(probabilities: Array, shots: int, rng: np.random.Generator) -> Array:
+    """Draw the shots one by one. The last two axes of the result are the shot and the wire."""
+    rows = probabilities.reshape(-1, probabilities.shape[-1])
+    n_wires = rows.shape[1].bit_length() - 1
+    _checks.fits_in_memory("Sampling", 32 * len(rows) * shots * n_wires, "Use fewer shots.")
+    outcomes = np.array([rng.choice(len(row), shots, p=row) for row in rows])
+    found = outcomes[..., None] >> np.arange(n_wires)[::-1] & 1
+    return found.reshape(*probabilities.shape[:-1], shots, n_wires)
 
 
 def _ends(word: PauliWord) -> Ends:
@@ -138,7 +168,7 @@ def exact(measurement: MeasurementProcess, tape: QuantumScript) -> Reading:
                 pauli_transfer.density_matrix(v, len(wires)), order
             ),
         )
-    if not isinstance(measurement, _COUNTED):
+    if not isinstance(measurement, COUNTED):
         raise _refuse(measurement, shots=False)
     return by_outcomes(measurement, tape)
 
@@ -220,24 +250,19 @@ def sampled(tape: QuantumScript, rng: np.random.Generator) -> Reading:
     wires = Wires.all_wires([m.wires or wire_order(tape) for m in measurements])
 
     def draw(probabilities: Array, shots: int) -> Result:
-        if all(isinstance(m, _COUNTED) for m in measurements):
+        if all(isinstance(m, COUNTED) for m in measurements):
             frequencies = rng.multinomial(shots, probabilities) / shots
             results = tuple(_from_frequencies(m, frequencies, wires, tape) for m in measurements)
             return results if len(results) > 1 else results[0]
-        rows = probabilities.reshape(-1, probabilities.shape[-1])
-        _checks.fits_in_memory("Sampling", 32 * len(rows) * shots * len(wires), "Use fewer shots.")
-        outcomes = np.array([rng.choice(len(row), shots, p=row) for row in rows])
-        bits = outcomes[..., None] >> np.arange(len(wires))[::-1] & 1
-        bits = bits.reshape(*probabilities.shape[:-1], shots, len(wires))
-        results = tuple(m.process_samples(bits, wires) for m in measurements)
+        drawn = bits(probabilities, shots, rng)
+        results = tuple(m.process_samples(drawn, wires) for m in measurements)
         return results if len(results) > 1 else results[0]
 
     def finish(probabilities: Array) -> Result:
-        probabilities = probabilities / probabilities.sum(axis=-1, keepdims=True)
         per_shot_count = tuple(draw(probabilities, shots) for shots in tape.shots)
         return per_shot_count if tape.shots.has_partitioned_shots else per_shot_count[0]
 
-    return _probability_reading(gates, wires, finish)
+    return chances(wires, gates, finish)
 
 
 def _sampled_basis(
@@ -246,16 +271,12 @@ def _sampled_basis(
     """Return the reading of one basis of a sum. Its result has an entry for each of `shots`."""
 
     def finish(probabilities: Array) -> Array:
-        probabilities = probabilities / probabilities.sum(axis=-1, keepdims=True)
         return np.array([rng.multinomial(n, probabilities) @ values / n for n in shots])
 
-    return _probability_reading(basis.gates, Wires(list(basis.names)), finish)
+    return chances(Wires(list(basis.names)), basis.gates, finish)
 
 
-def readings_of(
-    tape: QuantumScript, rng: np.random.Generator
-) -> tuple[list[Reading], Callable[[list[Result]], Result]]:
-    """Return what a tape needs to have read, and the function that makes its result of those."""
+def readings_of(tape: QuantumScript, rng: np.random.Generator) -> Readings:
     if (pauli_sum := sampled_sum(tape)) is not None:
 
         def total(parts: list[Result]) -> Result:
@@ -263,7 +284,7 @@ def readings_of(
             return tuple(found) if tape.shots.has_partitioned_shots else found[0]
 
         pairs = zip(pauli_sum.bases, pauli_sum.values, strict=True)
-        return [_sampled_basis(*pair, list(tape.shots), rng) for pair in pairs], total
+        return Readings([_sampled_basis(*pair, list(tape.shots), rng) for pair in pairs], total)
     is_sampled = tape.shots and tape.measurements
     found = [sampled(tape, rng)] if is_sampled else [exact(m, tape) for m in tape.measurements]
-    return found, lambda parts: parts[0] if len(parts) == 1 else tuple(parts)
+    return Readings(found, lambda parts: parts[0] if len(parts) == 1 else tuple(parts))

@@ -5,7 +5,6 @@ A matrix here has the first of an operation's qubits as its leading axis, as the
 
 from collections import OrderedDict
 from collections.abc import Hashable, Iterable
-from functools import lru_cache
 from typing import Self
 
 import numpy as np
@@ -27,9 +26,11 @@ from pqc_embed.vendors.qiskit.pre_layout_rewrites import Instruction
 # what they depend on, and serve every circuit, device and copy of a backend.
 _MATRICES: OrderedDict[Hashable, Array | None] = OrderedDict()
 _MATRICES_KEPT = 2**15
+# The name and the parameters of these operations tell their matrix.
+_NAMED = frozenset({"id", "x", "y", "z", "sx", "rz", "cx", "cz", "ecr", "reset", "pauli"})
 
 
-def embedded(matrix: Array, positions: tuple[int, ...], n_qubits: int) -> Array:
+def _embedded(matrix: Array, positions: tuple[int, ...], n_qubits: int) -> Array:
     """Return the transfer matrix on `n_qubits` of one that acts at `positions` among them."""
     if positions == tuple(range(n_qubits)):
         return matrix
@@ -47,38 +48,6 @@ def _kraus(operation: Operation) -> Array:
     return Operator(operation).data[None]
 
 
-@lru_cache(maxsize=1024)
-def _of_kraus(kraus: bytes, positions: tuple[int, ...], n_qubits: int) -> Array:
-    # Qiskit's first qubit is the lowest bit, so its matrices have their axes in reverse.
-    matrix = pauli_transfer.fixed(kraus, len(positions)).terms[0]
-    return embedded(matrix, positions[::-1], n_qubits)
-
-
-_BY_NAME: dict[Hashable, Array] = {}
-_NAMED = frozenset({"id", "x", "y", "z", "sx", "cx", "cz", "ecr", "reset", "pauli"})
-
-
-def matrix_of(operation: Operation, positions: tuple[int, ...], n_qubits: int) -> Array:
-    """Return the matrix of a fixed gate or channel that acts at `positions` among `n_qubits`."""
-    key = (operation.name, positions, n_qubits, *operation.params)
-    if operation.name in _NAMED and key in _BY_NAME:
-        return _BY_NAME[key]
-    found = _of_kraus(_kraus(operation).astype(complex).tobytes(), positions, n_qubits)
-    return _BY_NAME.setdefault(key, found) if operation.name in _NAMED else found
-
-
-def _of_error(error: QuantumError) -> Array:
-    """Sum the error's circuits with their chances. Aer's own conversion takes 20 times as long."""
-    n_qubits, total = error.num_qubits, np.zeros((4**error.num_qubits,) * 2)
-    for circuit, chance in zip(error.circuits, error.probabilities, strict=True):
-        position, matrix = {q: k for k, q in enumerate(circuit.qubits)}, np.eye(len(total))
-        for each in circuit.data:
-            positions = tuple(position[qubit] for qubit in each.qubits)
-            matrix = matrix_of(each.operation, positions, n_qubits) @ matrix
-        total += chance * matrix
-    return total
-
-
 def _of_reading(chances: Array) -> Array:
     """Return the channel that measures a qubit, and leaves the bit that was reported."""
     # With the reported Z = offset + slope Z, the true bits 0 and 1 give offset +- slope.
@@ -88,16 +57,6 @@ def _of_reading(chances: Array) -> Array:
     return matrix
 
 
-def _noise_of(model: NoiseModel, gate: Instruction) -> Array | None:
-    matrices = list(map(_of_error, aer.errors_after(model, gate.operation, gate.qubits)))
-    if gate.clbits and (chances := aer.readout_matrix(model, gate.qubits[0])) is not None:
-        matrices.append(_of_reading(chances))
-    found = None
-    for matrix in matrices:
-        found = matrix if found is None else matrix @ found
-    return found
-
-
 class NoiseMatrices:
     """The noise of a user's `model`, or else the noise that Aer derives from the `target`."""
 
@@ -105,6 +64,7 @@ class NoiseMatrices:
         self.model, self.target = model, target
         # A model may be changed in place, so it is known by its content.
         self.model_key = None if model is None else aer.content_key(model)
+        self._by_name: dict[Hashable, Array] = {}
 
     @classmethod
     def of(cls, backend: BackendV2, model: NoiseModel | None) -> Self:
@@ -118,6 +78,36 @@ class NoiseMatrices:
             return self.model is None or self.model.is_ideal()
         uses = (use for name in self.target.operation_names for use in self.target[name].values())
         return not self.target.qubit_properties and not any(use and use.error for use in uses)
+
+    def matrix_of(self, operation: Operation, qubits: tuple[int, ...], n_qubits: int) -> Array:
+        """Return the matrix of a fixed gate or channel that acts on `qubits` among `n_qubits`."""
+        key = (operation.name, qubits, n_qubits, *operation.params)
+        if operation.name in _NAMED and key in self._by_name:
+            return self._by_name[key]
+        kind = pauli_transfer.fixed(_kraus(operation).astype(complex).tobytes(), len(qubits))
+        # Qiskit's first qubit is the lowest bit, so its matrices have their axes in reverse.
+        found = _embedded(kind.terms[0], qubits[::-1], n_qubits)
+        return self._by_name.setdefault(key, found) if operation.name in _NAMED else found
+
+    def _of_error(self, error: QuantumError) -> Array:
+        """Sum the error's circuits with their chances. Aer's conversion takes 20 times as long."""
+        n_qubits, total = error.num_qubits, np.zeros((4**error.num_qubits,) * 2)
+        for circuit, chance in zip(error.circuits, error.probabilities, strict=True):
+            position, matrix = {q: k for k, q in enumerate(circuit.qubits)}, np.eye(len(total))
+            for each in circuit.data:
+                qubits = tuple(position[qubit] for qubit in each.qubits)
+                matrix = self.matrix_of(each.operation, qubits, n_qubits) @ matrix
+            total += chance * matrix
+        return total
+
+    def _noise_of(self, model: NoiseModel, gate: Instruction) -> Array | None:
+        matrices = list(map(self._of_error, aer.errors_after(model, gate.operation, gate.qubits)))
+        if gate.clbits and (chances := aer.readout_matrix(model, gate.qubits[0])) is not None:
+            matrices.append(_of_reading(chances))
+        found = None
+        for matrix in matrices:
+            found = matrix if found is None else matrix @ found
+        return found
 
     def _cause(self, gate: Instruction) -> Hashable:
         """Return all that the noise of an operation depends on."""
@@ -145,7 +135,9 @@ class NoiseMatrices:
         missing = {c: gate for c, gate in zip(causes, gates, strict=True) if c not in _MATRICES}
         if missing:
             model = self._model_for(missing.values())
-            _MATRICES.update({cause: _noise_of(model, gate) for cause, gate in missing.items()})
+            _MATRICES.update(
+                {cause: self._noise_of(model, gate) for cause, gate in missing.items()}
+            )
         found = [_MATRICES[cause] for cause in causes]
         while len(_MATRICES) > _MATRICES_KEPT:
             _MATRICES.popitem(last=False)
