@@ -21,6 +21,7 @@ from service import real_backend
 import pqc_embed as pe
 from pqc_embed.vendors.qiskit.pre_layout_rewrites import listed
 from pqc_embed.vendors.qiskit.simulated_backend import Simulator
+from pqc_embed.vendors.qiskit.transpiling import Transpiler
 
 NAME = "pqc_embed.qiskit"
 
@@ -232,3 +233,24 @@ def test_reuse_that_memory_forces_warns_and_stays_out_of_the_export():
         pe.model_qnode(ansatz, backend, 10, reuse=True)
     assert exported(ansatz, fake("FakeJakartaV2")).count_ops()["reset"] == 57
     assert exported(ansatz, backend, reuse=True).count_ops()["reset"] == 57
+
+
+@pytest.mark.parametrize("basis", [("rz", "sx", "cx"), ("r", "cz"), ("u", "cx"), ("p", "sx", "cx")])
+def test_no_angle_reaches_the_global_phase(basis, mocker):
+    """Qiskit would take hours over the sum of some thousand such phases."""
+
+    def circuit(t):
+        for gate in qml.PhaseShift, qml.RX, qml.RY, qml.RZ:
+            gate(t, 0)
+            qml.H(1)
+        for gate in qml.ControlledPhaseShift, qml.CRX, qml.CRY, qml.CRZ, qml.IsingXX, qml.IsingYY:
+            gate(t, [0, 1])
+        return qml.probs(1)
+
+    backend = GenericBackendV2(2, list(basis), noise_info=False)
+    transpiled = mocker.spy(Transpiler, "transpile")
+    exact = qml.QNode(circuit, qml.device("default.qubit"))
+    found = pe.to_qiskit(exact, backend=backend)(0.7)
+    assert transpiled.spy_return.parameters
+    assert isinstance(transpiled.spy_return.global_phase, float)
+    assert_allclose(chance_of_one(found), exact(0.7)[1])

@@ -18,6 +18,7 @@ from qiskit.transpiler.passes import Unroll3qOrMore
 from qiskit_aer.noise import NoiseModel
 
 from pqc_embed import _checks
+from pqc_embed._compat.global_phases import TranslateWithoutPhases
 from pqc_embed._types import Wire
 from pqc_embed.chips.chip import Chip
 from pqc_embed.circuits.hadamard_batch import ancilla_of
@@ -69,6 +70,7 @@ class Transpiler:
         else:
             self.target = targets.unconstrained(target, names)
         self._cache: OrderedDict[tuple[Hashable, Wires | None, bool], Transpiled] = OrderedDict()
+        self._without_phases = TranslateWithoutPhases(self.target.operation_names)
         self._passes = lru_cache(maxsize=256)(self._passes_anew)
 
     @cached_property
@@ -91,19 +93,22 @@ class Transpiler:
             )
 
     def _passes_anew(self, layout: tuple[int, ...], translates: bool) -> PassManager:
-        if not self.is_chip:
+        if self.is_chip:
+            # Higher levels gain little where the angles are unknown.
+            passes = generate_preset_pass_manager(
+                1,
+                target=self.target,
+                initial_layout=list(layout),
+                routing_method="none",
+                seed_transpiler=0,
+            )
+        else:
             # The translator of Qiskit 2.3 panics at a matrix that the target takes as it is.
             names = set(self.target.operation_names) - ({"unitary"} if translates else set())
             target = targets.unconstrained(self.target, names)
-            return generate_preset_pass_manager(0, target=target, seed_transpiler=0)
-        # Higher levels gain little where the angles are unknown.
-        return generate_preset_pass_manager(
-            1,
-            target=self.target,
-            initial_layout=list(layout),
-            routing_method="none",
-            seed_transpiler=0,
-        )
+            passes = generate_preset_pass_manager(0, target=target, seed_transpiler=0)
+        passes.pre_translation = PassManager(self._without_phases)
+        return passes
 
     @cached_property
     def _scheduling(self) -> PassManager:
