@@ -1,7 +1,7 @@
 """Groups measurements into the bases that they are read in. Each basis spends a tape's shots."""
 
 from collections import OrderedDict
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator, Sequence
 from copy import copy
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -22,6 +22,8 @@ from pqc_embed.lowering.tapes import single_tape
 from pqc_embed.lowering.tensors import to_numpy
 
 Term: TypeAlias = PauliWord | mp.MeasurementProcess
+# A term's place is the number of its basis and its number there. The identity needs none.
+Place: TypeAlias = tuple[int, int] | None
 # A QNode's function may build its sum anew in every call, so no object could own these.
 _SUMS: OrderedDict[Hashable, "PauliSum | None"] = OrderedDict()
 _SUMS_KEPT = 32
@@ -104,6 +106,49 @@ def single_word(measurement: mp.MeasurementProcess) -> tuple[PauliWord, float] |
         return None
     ((word, factor),) = sentence.items()
     return word, float(to_numpy(factor).real)
+
+
+def _summands(observable: Operator) -> Iterator[tuple[Array | float, Term]]:
+    if observable.pauli_rep is not None:
+        yield from ((to_numpy(c).real, word) for word, c in observable.pauli_rep.items())
+    elif isinstance(observable, qml.ops.Sum | qml.ops.SProd):
+        for factor, part in zip(*observable.terms(), strict=True):
+            yield from ((to_numpy(factor).real * c, term) for c, term in _summands(part))
+    else:
+        yield 1.0, qml.expval(observable)
+
+
+def is_variance_of_word(measurement: mp.MeasurementProcess) -> bool:
+    """Such a variance follows from the word's mean, with no list of eigenvalues."""
+    return isinstance(measurement, mp.VarianceMP) and single_word(measurement) is not None
+
+
+def shared_out(
+    measurements: Sequence[mp.MeasurementProcess],
+) -> tuple[list[Basis], list[list[tuple[Array | float, Place]]]]:
+    """Put each term in the first basis that takes it. A chip reads measurements in these bases.
+
+    Return the bases, and for each measurement the factors and the places of its terms.
+    """
+    bases: list[Basis] = []
+
+    def place(term: Term) -> Place:
+        if isinstance(term, PauliWord) and not term:
+            return None
+        for index, basis in enumerate(bases):
+            if basis.take(term):
+                return index, len(basis.terms) - 1
+        bases.append(Basis())
+        return place(term)
+
+    sums = [
+        [(c, place(term)) for c, term in _summands(each.obs)]
+        if (isinstance(each, mp.ExpectationMP) and each.obs is not None)
+        or is_variance_of_word(each)
+        else [(1.0, place(each))]
+        for each in measurements
+    ]
+    return bases, sums
 
 
 def has_several_terms(tape: QuantumScript) -> bool:

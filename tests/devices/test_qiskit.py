@@ -419,3 +419,27 @@ for ask in (
 """
     output = subprocess.run([sys.executable, "-Pc", script], capture_output=True, check=True).stdout
     assert output.count(b"pip install 'pqc_embed[ibm]'") == 3
+
+
+@pytest.mark.parametrize(
+    "observable",
+    [
+        qml.H(0),
+        qml.H(0) + qml.Z(1),
+        qml.X(0) @ qml.X(1) + qml.Z(0) + 2 * qml.I(0),
+        qml.Hermitian(np.ones((2, 2)), 0),
+        qml.SparseHamiltonian((qml.X(0) + qml.Z(0)).sparse_matrix(), 0),
+    ],
+    ids=["Hadamard", "sum with a Hadamard", "Pauli sum", "Hermitian", "sparse"],
+)
+def test_max_shots_counts_the_shots_that_are_sent(observable, mocker):
+    @qml.qnode(qml.device(NAME, seed=0), shots=10)
+    def energy(w):
+        qml.RY(w[0], 0)
+        qml.CNOT([0, 1])
+        return qml.expval(observable)
+
+    sent = mocker.spy(Simulator, "run")
+    result = pe.train(energy, [0.3], steps=1, max_shots=1000, progress=False)
+    pubs = [pub for call in sent.call_args_list for pub in call.args[1]]
+    assert result.shots.sum() == sum(len(values) * shots for _, values, shots in pubs)

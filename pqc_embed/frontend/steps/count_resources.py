@@ -6,10 +6,17 @@ from pennylane.tape import QuantumScript
 
 from pqc_embed._types import Batch
 from pqc_embed.circuits.hadamard_batch import n_circuits
+from pqc_embed.frontend.capabilities import QISKIT, TREE
 from pqc_embed.frontend.copies.votes import runs_per_shot
 from pqc_embed.frontend.plan import Plan
 from pqc_embed.frontend.resource_counter import count_circuits, has_limit
-from pqc_embed.lowering.bases import by_basis, has_several_terms, sampled_sum
+from pqc_embed.lowering.bases import (
+    by_basis,
+    has_several_terms,
+    sampled_sum,
+    shared_out,
+    single_word,
+)
 from pqc_embed.lowering.tapes import single_tape
 
 
@@ -22,20 +29,31 @@ def _with_basis(m: MeasurementProcess) -> MeasurementProcess:
     return qml.probs(op=qml.prod(*map(qml.Z, m.wires))) if bare else m
 
 
+def _n_bases(tape: QuantumScript, plan: Plan) -> int:
+    """Return how many circuits the device makes of a tape from `by_basis`."""
+    is_chip = plan.capabilities.name in (TREE, QISKIT) and not plan.capabilities.takes_dataset
+    if is_chip and any(m.obs is not None and not single_word(m) for m in tape.measurements):
+        from pqc_embed.vendors.qiskit.measurements import checked
+
+        # A chip reads a term such as a Hadamard as its Pauli words.
+        return len(shared_out(checked(tape, plan.wires))[0])
+    return 1
+
+
 @qml.transform
 def count(tape: QuantumScript, plan: Plan) -> Batch:
     tapes, postprocess = single_tape(tape)
     counted = tapes
     # A device spends the shots on each basis, and a limit must see them all.
-    if has_limit() and has_several_terms(tape):
-        if plan.whole_dataset and (together := sampled_sum(tape)):
-            # The tree device samples the bases of a sum together, so they need only be counted.
-            counted = tapes * len(together.bases)
-        else:
+    if has_limit() and tape.shots:
+        # The tree device samples the bases of a sum together, so they need only be counted.
+        together = sampled_sum(tape) if plan.whole_dataset else None
+        if not together and has_several_terms(tape):
             if any(m.obs is not None for m in tape.measurements):
                 tape = tape.copy(measurements=list(map(_with_basis, tape.measurements)))
             tapes, postprocess = by_basis(tape)
-            counted = tapes
+        counted = [each for each in tapes for _ in range(_n_bases(each, plan))]
+        counted *= len(together.bases) if together else 1
     circuits = len(counted) * n_circuits(tape)
     shots = circuits * (tape.shots.total_shots or 0) * runs_per_shot(tape, plan)
     count_circuits(counted, circuits, shots)

@@ -1,6 +1,6 @@
 """The bases that a tape's measurements need, and their results from the bits that are read."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from copy import copy
 from operator import is_
 
@@ -8,16 +8,14 @@ import numpy as np
 import pennylane as qml
 from pennylane import measurements as mp
 from pennylane.operation import Operator
-from pennylane.pauli import PauliWord
 from pennylane.tape import QuantumScript
 from pennylane.typing import Result
 from pennylane.wires import Wires
 
 from pqc_embed._types import Array
-from pqc_embed.lowering.bases import Basis, Term, single_word
+from pqc_embed.lowering.bases import is_variance_of_word, shared_out
 from pqc_embed.lowering.measured_wires import wire_order
 from pqc_embed.lowering.parameters import without_tensors
-from pqc_embed.lowering.tensors import to_numpy
 from pqc_embed.vendors.qiskit.gates import lowered, refuse
 
 _SAMPLED = (mp.ExpectationMP, mp.VarianceMP, mp.ProbabilityMP, mp.SampleMP, mp.CountsMP)
@@ -64,47 +62,14 @@ def checked(tape: QuantumScript, device_wires: Wires | None) -> list[mp.Measurem
     return found
 
 
-def _summands(observable: Operator) -> Iterator[tuple[Array | float, Term]]:
-    if observable.pauli_rep is not None:
-        yield from ((to_numpy(c).real, word) for word, c in observable.pauli_rep.items())
-    elif isinstance(observable, qml.ops.Sum | qml.ops.SProd):
-        for factor, part in zip(*observable.terms(), strict=True):
-            yield from ((to_numpy(factor).real * c, term) for c, term in _summands(part))
-    else:
-        yield 1.0, qml.expval(observable)
-
-
-def _is_variance_of_word(measurement: mp.MeasurementProcess) -> bool:
-    """Such a variance follows from the word's mean, with no list of eigenvalues."""
-    return isinstance(measurement, mp.VarianceMP) and single_word(measurement) is not None
-
-
 class Readout:
-    """Shares out the terms of a tape's measurements among few bases."""
+    """The bases in which a chip reads a tape's measurements, and the way back to its result."""
 
     def __init__(self, tape: QuantumScript) -> None:
         self.tape = tape
-        self.bases: list[Basis] = []
-        # Each measurement is a sum of terms. A term has a factor, and a place unless it is 1.
-        self._sums = [
-            [(c, self._place(term)) for c, term in _summands(each.obs)]
-            if (isinstance(each, mp.ExpectationMP) and each.obs is not None)
-            or _is_variance_of_word(each)
-            else [(1.0, self._place(each))]
-            for each in tape.measurements
-        ]
+        self.bases, self._sums = shared_out(tape.measurements)
         for basis in self.bases:
             basis.gates = lowered(basis.gates)
-
-    def _place(self, term: Term) -> tuple[int, int] | None:
-        """Return the number of the term's basis, and its number among that basis's terms."""
-        if isinstance(term, PauliWord) and not term:
-            return None
-        for index, basis in enumerate(self.bases):
-            if basis.take(term):
-                return index, len(basis.terms) - 1
-        self.bases.append(Basis())
-        return self._place(term)
 
     def combined(self, estimates: Sequence[Sequence[Array | list[Result]]]) -> Result:
         """Return the tape's result from each basis's terms, which have an entry for each row."""
@@ -114,7 +79,7 @@ class Readout:
             if isinstance(each, mp.ExpectationMP):
                 weighted = (c * np.asarray(x) for (c, _), x in zip(terms, parts, strict=True))
                 found: Result = sum(weighted, np.zeros(rows or 1))
-            elif _is_variance_of_word(each):
+            elif is_variance_of_word(each):
                 found = terms[0][0] ** 2 * (np.ones(rows or 1) - np.square(parts[0]))
             else:
                 (found,) = parts
