@@ -1,22 +1,19 @@
 """PennyLane tells a transform nothing of the call that it serves, so we look in the call stack.
 
-Our own QNodes put a `Call` on the tape that they construct. The stack is for the code that never
-sees that tape: a device's setup, and the Hadamard test on anyone's QNode.
+Our own QNodes put a `Call` on the tape that they construct. The stack is only for the Hadamard test
+on anyone's QNode, which has no other way to find a free wire of the device, and for one warning.
 """
 
 import inspect
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import pennylane as qml
 from pennylane.devices import Device
-from pennylane.tape import QuantumScript
 
 
 class Execution(NamedTuple):
     """The arguments of a running `qml.execute`."""
 
-    tapes: Sequence[QuantumScript]
     device: Device
     max_diff: int
     has_final_transform: bool
@@ -31,7 +28,7 @@ def running_execution() -> Execution | None:
         return None
     found = frame.f_locals
     is_final = found["transform_program"].has_final_transform
-    return Execution(found["tapes"], found["device"], found["max_diff"], is_final)
+    return Execution(found["device"], found["max_diff"], is_final)
 
 
 def is_being_drawn() -> bool:

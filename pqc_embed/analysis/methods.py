@@ -11,8 +11,8 @@ from pennylane.transforms.core import Transform
 
 from pqc_embed import _checks
 from pqc_embed._types import Seed
-from pqc_embed.frontend.builders import needs_ancilla
 from pqc_embed.gradients.hadamard import hadamard_test
+from pqc_embed.gradients.methods import needs_ancilla
 
 MethodLike: TypeAlias = str | Transform | tuple[str | Transform, Mapping[str, Any]]
 MethodsLike: TypeAlias = MethodLike | Sequence[MethodLike] | Mapping[str, MethodLike] | None

@@ -30,13 +30,14 @@ from pqc_embed.analysis.per_row import PerRowCost, model_request
 from pqc_embed.analysis.replay import replayed
 from pqc_embed.analysis.weight_shifts import WeightShifts
 from pqc_embed.circuits.cost_and_model_circuits import ModelCircuit
-from pqc_embed.frontend.builders import build, gradient_method
+from pqc_embed.frontend.builders import build
 from pqc_embed.frontend.capabilities import TREE, capabilities_of, is_ideal_simulator, lookup
 from pqc_embed.frontend.plan import Plan
 from pqc_embed.frontend.qnode import LockedQNode, users_transforms
 from pqc_embed.frontend.request import Request
 from pqc_embed.frontend.tree.device import TreeDevice
 from pqc_embed.frontend.wrapper_device import WrapperDevice, plan_of
+from pqc_embed.gradients.methods import gradient_method
 from pqc_embed.lowering.plain_gates import plain_gates
 from pqc_embed.training.optimizers import trainable
 

@@ -6,9 +6,8 @@
 import copy
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import lru_cache
 from math import log
-from typing import TYPE_CHECKING, ClassVar, Self, cast
+from typing import TYPE_CHECKING, ClassVar, Literal, Self, TypeAlias, cast
 
 import numpy as np
 import pennylane as qml
@@ -23,10 +22,11 @@ from pqc_embed.circuits.blocks import BLOCKS, hierarchical_gates, partial_swap_a
 from pqc_embed.circuits.layouts import LayoutLike, PlainLayout, plain_layout
 from pqc_embed.circuits.placement import Placement
 from pqc_embed.circuits.tree_plot import plot_layout
-from pqc_embed.lowering.own_operations import Gate, Template
+from pqc_embed.lowering.own_operations import GateList, Template
 from pqc_embed.lowering.tapes import apply_all
 from pqc_embed.lowering.tensors import concrete
-from pqc_embed.tracing.recording import Group, Recording, UserCircuit
+from pqc_embed.tracing.listing import ListedRecording
+from pqc_embed.tracing.recording import Group, UserCircuit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -35,6 +35,13 @@ if TYPE_CHECKING:
 _START_SCATTER = 0.1
 # A tree of the user's or a chip's may be deep, and its leaves' weights would then drift apart.
 _START_SCATTER_OF_ANY_TREE = 0.02
+
+# A quantum function queues its circuit in one of these forms:
+# - "shown" and "gates" have every gate, for a drawing and for a user's transform.
+# - "whole" has the ansatz as one operation, if it is made of Pauli rotations and fixed gates.
+# - "rotations" may first rewrite other gates and measurements so, which only noise could tell.
+# - "one copy" has a placeholder for the whole circuit.
+Form: TypeAlias = Literal["shown", "gates", "whole", "rotations", "one copy"]
 
 
 class Ansatz:
@@ -67,7 +74,7 @@ class Ansatz:
             raise ValueError(
                 f"`wires` must hold {self.n_qubits} wires, got {len(wires)}. Pass one per qubit."
             )
-        self.apply_copies(check_weights(self, weights), wires)
+        apply_all(self.copies(check_weights(self, weights), wires, "gates"))
         self.placement(wires)
 
     def placement(self, wires: Wires) -> Placement | None:
@@ -96,8 +103,8 @@ class Ansatz:
         """
         raise NotImplementedError
 
-    def apply_copies(self, weights: Weights, wires: Wires) -> None:
-        """Apply one copy of the circuit to each consecutive block of `n_qubits` wires."""
+    def copies(self, weights: Weights, wires: Wires, form: Form) -> list[Operator]:
+        """Return one copy of the circuit for each consecutive block of `n_qubits` wires."""
         raise NotImplementedError
 
 
@@ -186,7 +193,7 @@ class Hierarchical(Ansatz, Summarised):
         return cast(PlainLayout, self.layout)  # `__post_init__` has made it so.
 
     @property
-    def gates(self) -> tuple[Gate, ...]:
+    def gates(self) -> GateList:
         return hierarchical_gates(self.n_qubits, self._layout, self.block)
 
     @property
@@ -231,8 +238,10 @@ class Hierarchical(Ansatz, Summarised):
         """Draw the tree, on the map of its chip if it has one, and return the axes."""
         return plot_layout(self.n_qubits, self._layout, ax)
 
-    def apply_copies(self, weights: Weights, wires: Wires) -> None:
-        HierarchicalCircuit(weights, wires, self if self.classes == 1 else SideBySide(self))
+    @qml.QueuingManager.stop_recording()
+    def copies(self, weights: Weights, wires: Wires, form: Form) -> list[Operator]:
+        listed = self if self.classes == 1 else SideBySide(self)
+        return [HierarchicalCircuit(weights, wires, listed)]
 
 
 @dataclass(frozen=True)
@@ -245,27 +254,13 @@ class SideBySide:
     n_weights = property(lambda self: self.one.n_weights)
 
     @property
-    def gates(self) -> tuple[Gate, ...]:
-        return _side_by_side(self.one)
-
-
-@lru_cache(maxsize=8)
-def _side_by_side(ansatz: Hierarchical) -> tuple[Gate, ...]:
-    n, weights_per_class = ansatz.n_qubits, ansatz.n_weights // ansatz.classes
-    return tuple(
-        Gate(
-            kind,
-            tuple(k * n + q for q in qubits),
-            None if weight is None else k * weights_per_class + weight,
-        )
-        for k in range(ansatz.classes)
-        for kind, qubits, weight, _ in ansatz.gates
-    )
+    def gates(self) -> GateList:
+        return self.one.gates.side_by_side(self.one.classes)
 
 
 # A layout is an ansatz that lists its gates, and in which every weight is the angle of a Pauli
 # rotation.
-Layout = Hierarchical | Recording | SideBySide
+Layout = Hierarchical | ListedRecording | SideBySide
 
 
 class HierarchicalCircuit(Template):
@@ -337,28 +332,22 @@ class CustomAnsatz(Ansatz):
         object.__setattr__(with_recorder, "_recorder", UserCircuit("circuit", self.circuit))
         return with_recorder
 
-    def apply_copies(self, weights: Weights, wires: Wires) -> None:
+    @qml.QueuingManager.stop_recording()
+    def copies(self, weights: Weights, wires: Wires, form: Form) -> list[Operator]:
         if self.reupload:
             raise ValueError(
                 "An ansatz with reupload=True needs a row. Use it in cost_qnode or model_qnode, or "
                 "call its `circuit` yourself."
             )
-        first_copy, shapes = wires[: self.n_qubits], (("weights", (self.n_weights,)),)
-        circuit = self._recorder or UserCircuit("circuit", self.circuit)
-        with qml.QueuingManager.stop_recording():
-            recording = self._recorder and circuit.recording(
-                shapes, first_copy, allow_uncached=False
-            )
-            if recording and recording.gates:
-                gates = [HierarchicalCircuit(weights, wires, recording)]
-            else:
-                registers = (
-                    wires[k : k + self.n_qubits] for k in range(0, len(wires), self.n_qubits)
-                )
-                gates = [
-                    gate for register in registers for gate in circuit.call([weights], register)
-                ]
-        apply_all(gates)
+        n, shapes = self.n_qubits, (("weights", (self.n_weights,)),)
+        if self._recorder and form in ("whole", "rotations"):
+            recording = self._recorder.recording(shapes, wires[:n], allow_uncached=False)
+            kept = wires[self.output_wire] if form == "rotations" else None
+            if recording and (listed := recording.listed(kept)):
+                return [HierarchicalCircuit(listed.angles(weights), wires, listed)]
+        circuit = UserCircuit("circuit", self.circuit)
+        registers = (wires[k : k + n] for k in range(0, len(wires), n))
+        return [gate for register in registers for gate in circuit.call([weights], register)]
 
     def groups(self, weights: Weights, rows: Tensor, wires: Wires) -> list[Group]:
         circuit = self._recorder or UserCircuit("circuit", self.circuit)

@@ -8,7 +8,7 @@ import pennylane as qml
 
 from pqc_embed._types import Array
 from pqc_embed.circuits.layouts import PlainLayout, layers
-from pqc_embed.lowering.own_operations import Gate
+from pqc_embed.lowering.own_operations import Gate, GateList
 
 # A block is an Euler rotation on each qubit, then these gates. With XX, YY and ZZ, the rotations
 # that open the next block complete the Cartan form of an arbitrary two-qubit unitary.
@@ -16,7 +16,7 @@ BLOCKS = {"euler": (qml.CNOT,), "general": (qml.IsingXX, qml.IsingYY, qml.IsingZ
 
 
 @lru_cache(maxsize=32)
-def hierarchical_gates(n_qubits: int, layout: PlainLayout, block: str) -> tuple[Gate, ...]:
+def hierarchical_gates(n_qubits: int, layout: PlainLayout, block: str) -> GateList:
     """Return the gates in order. The last one is a rotation of the output qubit."""
     weight = count()
 
@@ -32,7 +32,7 @@ def hierarchical_gates(n_qubits: int, layout: PlainLayout, block: str) -> tuple[
             for kind in BLOCKS[block]:
                 index = next(weight) if kind.num_params else None
                 gates.append(Gate(kind, (source, output), index, not disentangler))
-    return (*gates, *euler(output))
+    return GateList([*gates, *euler(output)])
 
 
 def partial_swap_angles(n_qubits: int, layout: PlainLayout) -> Array:

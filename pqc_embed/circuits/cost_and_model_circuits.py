@@ -6,9 +6,6 @@ prediction for the rows that it is called with.
 
 import inspect
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
 from functools import partial
 from itertools import islice
 
@@ -26,6 +23,7 @@ from pqc_embed._types import Array, FeatureMap, Tensor, Weights, Wire
 from pqc_embed.circuits.ansatz import (
     Ansatz,
     CustomAnsatz,
+    Form,
     Hierarchical,
     check_ansatz,
     check_weights,
@@ -42,7 +40,7 @@ from pqc_embed.circuits.dataset import (
 from pqc_embed.circuits.dataset_encodings import ENCODINGS
 from pqc_embed.circuits.one_copy import FromOneCopy, OneCopy, models_by_class
 from pqc_embed.circuits.reuploading import PerRow, multiplexed, one_after_another
-from pqc_embed.circuits.row_preparation import MixedDataset, ProductState, product_rows
+from pqc_embed.circuits.row_preparation import MixedDataset, ProductState, product_rows, shown
 from pqc_embed.circuits.votes import Vote, with_all_copies
 from pqc_embed.lowering.plain_gates import plain_gates
 from pqc_embed.lowering.tapes import apply_all
@@ -105,11 +103,6 @@ def check_multiplexed(ansatz: Ansatz, data: Dataset) -> None:
         )
 
 
-def voters(ansatz: Ansatz, copies: int = 1) -> int:
-    """Return how many of a circuit's wires hold the voting copies other than the first."""
-    return copies * ansatz.classes * ansatz.n_qubits * (ansatz.votes - 1)
-
-
 def _check_copies(ansatz: Ansatz, mapped: bool) -> None:
     if mapped and (ansatz.votes > 1 or ansatz.classes > 1):
         raise ValueError(
@@ -119,34 +112,6 @@ def _check_copies(ansatz: Ansatz, mapped: bool) -> None:
 
 
 _MOST_GATES_DRAWN = 5000
-_WHOLE_TEMPLATES: ContextVar[bool] = ContextVar("whole templates", default=False)
-_ONE_COPY: ContextVar[bool] = ContextVar("one copy", default=False)
-
-
-@contextmanager
-def whole_templates(whole: bool = True, one_copy: bool = False) -> Iterator[None]:
-    """Within this context, queue the ansatz as one operation, which is what a device gets.
-
-    Outside it, or with `whole=False`, the individual gates are queued, as a drawing needs. With
-    `one_copy`, a single placeholder stands for the whole circuit.
-    """
-    tokens = _WHOLE_TEMPLATES.set(whole), _ONE_COPY.set(one_copy)
-    try:
-        yield
-    finally:
-        _WHOLE_TEMPLATES.reset(tokens[0])
-        _ONE_COPY.reset(tokens[1])
-
-
-def has_copies(ansatz: Ansatz, copies: int = 1) -> bool:
-    """Whether a circuit with this many `copies` of the ansatz holds the model more than once."""
-    return copies * ansatz.votes * ansatz.classes > 1
-
-
-def is_polynomial(ansatz: Ansatz, cost: str, encoding: str) -> bool:
-    """Whether a cost holds several copies of the model, and follows from the output of one."""
-    kind = COSTS[cost]
-    return has_copies(ansatz, kind.copies) and kind.polynomial is not None and encoding == "mixed"
 
 
 def _sample_of(copy: OneCopy) -> QuantumScript:
@@ -170,21 +135,22 @@ def _is_too_large_to_draw(ansatz: Ansatz, wires: Wires) -> bool:
     return True
 
 
-def _apply_model(
-    preparation: Operator, ansatz: Ansatz, weights: Weights, wires: Wires, after: list[Operator]
-) -> None:
-    """Queue the preparation, then the ansatz, then the votes and other gates in `after`."""
-    if _WHOLE_TEMPLATES.get() or _is_too_large_to_draw(ansatz, wires):
-        apply_all([preparation])
-        ansatz.apply_copies(weights, wires)
-        apply_all(after)
-        return
+def _with_model(
+    preparation: Operator,
+    ansatz: Ansatz,
+    weights: Weights,
+    wires: Wires,
+    after: list[Operator],
+    form: Form,
+) -> list[Operator]:
+    """Return the preparation, then the ansatz, then the votes and other gates in `after`."""
+    gates = ansatz.copies(weights, wires, form)
+    if form == "shown":
+        preparation = shown(preparation)
+    if form in ("whole", "rotations") or (form == "shown" and _is_too_large_to_draw(ansatz, wires)):
+        return [preparation, *gates, *after]
     with qml.QueuingManager.stop_recording():
-        tape = qml.tape.make_qscript(ansatz.apply_copies)(weights, wires)
-        gates = with_all_copies(
-            [preparation, *plain_gates(tape.operations, spare_traced=True), *after]
-        )
-    apply_all(gates)
+        return with_all_copies([preparation, *plain_gates(gates, spare_traced=True), *after])
 
 
 def _votes(ansatz: Ansatz, outputs: Wires, available: Wires) -> list[Operator]:
@@ -199,6 +165,7 @@ class CostCircuit:
     """
 
     __name__ = "cost"
+    __signature__ = inspect.signature(lambda weights: None)
 
     @locked
     def __init__(self, ansatz: Ansatz, data: Dataset, cost: str, encoding: str, wires: Wires):
@@ -236,13 +203,12 @@ class CostCircuit:
         self.is_mixed_rows = encoding == "mixed" and not mapped
         # A gate that joins one of these wires to another belongs to the cost, and to no copy.
         self.cost_wires = frozenset([*labels, *coins, *(readouts if kind.fresh_qubit else ())])
-        self.has_copies = has_copies(ansatz, kind.copies)
-        self.is_polynomial = is_polynomial(ansatz, cost, encoding)
+        self.has_copies = self.degree * classes > 1
 
-    def __call__(self, weights: Weights) -> ExpectationMP:
+    def __call__(self, weights: Weights, *, form: Form = "shown") -> ExpectationMP:
         weights = check_weights(self.ansatz, weights)
         preparation = self.preparation
-        if _ONE_COPY.get():
+        if form == "one copy":
             FromOneCopy(partial(self.one_copy, weights), self.model_wires)
         elif self.per_row:
             groups = partial(self._groups, weights)
@@ -255,9 +221,11 @@ class CostCircuit:
                         self._reuploading_groups(weights, np.arange(len(self.rows))), self.index
                     )
                 ]
+            preparation = shown(preparation) if form == "shown" else preparation
             apply_all([preparation, *gates, *self.cost_gates])
         else:
-            _apply_model(preparation, self.ansatz, weights, self.data_wires, self.cost_gates)
+            wires, after = self.data_wires, self.cost_gates
+            apply_all(_with_model(preparation, self.ansatz, weights, wires, after, form))
         return qml.expval(self.observable)
 
     def _reuploading_groups(self, weights: Weights, chosen: Array) -> list[Group]:
@@ -298,11 +266,11 @@ class CostCircuit:
             data.probabilities,
         )
 
-    def sample(self, one_copy: bool = False) -> QuantumScript:
+    def sample(self, form: Form) -> QuantumScript:
         """Return an example tape with the structure that a device receives."""
-        if one_copy:
+        if form == "one copy":
             return _sample_of(self.one_copy(np.array(self.ansatz.initial_weights(0))))
-        tape = qml.tape.make_qscript(self)(np.array(self.ansatz.initial_weights(0)))
+        tape = qml.tape.make_qscript(self)(np.array(self.ansatz.initial_weights(0)), form=form)
         first, *gates = tape.operations
         if isinstance(first, MixedDataset | PerRow):
             return tape.copy(operations=[*first.groups(np.arange(1))[0].gates, *gates])
@@ -341,7 +309,12 @@ class ModelCircuit:
         ]
 
     def __call__(
-        self, weights: Weights, angles: Tensor | None = None, *, inputs: Tensor | None = None
+        self,
+        weights: Weights,
+        angles: Tensor | None = None,
+        *,
+        inputs: Tensor | None = None,
+        form: Form = "shown",
     ) -> ExpectationMP | tuple[ExpectationMP, ...]:
         weights, rows = check_weights(self.ansatz, weights), self._checked_rows(angles, inputs)
         # A single row is not broadcast, because OpenQASM has no batches. The QNode restores the
@@ -355,12 +328,12 @@ class ModelCircuit:
             else:
                 columns = (*range(self.ansatz.n_qubits),) * self.ansatz.classes
                 preparation = ProductState(2 * (rows if shape else rows[0]), self.wires, columns)
-        if _ONE_COPY.get():
+        if form == "one copy":
             FromOneCopy(partial(self.one_copy, weights, rows, shape), self.model_wires)
         elif self.ansatz.reupload:
             apply_all([preparation])
         else:
-            _apply_model(preparation, self.ansatz, weights, self.wires, self.votes)
+            apply_all(_with_model(preparation, self.ansatz, weights, self.wires, self.votes, form))
         measurements = tuple(map(qml.expval, self.observables))
         return measurements if self.ansatz.classes > 1 else measurements[0]
 
@@ -400,16 +373,16 @@ class ModelCircuit:
         )
         return OneCopy(groups, shape, models, wires[ansatz.output_wire], ansatz.levels)
 
-    def sample(self, one_copy: bool = False) -> QuantumScript:
+    def sample(self, form: Form) -> QuantumScript:
         """Return an example tape with the structure that a device receives.
 
         The example uses a row of ones. With a feature map, real rows may need a wider circuit.
         """
         n, weights = self.ansatz.n_qubits, np.array(self.ansatz.initial_weights(0))
-        if one_copy:
+        if form == "one copy":
             return _sample_of(self.one_copy(weights, np.ones((1, n)), ()))
-        with whole_templates(self.one_voter):
-            tape = qml.tape.make_qscript(self)(weights, np.ones(n))
+        form = "whole" if self.one_voter else "gates"
+        tape = qml.tape.make_qscript(self)(weights, np.ones(n), form=form)
         if not self.per_row:
             return QuantumScript(tape.operations, tape.measurements[:1])
         try:

@@ -5,7 +5,6 @@ after the rotation. The tests of one ansatz differ only in these inserted gates 
 """
 
 from collections.abc import Hashable, Iterable, Mapping
-from functools import lru_cache
 
 import numpy as np
 import pennylane as qml
@@ -45,25 +44,6 @@ def controlled_generator(word: Mapping[Wire, str], ancilla: Wire) -> list[Operat
     return [opening(ancilla), *controlled(word, ancilla)]
 
 
-@lru_cache(maxsize=32)
-def rotations(ansatz: Layout, outputs: frozenset[int]) -> tuple[Array, Array, Array]:
-    """Return three arrays, each with one entry per rotation of the ansatz, in circuit order.
-
-    They hold the index of the rotation's weight, the index of its Pauli word in `WORDS`, and
-    whether the rotation is in the light cone of the qubits `outputs`.
-    """
-    live, entries = set(outputs), []
-    for gate in reversed(ansatz.gates):
-        if in_light_cone := not live.isdisjoint(gate.qubits):
-            live.update(gate.qubits)
-        if gate.weight is not None:
-            entries.append(
-                (gate.weight, WORDS.index(PAULI_ROTATIONS[gate.kind.__name__]), in_light_cone)
-            )
-    weights, words, reaches_output = np.array(entries[::-1], int).reshape(-1, 3).T
-    return weights, words, reaches_output > 0
-
-
 class HadamardBatch(Keyed):
     """Stands for the Hadamard-test circuits of the rotations in side-by-side copies of `ansatz`.
 
@@ -81,7 +61,7 @@ class HadamardBatch(Keyed):
         self.copies = (len(wires) - 1) // ansatz.n_qubits
         # These tables cover every rotation of every copy. A rotation has a circuit only if it can
         # affect `outputs`, which `has_circuit` records.
-        tables = (np.tile(table, self.copies) for table in rotations(ansatz, outputs))
+        tables = (np.tile(table, self.copies) for table in ansatz.gates.rotations(outputs))
         self.weight_of, self.word_of, self.has_circuit = tables
         super().__init__(wires=wires)
 

@@ -72,7 +72,6 @@ def check_noise(noise: Noise) -> None:
     _checks.instance("noise", noise, Noise, remedy)
 
 
-@lru_cache(maxsize=8)
 def _kraus(lam: float, n_wires: int) -> list[Array]:
     """Return the Kraus operators of the depolarizing channel on k = `n_wires` qubits.
 

@@ -55,5 +55,4 @@ def models_by_class(ansatz: Ansatz, weights: Weights, wires: Wires) -> list[list
         return [[]]
     single, size = ansatz.one_class(), ansatz.n_weights // ansatz.classes
     parts = [weights[k : k + size] for k in range(0, ansatz.n_weights, size)]
-    record = qml.tape.make_qscript(single.apply_copies)
-    return [record(part, wires).operations for part in (parts if parts[1:] else [weights])]
+    return [single.copies(part, wires, "whole") for part in (parts if parts[1:] else [weights])]

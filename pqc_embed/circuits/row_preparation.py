@@ -1,12 +1,14 @@
 """Defines the operations that prepare one row, a batch of rows, or the mixture of all rows."""
 
 from collections.abc import Hashable
+from copy import copy
 from typing import NoReturn
 
 import numpy as np
 import pennylane as qml
 from pennylane import exceptions
 from pennylane.operation import Operator
+from pennylane.tape import QuantumScript
 from pennylane.wires import Wires, WiresLike
 
 from pqc_embed import _checks
@@ -36,6 +38,17 @@ def split_preparation(ops: list[Operator]) -> tuple[list[Operator], list[Operato
     end = [*map(type, ops), Prepared].index(Prepared) % len(ops)
     preparation = [*ops[:end], *(op for op in ops[end:] if isinstance(op, Preparation))]
     return preparation, [op for op in ops[end:] if not isinstance(op, Preparation)]
+
+
+def shown(preparation: Operator) -> Operator:
+    """Return a copy that marks its circuit as one to be looked at, for which rows need gates."""
+    marked = copy(preparation)
+    marked.is_shown = True
+    return marked
+
+
+def is_shown(tape: QuantumScript) -> bool:
+    return any(hasattr(op, "is_shown") for op in tape.operations[:1])
 
 
 class ProductState(Preparation, Template):

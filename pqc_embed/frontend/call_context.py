@@ -13,6 +13,7 @@ class Call(NamedTuple):
     diff_method: GradientMethod
     max_diff: int
     has_final_transform: bool  # It has one if a gradient transform was applied to the QNode.
+    has_users_transforms: bool
 
     def is_differentiated_by_device(self, tape: QuantumScript) -> bool:
         """Whether no gradient transform will see the tape."""

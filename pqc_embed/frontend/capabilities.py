@@ -34,6 +34,7 @@ class Capabilities:
         channels: Whether it runs them. None until the device has been asked.
         reset: How it resets a qubit: by a "channel", which is exact, or in single "shots".
         exact: Whether it gives exact results when it is given no shots.
+        exact_state: Whether it comes with PennyLane, and can give the exact state of any few wires.
         takes_dataset: Whether it averages a `MixedDataset` itself, and takes any batch of rows.
         any_wires: Whether it can be made without its wires.
         seeding: The way in which it takes a seed, or None if we cannot seed it.
@@ -54,6 +55,7 @@ class Capabilities:
     channels: bool | None = None
     reset: Literal["channel", "shots"] | None = None
     exact: bool = True
+    exact_state: bool = False
     takes_dataset: bool = False
     any_wires: bool = False
     seeding: Seeding = None
@@ -110,6 +112,7 @@ KNOWN = {
         ),
         Capabilities(
             "default.qubit",
+            exact_state=True,
             state_base=2,
             seconds_per_entry=6e-9,
             channels=False,
@@ -120,6 +123,7 @@ KNOWN = {
         ),
         Capabilities(
             "default.mixed",
+            exact_state=True,
             state_base=4,
             seconds_per_entry=2e-8,
             channels=True,
@@ -130,6 +134,7 @@ KNOWN = {
         ),
         Capabilities(
             "lightning.qubit",
+            exact_state=True,
             state_base=2,
             seconds_per_entry=1e-9,
             channels=False,
@@ -165,7 +170,7 @@ _TREE_ON_BACKEND = Capabilities(
     TREE, channels=False, reset="channel", any_wires=True, seeding="generator"
 )
 # These come with the package and are exact, so a stored model can be checked on them anywhere.
-EXACT_SIMULATORS = (TREE, "default.qubit", "default.mixed", "lightning.qubit")
+EXACT_SIMULATORS = (TREE, *(name for name, each in KNOWN.items() if each.exact_state))
 _IDEAL_SIMULATORS = ("default.qubit", "default.mixed", "lightning.qubit", "reference.qubit")
 
 

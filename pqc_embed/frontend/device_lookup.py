@@ -1,9 +1,7 @@
-"""Finds a device, and checks that the work fits on it."""
+"""Finds a device, and checks that a width fits on it."""
 
 import warnings
-from collections.abc import Callable
 from dataclasses import replace
-from functools import cache
 
 import numpy as np
 import pennylane as qml
@@ -14,7 +12,7 @@ from pennylane.wires import Wires
 from pqc_embed import _checks
 from pqc_embed._compat.device_seeds import stream_of
 from pqc_embed._compat.queue_lock import locked
-from pqc_embed._types import DeviceLike, Reuse
+from pqc_embed._types import DeviceLike
 from pqc_embed.chips.chip import Chip
 from pqc_embed.frontend.capabilities import (
     KNOWN,
@@ -65,7 +63,7 @@ def _make(
     return device
 
 
-def _too_wide(capabilities: Capabilities, wires: Wires | None, n_wires: int) -> Exception | None:
+def too_wide(capabilities: Capabilities, wires: Wires | None, n_wires: int) -> Exception | None:
     limit = min(len(wires) if wires else n_wires, capabilities.max_qubits or n_wires)
     if limit < n_wires:
         return ValueError(
@@ -79,39 +77,7 @@ def _too_wide(capabilities: Capabilities, wires: Wires | None, n_wires: int) -> 
     return None
 
 
-def _reused_width(
-    capabilities: Capabilities,
-    wires: Wires | None,
-    n_wires: int,
-    shots: int | None,
-    reuse: Reuse,
-    narrow: Callable[[], int],
-    advice: Callable[[], str],
-) -> int:
-    """Return how many qubits the circuit takes with reuse, or 0 to run it as it is."""
-    error = None if reuse is True else _too_wide(capabilities, wires, n_wires)
-    if reuse is not True and error is None:
-        return 0
-    can_reuse = reuse is not False and (reuse is True or narrow() < n_wires)
-    is_too_wide = can_reuse and _too_wide(capabilities, wires, narrow())
-    if isinstance(error or is_too_wide, MemoryError) and (
-        is_too_wide or not (can_reuse and capabilities.resets(shots))
-    ):
-        first = str(error or is_too_wide).removesuffix("Use fewer qubits.")
-        raise MemoryError(first + advice())
-    if error and not can_reuse:
-        raise error
-    if not capabilities.resets(shots):
-        start = f"{error} With" if error else "With"
-        raise ValueError(
-            f"{start} `reuse`, it takes {narrow()} qubits, but {capabilities.no_reset}"
-        )
-    if is_too_wide:
-        raise ValueError(f"With `reuse`, {n_wires} qubits come down to {narrow()}. {is_too_wide}")
-    return narrow()
-
-
-def _check_unknown(capabilities: Capabilities, n_wires: int, is_name: bool) -> None:
+def check_unknown(capabilities: Capabilities, n_wires: int, is_name: bool) -> None:
     """A device that we have not met, and that gives exact results, most likely holds a state.
 
     Some such simulators crash on a state that is too wide, and others return zero.
@@ -134,72 +100,34 @@ def as_device(device: DeviceLike, rng: np.random.Generator) -> DeviceLike:
     return qml.device(QISKIT, backend=device, seed=rng) if is_backend(device) else device
 
 
-def is_on_chip(device: DeviceLike) -> bool:
-    """Whether a device from `as_device` runs on a chip, or simulates one."""
-    return getattr(device, "chip_qubits", None) is not None
-
-
-@locked
-def connect(
-    device: DeviceLike,
-    n_wires: int,
-    shots: int | None,
-    rng: np.random.Generator,
-    reuse: Reuse = False,
-    narrow: Callable[[], int] = int,
-    contracts: Callable[[Device], bool] = lambda _: False,
-    advice: Callable[[], str] = lambda: "Use fewer qubits.",
-) -> tuple[WrapperDevice, Wires]:
-    """Return the wrapper device, with no noise yet, and the wires to build the circuit on.
-
-    `narrow()` is the number of qubits that the circuit would take with reuse.
-    `contracts(device)` says whether a simulated chip can run it although it is too wide for Aer.
-    `advice()` says where it can run, if the device's memory cannot hold it.
-    """
-    if not isinstance(reuse, bool) and reuse != "auto":
-        raise ValueError(
-            f"`reuse` must be 'auto', True or False, got {reuse!r}. Pass one of those."
-        )
-    narrow = cache(narrow)
-    # Check the width first, since some devices allocate their state as soon as they are made.
+def open_device(
+    device: DeviceLike, n_wires: int, shots: int | None, rng: np.random.Generator
+) -> WrapperDevice:
+    """Return the device in a wrapper that only counts and seeds. A name gets `n_wires` wires."""
     if isinstance(device, str):
-        if not shots and reuse is not True:
-            _check_unknown(lookup(device), n_wires, is_name=True)
-        width = _reused_width(lookup(device), None, n_wires, shots, reuse, narrow, advice)
-        target = _make(lookup(device), width or n_wires, shots, rng)
+        target = _make(lookup(device), n_wires, shots, rng)
     elif not isinstance(device, Device) and isinstance(device, qml.devices.LegacyDevice):
         # A facade also counts as an instance of LegacyDevice, and must not be wrapped twice.
         target = qml.devices.LegacyDeviceFacade(device)
     else:
         target = as_device(device, rng)
-    _checks.instance(
-        "device", target, Device, "Pass a name, a qml.device(...) or a Qiskit backend."
-    )
+    remedy = "Pass a name, a qml.device(...) or a Qiskit backend."
+    _checks.instance("device", target, Device, remedy)
     capabilities = capabilities_of(target)
-    if not (shots or target.shots or reuse is True):
-        _check_unknown(capabilities, n_wires, is_name=False)
-    dense, most = capabilities.dense_qubits, capabilities.max_qubits
-    if (
-        dense
-        and most
-        and dense < n_wires
-        and (reuse is True or n_wires > most or not contracts(target))
-    ):
-        capabilities = replace(capabilities, max_qubits=dense)
-    plan = Plan(capabilities, rng, wires=target.wires, asked_reuse=reuse)
-    if width := _reused_width(capabilities, target.wires, n_wires, shots, reuse, narrow, advice):
-        plan = replace(plan, reuse=width)
-        has_wires = target.wires is None or n_wires <= len(target.wires)
-        if reuse == "auto" and has_wires and n_wires <= (capabilities.chip_qubits or 0):
-            warnings.warn(
-                f"This computer's memory, and not the chip, forces qubit reuse: it can simulate "
-                f"{capabilities.max_qubits} of the chip's {capabilities.chip_qubits} qubits, so "
-                f"the circuit's {n_wires} run on {width}, with resets. The real chip would run it "
-                "without, and with other noise. pe.to_qiskit(qnode, backend=chip) gives that "
-                "circuit, and reuse=True accepts this one. A tree with layout=chip needs no reuse.",
-                stacklevel=2,
-            )
     own = rng if capabilities.seeding == "qiskit" else None
     stream = own if isinstance(device, str) else stream_of(target, capabilities.seeding)
-    wires = range(n_wires) if target.wires is None or width else target.wires[:n_wires]
-    return WrapperDevice(target, plan, stream), Wires(wires)
+    return WrapperDevice(target, Plan(capabilities, rng, wires=target.wires), stream)
+
+
+@locked
+def connect(
+    device: DeviceLike, n_wires: int, shots: int | None, rng: np.random.Generator
+) -> tuple[WrapperDevice, Wires]:
+    """Return the wrapper device and the wires for a dense circuit that cannot reuse qubits."""
+    opened = open_device(device, n_wires, shots, rng)
+    capabilities = opened.plan.capabilities
+    if capabilities.dense_qubits:
+        capabilities = replace(capabilities, max_qubits=capabilities.dense_qubits)
+    if error := too_wide(capabilities, opened.wires, n_wires):
+        raise error
+    return opened, (opened.wires or Wires(range(n_wires)))[:n_wires]

@@ -10,10 +10,12 @@ from pennylane.tape import QuantumScript
 from pqc_embed._compat.queue_lock import locked
 from pqc_embed._types import Weights
 from pqc_embed.circuits.ansatz import check_weights
-from pqc_embed.circuits.cost_and_model_circuits import CostCircuit, ModelCircuit, whole_templates
+from pqc_embed.circuits.cost_and_model_circuits import CostCircuit, ModelCircuit
 from pqc_embed.circuits.row_preparation import MixedDataset
 from pqc_embed.circuits.votes import Vote
-from pqc_embed.frontend.qnode import is_own
+from pqc_embed.frontend.builders import BuiltQNode
+from pqc_embed.frontend.copies.choice import follows_from_one
+from pqc_embed.frontend.qnode import users_transforms
 from pqc_embed.frontend.wrapper_device import plan_of
 
 if TYPE_CHECKING:
@@ -23,8 +25,8 @@ if TYPE_CHECKING:
 
 
 def _is_polynomial(qnode: qml.QNode) -> bool:
-    is_cost = isinstance(qnode.func, CostCircuit) and qnode.func.is_polynomial
-    return is_cost and all(map(is_own, qnode.compile_pipeline))
+    is_cost = isinstance(qnode, BuiltQNode) and qnode.request.data is not None
+    return is_cost and follows_from_one(qnode.request) and not users_transforms(qnode)
 
 
 def _as_sent_to_chip(qnode: qml.QNode, tape: QuantumScript, weights: Weights) -> QuantumScript:
@@ -95,8 +97,8 @@ def to_qiskit(
         function, on_chip = qnode.func, transpiler is not None and transpiler.is_chip
         # A device runs one copy of a model that votes, and counts the votes itself.
         one_copy = isinstance(function, ModelCircuit) or (on_chip and _is_polynomial(qnode))
-        with whole_templates(backend is not None and one_copy):
-            tapes, _ = qml.workflow.construct_batch(qnode, level="user")(*args, **kwargs)
+        form = {"form": "whole"} if backend is not None and one_copy else {}
+        tapes, _ = qml.workflow.construct_batch(qnode, level="user")(*args, **kwargs, **form)
         if len(tapes) != 1:
             raise ValueError(
                 f"`qnode` must make one circuit, got {len(tapes)}. Remove the transform that "

@@ -10,9 +10,9 @@ from pennylane.math import Interface
 from pennylane.tape import QuantumScript
 
 from pqc_embed import _checks
-from pqc_embed._compat.call_stack import running_execution
 from pqc_embed._types import Array
 from pqc_embed.circuits.row_preparation import MixedDataset
+from pqc_embed.frontend.call_context import call_of
 from pqc_embed.frontend.plan import Plan
 from pqc_embed.frontend.resource_counter import count_jobs, is_dry_run
 from pqc_embed.frontend.steps.count_resources import count
@@ -27,18 +27,22 @@ _WITHOUT_EXPANSION = standing_in(
 )
 
 
-def batch_config(config: ExecutionConfig, plan: Plan) -> ExecutionConfig | None:
+def batch_config(
+    config: ExecutionConfig, plan: Plan, tape: QuantumScript | None
+) -> ExecutionConfig | None:
     """Return a configuration that sends the backward pass to `vjp`, if that applies."""
     applies = (
         config.gradient_method is hadamard_test
         and plan.batched_hadamard
         and config.derivative_order == 1
         and config.interface in (Interface.AUTOGRAD, Interface.TORCH)
-        and (running := running_execution())
-        and all(
-            type(t[0]) is MixedDataset and not t[0].mapped and can_be_batched(t)
-            for t in running.tapes
-        )
+        and tape is not None
+        # A device is shown only the first tape of a call, and a user's transform may make more.
+        and (call := call_of(tape)) is not None
+        and not call.has_users_transforms
+        and type(tape[0]) is MixedDataset
+        and not tape[0].mapped
+        and can_be_batched(tape)
     )
     if not applies:
         return None

@@ -1,6 +1,7 @@
-"""The one record of how a QNode will run.
+"""The one record of what was decided about how a QNode will run.
 
-It is made when the QNode is built, and the steps read it. To see it, print `qnode.device.plan`.
+`planning` makes it from a request and a device, and the steps read it. To see it, print
+`qnode.device.plan`.
 """
 
 from dataclasses import dataclass, field, fields
@@ -13,13 +14,11 @@ from pennylane.wires import Wires
 
 from pqc_embed._compat.pickling import Packed
 from pqc_embed._display import text_table
-from pqc_embed._types import DeviceLike, Reuse, Wire
+from pqc_embed._types import Reuse, Wire
 from pqc_embed.circuits.noise import Depolarizing, Noise
 from pqc_embed.circuits.placement import Placement
-from pqc_embed.frontend.capabilities import EXACT_SIMULATORS, Capabilities, lookup
+from pqc_embed.frontend.capabilities import Capabilities
 from pqc_embed.frontend.shot_allocation import RepeatableDraws
-
-_SMALL_STATE_BYTES = 16 * 2**12
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -120,28 +119,3 @@ class Plan:
     def __setstate__(self, state: dict[str, object]) -> None:
         noise = state["noise"]  # `copy.copy` hands the state over without pickling it.
         vars(self).update(state, noise=noise.value if isinstance(noise, Packed) else noise)
-
-
-def needs_one_copy(device: DeviceLike, noise: Noise, reuse: Reuse, only_predicts: bool) -> bool:
-    """Whether one copy of a model will stand for a whole vote, so that only it needs wires.
-
-    The builders must know this before they can make the device, and so before there is a plan.
-    """
-    foreseen = Plan(lookup(device), noise=noise, reuse=int(reuse is True))
-    return foreseen.copies_alike and (foreseen.whole_dataset or only_predicts)
-
-
-def should_cut(device: DeviceLike, n_one: int, n_whole: int, reuse: Reuse) -> bool:
-    """Whether an exact simulator should run a circuit's copies one by one, on `n_one` of its wires.
-
-    A narrow circuit runs faster whole. If even one copy needs qubit reuse, that serves for all.
-    """
-    capabilities, wires = lookup(device), getattr(device, "wires", None)
-    if capabilities.name not in EXACT_SIMULATORS or not capabilities.state_base or reuse is True:
-        return False
-    room = n_whole if wires is None else len(wires)
-    if getattr(device, "readout_err", None) or n_one > room or not capabilities.holds(n_one):
-        return False
-    return n_one < n_whole and (
-        n_whole > room or capabilities.state_bytes(n_whole) > _SMALL_STATE_BYTES
-    )

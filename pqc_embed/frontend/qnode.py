@@ -1,7 +1,7 @@
 """The subclasses of QNode that the builders return."""
 
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from typing import Self
@@ -15,11 +15,8 @@ from pennylane.typing import Result, TensorLike
 from pqc_embed._compat.max_diff_hooks import watch_argument, watch_result
 from pqc_embed._compat.qnode_internals import as_subclass, state_without_last_call
 from pqc_embed._compat.queue_lock import lock_copies, locked
-from pqc_embed._types import Batch
-from pqc_embed.circuits.cost_and_model_circuits import whole_templates
 from pqc_embed.frontend.call_context import Call, with_call
 from pqc_embed.frontend.prepared_call import prepared_call
-from pqc_embed.frontend.wrapper_device import plan_of
 
 
 def _is_jax(value: object) -> bool:
@@ -44,16 +41,13 @@ def _without_autocast() -> AbstractContextManager[object]:
     return torch.autocast("cpu", enabled=False)
 
 
-_OWN: list[Callable[..., Batch]] = []
-
-
 class OwnTransform(Transform):
     """A transform that the builders put on a QNode. It is pickled by its name."""
 
     def named(self, name: str) -> Self:
         self.__name__ = self.__qualname__ = name
         self.__module__ = self.tape_transform.__module__
-        _OWN.append(self.tape_transform)
+        self.tape_transform.is_own = True
         return self
 
     def __reduce__(self) -> str:
@@ -62,12 +56,12 @@ class OwnTransform(Transform):
 
 def is_own(step: Transform) -> bool:
     """Whether a step of a QNode's pipeline was put there by the builders."""
-    return step.tape_transform in _OWN
+    return hasattr(step.tape_transform, "is_own")
 
 
 def users_transforms(qnode: qml.QNode) -> qml.CompilePipeline:
     pipeline = qnode.compile_pipeline
-    return pipeline[sum(map(is_own, pipeline)) :]
+    return pipeline[sum(map(is_own, pipeline)) :] if len(pipeline) else pipeline
 
 
 class LockedQNode(qml.QNode):
@@ -85,14 +79,15 @@ class LockedQNode(qml.QNode):
 
     @locked
     def construct(self, args: Sequence[object], kwargs: dict[str, object]) -> QuantumScript:
-        # A user's transform must see every copy of a vote, and not the one that stands for all.
-        votes = getattr(getattr(self.func, "ansatz", None), "votes", 1)
-        ours = all(map(is_own, self.compile_pipeline))
-        one_copy = ours and plan_of(self.device).one_copy
-        with whole_templates(votes == 1 or ours, one_copy):
-            tape = lock_copies(super().construct(args, kwargs))
+        tape = lock_copies(super().construct(args, kwargs))
         max_diff, pipeline = self.execute_kwargs["max_diff"], self.compile_pipeline
-        call = Call(self.device, self.diff_method, max_diff, pipeline.has_final_transform)
+        call = Call(
+            self.device,
+            self.diff_method,
+            max_diff,
+            pipeline.has_final_transform,
+            bool(users_transforms(self)),
+        )
         return with_call(tape, call)
 
     def __call__(self, *args: TensorLike, **kwargs: TensorLike) -> Result:

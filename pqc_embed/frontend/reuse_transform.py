@@ -67,7 +67,7 @@ def _on_qnode(
     # Our own QNodes reuse qubits in their last step, after the noise and the rows.
     plan = replace(
         device.plan,
-        reuse=reused_width(qnode.func.sample(device.plan.one_copy)),
+        reuse=reused_width(qnode.func.sample("one copy" if device.plan.one_copy else "gates")),
         asked_reuse=True,
         cut=0,
     )

@@ -11,16 +11,16 @@ from pennylane.tape import QuantumScript
 from pennylane.transforms.core import Transform
 from pennylane.typing import Result, ResultBatch
 
-from pqc_embed._compat.call_stack import running_execution
 from pqc_embed._compat.default_qubit import keeping_rows_apart
 from pqc_embed._compat.device_seeds import for_one_job, split_into_jobs
 from pqc_embed._compat.lightning import without_state
 from pqc_embed._compat.queue_lock import LockedScript, locked, locked_transform
 from pqc_embed._compat.traced_tensor_errors import unless_untraceable
 from pqc_embed._types import Batch
-from pqc_embed.circuits.row_preparation import WeightedRows
+from pqc_embed.circuits.row_preparation import WeightedRows, is_shown
 from pqc_embed.frontend import hadamard_batch
 from pqc_embed.frontend.advice import warn_if_slow
+from pqc_embed.frontend.copies.votes import through_all_voters, through_one_voter
 from pqc_embed.frontend.job_count import in_one_job, n_jobs, warn_of_jobs
 from pqc_embed.frontend.plan import Plan
 from pqc_embed.frontend.resource_counter import count_jobs, is_dry_run
@@ -68,6 +68,8 @@ def _enter(
     steps = () if isinstance(tape, _Preprocessed) else steps
     if steps and plan.shots and not tape.shots:
         tape = tape.copy(shots=plan.shots)
+    if plan.whole_dataset and is_shown(tape):
+        plan, onward = replace(plan, drawing=True), qml.CompilePipeline(_for_drawing) + onward
     rewritten, postprocess = run_steps(steps, tape, plan)
     tapes, finish = onward(rewritten)
     if plan.backprop and plan.capabilities.mixes_rows:
@@ -189,9 +191,6 @@ class WrapperDevice(Device):
         if config and config.gradient_method == "backprop":
             plan = replace(plan, backprop=True)
         onward = self.target.preprocess_transforms(config)
-        if plan.whole_dataset and running_execution() is None:
-            plan = replace(plan, drawing=True)
-            onward = qml.CompilePipeline(_for_drawing) + onward
         if unbatches := qml.transforms.broadcast_expand in onward:
             onward = qml.CompilePipeline(_row_by_row) + onward
         # `qml.execute` always passes a configuration. Without one, the caller gets the tapes.
@@ -211,7 +210,7 @@ class WrapperDevice(Device):
         found = self.target.setup_execution_config(unguarded(config), _preview(circuit))
         if not isinstance(found.gradient_method, Transform):
             return found
-        if self.ours and (batched := hadamard_batch.batch_config(found, self.plan)):
+        if self.ours and (batched := hadamard_batch.batch_config(found, self.plan, circuit)):
             return batched
         guard = self._guard(found)
         method = guarded(guard)
@@ -226,7 +225,10 @@ class WrapperDevice(Device):
             guard = replace(method.guard, device=None) if plan.keeps_user_gates else method.guard
         else:
             guard = Guard(method, first_order=config.derivative_order == 1)
-        return replace(guard, copies_alike=plan.copies_alike, reuses_qubits=bool(plan.reuse))
+        # The voters of a first derivative have equal slopes, unless the noise tells them apart.
+        are_alike = guard.first_order and plan.copies_alike
+        voters = through_one_voter if are_alike else through_all_voters
+        return replace(guard, open_votes=voters, reuses_qubits=bool(plan.reuse))
 
     @locked
     def supports_derivatives(

@@ -12,7 +12,7 @@ import numpy as np
 import pennylane as qml
 from pennylane.devices import ExecutionConfig
 from pennylane.measurements import ExpectationMP, ProbabilityMP
-from pennylane.operation import Channel, Operator
+from pennylane.operation import Channel
 from pennylane.tape import QuantumScript
 from pennylane.transforms.core import Transform
 from pennylane.wires import Wires
@@ -21,7 +21,7 @@ from pqc_embed import _checks
 from pqc_embed._compat.queue_lock import locked_transform
 from pqc_embed._types import Batch, Tensor
 from pqc_embed.circuits.hadamard_batch import opening
-from pqc_embed.circuits.votes import Vote, with_all_copies
+from pqc_embed.circuits.votes import Vote
 from pqc_embed.gradients.custom_gradients import (
     is_users_own,
     users_gradient,
@@ -34,17 +34,14 @@ from pqc_embed.lowering.measured_wires import with_measured_wires
 from pqc_embed.lowering.mid_circuit import deferred
 from pqc_embed.lowering.no_derivative import gate_name
 from pqc_embed.lowering.own_operations import Template
-from pqc_embed.lowering.parameters import rebind
 from pqc_embed.lowering.plain_labels import with_plain_labels
 from pqc_embed.lowering.rotations import has_shift_rule, is_rotation
 from pqc_embed.lowering.tapes import (
-    copy_tape,
     mark_trainable,
     single_tape,
     split_shots,
     trainable_operations,
 )
-from pqc_embed.lowering.tensors import detached
 from pqc_embed.lowering.visible_parameters import with_visible_parameters
 from pqc_embed.lowering.walker import decompose
 
@@ -80,23 +77,22 @@ class Guard:
         method: The transform that the user chose.
         first_order: Whether no derivative beyond the first will be taken.
         device: The device, if it is ours and leaves the lowering to the guard.
-        copies_alike: Whether the copies in a vote have equal derivatives.
+        open_votes: Writes out the votes of a tape that is being differentiated, if it may have any.
         reuses_qubits: Whether each circuit will get gates of its own, on other wires.
     """
 
     method: Transform
     first_order: bool
     device: OurDevice | None = None
-    copies_alike: bool = True
+    open_votes: Callable[[QuantumScript], QuantumScript] | None = None
     reuses_qubits: bool = False
 
     def expand(self, tape: QuantumScript, **options: object) -> Batch:
         """Prepare a tape in the forward pass, while its parameters are still traced."""
-        if Vote in map(type, tape.operations):
+        if self.open_votes and Vote in map(type, tape.operations):
             if not any(map(_is_being_differentiated, tape.get_parameters())):
                 return single_tape(tape)
-            share = _through_one_copy if self.first_order and self.copies_alike else None
-            tape = copy_tape(tape, operations=with_all_copies(tape.operations, share))
+            tape = self.open_votes(tape)
         if self.device is not None:
             return self._lower(tape, self.device)
         # Few users' transforms expect a shot vector, which `qml.ShotAdaptiveOptimizer` sets.
@@ -210,13 +206,6 @@ def unguarded(config: ExecutionConfig | None) -> ExecutionConfig | None:
 def _is_being_differentiated(value: Tensor) -> bool:
     """PennyLane's arrays are marked as trainable even outside `qml.grad`."""
     return not isinstance(value, np.ndarray) and qml.math.requires_grad(value)
-
-
-def _through_one_copy(op: Operator, n_copies: int) -> tuple[Operator, Operator]:
-    """Return a vote's first copy, which carries the derivative of all, and a fixed further copy."""
-    (weights,) = op.data
-    fixed = detached(weights)
-    return rebind(op, [fixed + n_copies * (weights - fixed)]), rebind(op, [fixed])
 
 
 def _check_memory(tapes: Sequence[QuantumScript]) -> None:

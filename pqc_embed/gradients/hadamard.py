@@ -7,7 +7,6 @@ so d<O>/dt = 2 sum_k c_k <Z>_k.
 """
 
 import warnings
-from itertools import count
 
 import numpy as np
 import pennylane as qml
@@ -22,10 +21,10 @@ from pqc_embed import _checks
 from pqc_embed._compat.call_stack import running_execution
 from pqc_embed._compat.default_qubit import keeping_rows_apart
 from pqc_embed._compat.queue_lock import locked
-from pqc_embed._compat.wire_labels import plain_label
 from pqc_embed._types import Batch, Tensor, Wire
 from pqc_embed.circuits.hadamard_batch import controlled_generator
-from pqc_embed.gradients.hadamard_expansion import DeviceWires, expand, is_linear
+from pqc_embed.gradients.ancilla import choose_ancilla
+from pqc_embed.gradients.hadamard_expansion import expand, is_linear
 from pqc_embed.gradients.hadamard_readout import check_tape, plan_readout
 from pqc_embed.lowering.no_derivative import gate_name
 from pqc_embed.lowering.observables import by_coefficient, symmetric_product
@@ -61,31 +60,6 @@ def _array(value: Tensor | float) -> Tensor:
 def _runs_on_default_qubit() -> bool:
     running = running_execution()
     return bool(running and isinstance(running.device, qml.devices.DefaultQubit))
-
-
-def choose_ancilla(tape: QuantumScript, aux_wire: Wire, device_wires: WiresLike | None) -> Wire:
-    for op in tape.operations:
-        if isinstance(op, DeviceWires) and device_wires is None:
-            device_wires = op.available
-    used = {plain_label(wire) for op in tape.operations for wire in op.wires}
-    own = {plain_label(wire): wire for wire in (() if device_wires is None else device_wires)}
-    # Probabilities of all the device's wires include idle ones, which can still be the ancilla.
-    for each in tape.measurements:
-        plain = isinstance(each, ProbabilityMP) and each.obs is None
-        measured = set(map(plain_label, each.wires))
-        if not (plain and measured == set(own)):
-            used |= measured
-    if aux_wire is None and device_wires is None:
-        return next(wire for wire in count() if wire not in used)
-    candidates = Wires(device_wires if aux_wire is None else aux_wire)
-    for wire in map(plain_label, candidates):
-        if wire not in used:
-            return own.get(wire, wire)
-    raise ValueError(
-        f"hadamard_test needs a free wire for its ancilla, but the circuit uses all of "
-        f"{candidates.tolist()}. The test needs one more wire than the circuit, and a second "
-        "derivative two: add it to the device, or name an unused one in `aux_wire`."
-    )
 
 
 @locked

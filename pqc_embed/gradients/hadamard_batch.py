@@ -10,7 +10,7 @@ from pqc_embed._types import Array, Batch, Wire
 from pqc_embed.circuits.ansatz import HierarchicalCircuit
 from pqc_embed.circuits.hadamard_batch import HadamardBatch
 from pqc_embed.circuits.votes import Vote
-from pqc_embed.gradients.hadamard import choose_ancilla
+from pqc_embed.gradients.ancilla import choose_ancilla
 from pqc_embed.gradients.hadamard_readout import plan_readout
 
 

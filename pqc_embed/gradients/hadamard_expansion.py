@@ -11,6 +11,7 @@ from pqc_embed._compat.call_stack import running_execution
 from pqc_embed._compat.queue_lock import locked
 from pqc_embed._compat.wire_labels import tensor_labels
 from pqc_embed._types import Batch, Wire
+from pqc_embed.gradients.ancilla import DeviceWires
 from pqc_embed.gradients.hadamard_readout import READOUTS
 from pqc_embed.lowering.differentiable import as_rotations
 from pqc_embed.lowering.measured_wires import with_measured_wires
@@ -20,14 +21,6 @@ from pqc_embed.lowering.rotations import is_rotation
 from pqc_embed.lowering.synthesis import is_exponential_under_autograd
 from pqc_embed.lowering.tapes import copy_tape, split_shots
 from pqc_embed.lowering.tensors import may_train, real_part
-
-
-class DeviceWires(qml.Barrier):
-    """Does nothing, and carries the device's wires from the forward pass to the gradient."""
-
-    def __init__(self, available: Wires) -> None:
-        super().__init__(wires=[], only_visual=True)
-        self.available = available
 
 
 def is_linear(observable: Operator) -> bool:

@@ -4,6 +4,7 @@ import pennylane as qml
 from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
+from pqc_embed._types import Wire
 from pqc_embed.lowering.tapes import copy_tape
 
 
@@ -12,6 +13,15 @@ def is_reset(op: Operator) -> bool:
         return op.reset and op.postselect is None
     is_fixed = isinstance(op, qml.ResetError) and all(isinstance(p, float | int) for p in op.data)
     return is_fixed and op.data == (1, 0)
+
+
+def outcomes_of(op: Operator) -> set[frozenset[tuple[Wire, int]]]:
+    """Return each set of outcomes, by wire, at which a conditional gate acts.
+
+    PennyLane lists the measurements in a random order.
+    """
+    wires = [each.wires[0] for each in op.meas_val.measurements]
+    return {frozenset(zip(wires, bits, strict=True)) for bits, acts in op.meas_val.items() if acts}
 
 
 def deferred(tape: QuantumScript) -> QuantumScript:

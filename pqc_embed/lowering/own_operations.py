@@ -1,12 +1,13 @@
 """Our own kinds of operation, which lowering passes on to a device that takes them whole."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterable
 from typing import NamedTuple
 
 import numpy as np
 import pennylane as qml
 
 from pqc_embed._hashing import digest
+from pqc_embed._types import Array
 
 # From a gate's name to its Pauli word: "RX" to "X", and "IsingXX" to "XX".
 PAULI_ROTATIONS = {f"R{p}": p for p in "XYZ"} | {f"Ising{p}{p}": p + p for p in "XYZ"}
@@ -19,6 +20,47 @@ class Gate(NamedTuple):
     qubits: tuple[int, ...]
     weight: int | None = None
     joins: bool = False  # Whether it entangles the two qubits of a block that drops one of them.
+
+
+class GateList(tuple[Gate, ...]):
+    """The gates of an ansatz. It keeps what is worked out from them, since they may be many."""
+
+    def __init__(self, _: Iterable[Gate]) -> None:
+        self._side_by_side: dict[int, GateList] = {}
+        self._rotations: dict[frozenset[int], tuple[Array, Array, Array]] = {}
+
+    def side_by_side(self, n_copies: int) -> "GateList":
+        """Return the gates of several circuits, each with qubits and weights of its own."""
+        if n_copies not in self._side_by_side:
+            n_qubits = 1 + max(qubit for gate in self for qubit in gate.qubits)
+            n_weights = 1 + max(gate.weight or 0 for gate in self)
+            self._side_by_side[n_copies] = GateList(
+                Gate(
+                    kind,
+                    tuple(k * n_qubits + qubit for qubit in qubits),
+                    None if weight is None else k * n_weights + weight,
+                )
+                for k in range(n_copies)
+                for kind, qubits, weight, _ in self
+            )
+        return self._side_by_side[n_copies]
+
+    def rotations(self, outputs: frozenset[int]) -> tuple[Array, Array, Array]:
+        """Return three arrays, each with one entry per rotation, in circuit order.
+
+        They hold the index of the rotation's weight, the place of its name in `PAULI_ROTATIONS`,
+        and whether the rotation is in the light cone of the qubits `outputs`.
+        """
+        if outputs not in self._rotations:
+            live, names, entries = set(outputs), list(PAULI_ROTATIONS), []
+            for gate in reversed(self):
+                if in_light_cone := not live.isdisjoint(gate.qubits):
+                    live.update(gate.qubits)
+                if gate.weight is not None:
+                    entries.append((gate.weight, names.index(gate.kind.__name__), in_light_cone))
+            weights, words, reaches_output = np.array(entries[::-1], int).reshape(-1, 3).T
+            self._rotations[outputs] = weights, words, reaches_output > 0
+        return self._rotations[outputs]
 
 
 class Preparation:

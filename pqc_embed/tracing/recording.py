@@ -6,8 +6,8 @@ Otherwise the function is run with numbers each time.
 """
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from dataclasses import dataclass
-from functools import cached_property, partial
+from dataclasses import dataclass, field
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -17,17 +17,18 @@ from pennylane.ops.qubit.attributes import supports_broadcasting
 from pennylane.wires import Wires
 from scipy.sparse import issparse
 
-from pqc_embed._compat.traced_tensor_errors import is_our_bug
+from pqc_embed._compat.traced_tensor_errors import is_our_bug, unless_untraceable
 from pqc_embed._hashing import digest
-from pqc_embed._types import Array, Tensor, Weights
-from pqc_embed.lowering.own_operations import PAULI_ROTATIONS, Gate
+from pqc_embed._types import Array, Tensor, Weights, Wire
+from pqc_embed.lowering.mid_circuit import outcomes_of
+from pqc_embed.lowering.own_operations import PAULI_ROTATIONS
 from pqc_embed.lowering.parameters import parameters, rebind
 from pqc_embed.lowering.plain_gates import plain_gates
 from pqc_embed.lowering.plain_labels import with_plain_labels
 from pqc_embed.lowering.state_operations import StatePrep
 from pqc_embed.lowering.tensors import concrete
-from pqc_embed.lowering.wrappers import core_of
 from pqc_embed.tracing.closure_key import closure_key, may_be_recorded
+from pqc_embed.tracing.listing import ListedRecording, as_pauli_gates, is_symbolic, list_gates
 from pqc_embed.tracing.symbols import Symbol, evaluate, symbols, unpacked
 
 # These are the name and shape of each input: "weights", "row", or both in that order.
@@ -46,10 +47,6 @@ class Group(NamedTuple):
     gates: list[Operator]
 
 
-def _on_wires(op: Operator, wires: list[object]) -> Operator:
-    return op.map_wires(dict(zip(op.wires, wires, strict=True)))
-
-
 @dataclass(eq=False)
 class Recording:
     """The decomposed gates of a user's function, with symbols or constants as their parameters."""
@@ -57,50 +54,30 @@ class Recording:
     ops: list[Operator]
     wires: Wires
     n_weights: int
+    _listed: dict[Wire | None, ListedRecording | None] = field(default_factory=dict)
 
-    n_qubits = property(lambda self: len(self.wires))
+    def listed(self, kept: Wire | None) -> ListedRecording | None:
+        """Return the gates in the format of `Hierarchical.gates`, or None if they do not fit it.
 
-    def __deepcopy__(self, memo: dict[int, object]) -> "Recording":
-        # PennyLane copies a gate to bind new weights to it. The recording must survive that copy as
-        # the same object, because the simulator recognises a recording by its identity.
-        return self
-
-    @cached_property
-    def gates(self) -> tuple[Gate, ...]:
-        """The gates in the format of `Hierarchical.gates`, or an empty tuple if they do not fit it.
-
-        They fit if every symbolic parameter is a single weight, used unchanged as the angle of a
-        Pauli rotation, and no constant gate is a channel or a `qml.ops.Exp`.
+        With the wire `kept`, they are first rewritten as Pauli rotations that leave the same state
+        on that wire.
         """
-        position, listed = {wire: k for k, wire in enumerate(self.wires)}, []
-        for op in self.ops:
-            qubits, data = tuple(map(position.__getitem__, op.wires)), [*map(unpacked, op.data)]
-            if not any(isinstance(value, Symbol) for value in data):
-                if isinstance(core_of(op), Channel | qml.ops.Exp):
-                    return ()
-                listed.append(Gate(partial(_on_wires, op), qubits))
-            elif (
-                op.name in PAULI_ROTATIONS
-                and isinstance(angle := data[0], Symbol)
-                and angle.function == "weights"
-            ):
-                listed.append(Gate(type(op), qubits, angle.arguments[0]))
-            else:
-                return ()
-        return tuple(listed)
+        if kept not in self._listed:
+            # PennyLane may be unable to decompose a gate whose parameter is a symbol.
+            rewrite = partial(unless_untraceable, as_pauli_gates, also=(ValueError,))
+            ops = (kept is not None and rewrite(self.ops, self.wires, kept)) or self.ops
+            self._listed[kept] = list_gates(ops, self.wires, self.n_weights)
+        return self._listed[kept]
 
     def replay(self, **inputs: Tensor) -> list[Operator]:
         """Return the gates with the numbers in `inputs` substituted for their symbols."""
         known: dict[int, Tensor] = {}
         return [
-            rebind(op, [evaluate(unpacked(op.data[0]), inputs, known)]) if is_symbolic(op) else op
+            rebind(op, [evaluate(unpacked(each), inputs, known) for each in op.data])
+            if is_symbolic(op)
+            else op
             for op in self.ops
         ]
-
-
-def is_symbolic(op: Operator) -> bool:
-    values = parameters(op)
-    return any(isinstance(v, Symbol) or getattr(v, "dtype", None) == object for v in values)  # noqa: E721
 
 
 def _signature(op: Operator, ignore_parameters: bool) -> Hashable:
@@ -121,15 +98,29 @@ def _can_broadcast(op: Operator) -> bool:
     return isinstance(op, StatePrep) or (op.name in supports_broadcasting and len(op.data) == 1)
 
 
-def _takes_symbol(op: Operator) -> bool:
-    return _can_broadcast(op) and isinstance(unpacked(op.data[0]), Symbol)
-
-
-def _is_same(real: Operator, replayed: Operator, recorded: Operator) -> bool:
-    has_symbol = is_symbolic(recorded)
-    if _signature(real, has_symbol) != _signature(replayed, has_symbol):
+def _takes_symbol(op: Operator, has_rows: bool) -> bool:
+    """Whether a gate can be replayed. With rows, it must take one angle for each."""
+    if has_rows and isinstance(op, qml.ops.MidMeasure | qml.ops.Conditional):
         return False
-    return not has_symbol or bool(np.isclose(real.data[0], replayed.data[0], 1e-9, 1e-12, True))
+    if not is_symbolic(op):
+        return True
+    in_data = any(isinstance(unpacked(each), Symbol) for each in op.data)
+    return in_data and not any(map(np.ndim, op.data)) and (_can_broadcast(op) or not has_rows)
+
+
+def _is_same(real: Operator, replayed: Operator) -> bool:
+    if (real.name, real.wires) != (replayed.name, replayed.wires):
+        return False
+    if isinstance(real, qml.ops.MidMeasure):
+        return (real.reset, real.postselect) == (replayed.reset, replayed.postselect)
+    if isinstance(real, qml.ops.Conditional):
+        return outcomes_of(real) == outcomes_of(replayed) and _is_same(real.base, replayed.base)
+    if not real.data or any(map(qml.math.ndim, real.data)):
+        return _signature(real, False) == _signature(replayed, False)
+    if not np.allclose(real.data, replayed.data, 1e-9, 1e-12, equal_nan=True):
+        return False
+    ones = [1.0] * len(real.data)
+    return real.name in PAULI_ROTATIONS or rebind(real, ones).hash == rebind(replayed, ones).hash
 
 
 class UserCircuit:
@@ -187,7 +178,7 @@ class UserCircuit:
     def _agrees(self, recording: Recording, inputs: dict[str, Array]) -> bool:
         """Whether the recording gives the gates that the function applies to these numbers."""
         real, replayed = self.call([*inputs.values()], recording.wires), recording.replay(**inputs)
-        return len(real) == len(replayed) and all(map(_is_same, real, replayed, recording.ops))
+        return len(real) == len(replayed) and all(map(_is_same, real, replayed))
 
     def _record(self, shapes: Shapes, wires: Wires) -> Recording | None:
         """Run the function on symbols, and return its recording, or None if that would be unsafe.
@@ -203,7 +194,7 @@ class UserCircuit:
         trials = ({name: rng.uniform(*r, shape) for name, shape in shapes} for r in _TRIAL_RANGES)
         try:
             ops = self.call(inputs, wires)
-            if value_requests or not all(map(_takes_symbol, filter(is_symbolic, ops))):
+            if value_requests or not all(_takes_symbol(op, "row" in dict(shapes)) for op in ops):
                 return None
             recording = Recording(ops, wires, dict(shapes).get("weights", (0,))[0])
             with np.errstate(all="ignore"):

@@ -6,7 +6,7 @@ recording is abandoned.
 """
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Container, Iterable, Iterator
 from functools import partialmethod
 from typing import NoReturn
 
@@ -102,6 +102,20 @@ def _operand(value: object) -> object:
     return np.asarray(value).item() if isinstance(value, np.ndarray | np.generic) else value
 
 
+def in_order(outputs: Iterable[Symbol], done: Container[int] = ()) -> Iterator[Symbol]:
+    """Yield each symbol that the outputs need, after its arguments, unless its id is in `done`."""
+    # A long sum is as deep as it has terms, which recursion could not reach.
+    stack, seen = [(symbol, False) for symbol in outputs], set[int]()
+    while stack:
+        symbol, is_ready = stack.pop()
+        if is_ready:
+            yield symbol
+        elif id(symbol) not in seen and id(symbol) not in done:
+            seen.add(id(symbol))
+            stack.append((symbol, True))
+            stack += [(each, False) for each in symbol.arguments if isinstance(each, Symbol)]
+
+
 def evaluate(value: object, inputs: dict[str, Tensor], known: dict[int, Tensor]) -> Tensor:
     """Return the value of a symbol for the given `inputs`, caching subexpressions in `known`.
 
@@ -109,15 +123,7 @@ def evaluate(value: object, inputs: dict[str, Tensor], known: dict[int, Tensor])
     """
     if not isinstance(value, Symbol):
         return value
-    # A long sum is as deep as it has terms, which recursion could not reach.
-    stack = [value]
-    while stack:
-        symbol = stack[-1]
-        if missing := [a for a in symbol.arguments if isinstance(a, Symbol) and id(a) not in known]:
-            stack += missing
-            continue
-        if id(stack.pop()) in known:
-            continue
+    for symbol in in_order([value], known):
         if isinstance(symbol.function, str):
             known[id(symbol)] = inputs[symbol.function][(..., *symbol.arguments)]
         else:

@@ -21,10 +21,11 @@ from pqc_embed._types import Array, DeviceLike, GradientMethod, Optimizer, Reuse
 from pqc_embed.circuits.ansatz import Ansatz
 from pqc_embed.circuits.cost_and_model_circuits import CostCircuit, ModelCircuit
 from pqc_embed.circuits.dataset import Dataset
-from pqc_embed.frontend.builders import cost_qnode, needs_ancilla
+from pqc_embed.frontend.builders import cost_qnode
 from pqc_embed.frontend.resource_counter import ResourceCounter, counting
 from pqc_embed.frontend.wrapper_device import WrapperDevice
 from pqc_embed.gradients.hadamard import hadamard_test
+from pqc_embed.gradients.methods import needs_ancilla
 from pqc_embed.training.loop import train_quietly
 
 

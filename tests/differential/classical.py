@@ -63,8 +63,14 @@ def gates(x, wires):
     qml.RY(helper(x), wires[0])
     qml.RX({own}, wires[1])
     qml.CNOT([wires[1], wires[0]])
-    qml.{last}(x[2], wires[0])
+    {last}
 """
+LAST_GATES = [
+    "qml.RX(x[2], wires[0])",
+    "qml.RY(x[2], wires[0])",
+    "qml.CRY(x[2] - a, [wires[1], wires[0]])",
+    "qml.ctrl(qml.Rot(a, x[2], 0.3, wires[0]), wires[1], [0])",
+]
 PARTS = ("feature map", "ansatz", "re-uploading")
 CHANGES = ("helper", "gates", "table")
 
@@ -82,7 +88,7 @@ def written(rng, expressions):
     """Return the namespace of a new random module."""
     first, second = rng.permutation(N_INPUTS)[:2]
     helper, own = rng.choice(expressions, 2)
-    last = rng.choice(["RX", "RY"])
+    last = rng.choice(LAST_GATES)
     source = SOURCE.format(first=first, second=second, helper=helper, own=own, last=last)
     table = (dict, Table)[rng.integers(2)](scale=1.5)
     names = {"np": np, "qml": qml, "math": math, "table": table, "LONG": np.full(1200, 1e-3)}

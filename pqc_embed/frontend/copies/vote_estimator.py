@@ -5,8 +5,6 @@ choice of voters is unbiased, and varies less than the mean over disjoint groups
 runs only through how many read 1.
 """
 
-from functools import lru_cache
-
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -39,7 +37,6 @@ def _both(first: Array, second: Array) -> Array:
     return (_hypergeometric(ones, m + n, m) * first * second[in_second]).sum(axis=1)
 
 
-@lru_cache(maxsize=32)
 def _by_ones(levels: int, lam: float) -> Array:
     """Return the chance that 3^levels voters in a random order elect 1, by the ones among them."""
     if not levels:

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pennylane as qml
+from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 from pennylane.typing import ResultBatch
 
@@ -11,7 +12,9 @@ from pqc_embed.circuits.row_preparation import ProductState
 from pqc_embed.circuits.votes import Vote, with_all_copies
 from pqc_embed.frontend.copies.vote_estimator import chance_of_majority
 from pqc_embed.frontend.plan import Plan
-from pqc_embed.lowering.tapes import single_tape
+from pqc_embed.lowering.parameters import rebind
+from pqc_embed.lowering.tapes import copy_tape, single_tape
+from pqc_embed.lowering.tensors import detached
 
 
 def _takes_one_copy(tape: QuantumScript, plan: Plan) -> bool:
@@ -30,6 +33,21 @@ def runs_per_shot(tape: QuantumScript, plan: Plan) -> int:
     if isinstance(last, Vote) and not plan.whole_dataset and _takes_one_copy(tape, plan):
         return 3**last.levels
     return 1
+
+
+def _share_derivative(op: Operator, n_copies: int) -> tuple[Operator, Operator]:
+    """Return a vote's first copy, which carries the derivative of all, and a fixed further copy."""
+    (weights,) = op.data
+    fixed = detached(weights)
+    return rebind(op, [fixed + n_copies * (weights - fixed)]), rebind(op, [fixed])
+
+
+def through_one_voter(tape: QuantumScript) -> QuantumScript:
+    return copy_tape(tape, operations=with_all_copies(tape.operations, _share_derivative))
+
+
+def through_all_voters(tape: QuantumScript) -> QuantumScript:
+    return copy_tape(tape, operations=with_all_copies(tape.operations))
 
 
 @qml.transform

@@ -22,12 +22,12 @@ from pqc_embed.lowering.other_gradients import (
 )
 from pqc_embed.lowering.tapes import copy_tape, single_tape, with_operations
 from pqc_embed.lowering.walker import Target, decompose, lower
-from pqc_embed.tracing.recording import Recording
+from pqc_embed.tracing.listing import ListedRecording
 
 
 def _is_recorded_ansatz(op: Operator) -> bool:
     return isinstance(op, HierarchicalCircuit) and isinstance(
-        op.hyperparameters["ansatz"], Recording
+        op.hyperparameters["ansatz"], ListedRecording
     )
 
 

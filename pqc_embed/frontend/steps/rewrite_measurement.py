@@ -1,7 +1,5 @@
 """Rewrites the measurement as one that every device gets right, and applies register noise."""
 
-from functools import lru_cache
-
 import numpy as np
 import pennylane as qml
 from pennylane.measurements import MeasurementProcess, ProbabilityMP
@@ -19,7 +17,6 @@ from pqc_embed.lowering.tapes import single_tape
 DENSE_Z = np.diag([1.0, -1.0])
 
 
-@lru_cache(maxsize=64)
 def _expval_z(wire: Wire, dense: bool) -> MeasurementProcess:
     return qml.expval(qml.Hermitian(DENSE_Z, wire) if dense else qml.Z(wire))
 
