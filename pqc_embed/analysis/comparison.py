@@ -57,8 +57,8 @@ _LONG_SECONDS = 1
 # Other simulators draw each shot apart. Beyond the first number of shots, which could fill the
 # memory, their time is extrapolated from that at the second.
 _MOST_TIMED_SHOTS, _SAMPLE_SHOTS = 10**6, 10**4
-# Making a replay takes about as long as this many gradients do without one.
-_WORTH_A_REPLAY = 10
+# Compiling a gradient takes about as long as this many gradients do without that.
+_WORTH_COMPILING = 10
 # A user's method gets the first number of dry runs, or the second if their circuits differ.
 _FEWEST_DRY_RUNS, _MOST_DRY_RUNS = 4, 100
 # The report points out totals of shots that differ by more than this factor.
@@ -134,9 +134,9 @@ class _Case:
         variants, repeats = self.variants, self.repeats
         circuits, n_circuits = self._usual_circuits()
         shots = max(1, int(self.total // n_circuits))
-        # A replay is faster than the device itself, so it is not used where it would be timed.
-        may_replay = variants.stands_in and repeats > _WORTH_A_REPLAY
-        draw = Sampler(variants, variants.cost(self.method, shots, self.rng, may_replay))
+        # A compiled call is faster than the device itself, so it is not used where that is timed.
+        may_compile = variants.stands_in and repeats > _WORTH_COMPILING
+        draw = Sampler(variants, variants.cost(self.method, shots, self.rng, may_compile))
         gradients, seconds, spent = [], [], []
         for _ in range(repeats):
             began = time.perf_counter()
@@ -212,10 +212,9 @@ def _notes(variants: Variants, cases: Sequence[_Case], found: dict[str, Outcome]
 def _why_not_applicable(variants: Variants, method: Method) -> str | None:
     """Return why the method does not apply, or None. It uses a dry run, which spends no shots."""
 
-    def circuits() -> list[QuantumScript]:
+    def circuits() -> int:
         with counting(dry_run=True):
-            Sampler.of(variants, method, method.dry_run_shots, 0)()
-        return gradient_circuits(variants, method)
+            return Sampler.of(variants, method, method.dry_run_shots, 0)()[1].circuits
 
     try:
         if _seeded(method, np.random.default_rng(0), circuits):

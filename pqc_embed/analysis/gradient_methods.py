@@ -12,8 +12,8 @@ from pennylane.tape import QuantumScript
 from pqc_embed._types import Array, CostFunction, Seed
 from pqc_embed.analysis.methods import Method
 from pqc_embed.analysis.qnode_variants import Variants
-from pqc_embed.analysis.sampled_cost import SampledCost
 from pqc_embed.frontend.resource_counter import ResourceCounter, counting
+from pqc_embed.frontend.sampled_cost import SampledCost
 from pqc_embed.frontend.wrapper_device import plan_of
 from pqc_embed.training.optimizers import trainable
 

@@ -72,6 +72,11 @@ class Method:
         return isinstance(self.diff_method, str)
 
     @property
+    def has_fixed_circuits(self) -> bool:
+        """Whether every gradient is known to take the same circuits, but for their angles."""
+        return self.is_built_in and self.diff_method != "spsa"
+
+    @property
     def is_per_row(self) -> bool:
         return self.diff_method == "per-row"
 

@@ -8,11 +8,11 @@ import numpy as np
 import pennylane as qml
 
 from pqc_embed._types import Array
-from pqc_embed.analysis.sampled_cost import SampledCost
 from pqc_embed.circuits.costs import COSTS
 from pqc_embed.circuits.dataset import Dataset
 from pqc_embed.frontend.request import Request
 from pqc_embed.frontend.resource_counter import counting
+from pqc_embed.frontend.sampled_cost import SampledCost
 from pqc_embed.training.optimizers import trainable
 
 

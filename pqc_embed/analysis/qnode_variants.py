@@ -23,15 +23,14 @@ from pqc_embed import _checks
 from pqc_embed._compat.device_seeds import reseeded
 from pqc_embed._compat.queue_lock import locked
 from pqc_embed._types import Array, Batch, CostFunction, DeviceLike, Seed, Weights, Wire
-from pqc_embed.analysis.affine import is_identity
 from pqc_embed.analysis.arguments import as_array, with_one_argument
 from pqc_embed.analysis.methods import Method
 from pqc_embed.analysis.per_row import PerRowCost, model_request
-from pqc_embed.analysis.replay import replayed
 from pqc_embed.analysis.weight_shifts import WeightShifts
 from pqc_embed.circuits.cost_and_model_circuits import ModelCircuit
 from pqc_embed.frontend.builders import build
 from pqc_embed.frontend.capabilities import TREE, capabilities_of, is_ideal_simulator, lookup
+from pqc_embed.frontend.compiled_call import CompiledCost
 from pqc_embed.frontend.plan import Plan
 from pqc_embed.frontend.qnode import LockedQNode, users_transforms
 from pqc_embed.frontend.request import Request
@@ -39,6 +38,8 @@ from pqc_embed.frontend.tree.device import TreeDevice
 from pqc_embed.frontend.wrapper_device import WrapperDevice, plan_of
 from pqc_embed.gradients.methods import gradient_method
 from pqc_embed.lowering.plain_gates import plain_gates
+from pqc_embed.tracing.affine import is_identity
+from pqc_embed.training.batch_evaluation import BatchEvaluator
 from pqc_embed.training.optimizers import trainable
 
 T = TypeVar("T")
@@ -241,9 +242,9 @@ class Variants:
         return qnode
 
     def cost(
-        self, method: Method | None, shots: int, rng: np.random.Generator, may_replay: bool
+        self, method: Method | None, shots: int, rng: np.random.Generator, may_compile: bool
     ) -> CostFunction:
-        """Return a cost like `sampled`. It is a QNode if the method is a QNode's, and no replay."""
+        """Return a cost like `sampled`, with the method's gradient. It need not be a QNode."""
         if method and method.shifts_weights:
             return WeightShifts(self.sampled(None, shots, rng), self.weights, method, rng)
         if self.stands_in and self.request and self.device.wires is not None:
@@ -253,12 +254,16 @@ class Variants:
         if method and method.is_per_row:
             assert self.request and self.request.data is not None
             return PerRowCost(qnode, self.request.data, self.request.cost, shots)
-        return replayed(qnode, self.weights, method) if method and may_replay else qnode
+        if may_compile and method and method.has_fixed_circuits:
+            return CompiledCost.of(qnode, self.weights) or qnode
+        return qnode
 
     def on_null_device(self, method: Method) -> CostFunction:
         """Return the cost on "null.qubit", which accepts any width and simulates nothing."""
         null = qml.device("null.qubit", wires=self._labels())
         request = self.request and replace(self.request, noise=None)
+        if request and request.data and request.encoding == "mixed":
+            request = replace(request, data=request.data.first_row())  # Any row has these circuits.
         variants = Variants(self.qnode, self.weights, request, null)
         return variants.cost(method, method.dry_run_shots, np.random.default_rng(0), False)
 
@@ -289,6 +294,10 @@ class Variants:
         except (exceptions.DeviceError, MemoryError):
             return None
         return qnode
+
+    def exact_costs(self, points: Array) -> Array:
+        qnode = self._exact_on(TREE) if self.stands_in else self.exact()
+        return BatchEvaluator(qnode, self.weights)(points, None)
 
     def exact_gradient(self) -> Array:
         return np.array(qml.grad(self.exact())(trainable(self.weights)))

@@ -3,7 +3,6 @@
 import warnings
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cache
 from typing import NamedTuple, NoReturn
 
 import numpy as np
@@ -66,9 +65,9 @@ class Runner:
     ) -> TrainingResult:
         optimizer, method = self.entrant.optimizer.fresh(rate, start.rng), self.entrant.method
         variants = replace(self.variants, weights=start.weights)
-        # Any other optimizer may look into the QNode, and only a whole run repays a replay.
-        may_replay = takes_plain_gradient(optimizer) and steps is None
-        cost: CostFunction = variants.cost(method, self.shots, start.rng, may_replay)
+        # Any other optimizer may look into the QNode, and only a whole run repays compiling.
+        may_compile = takes_plain_gradient(optimizer) and steps is None
+        cost: CostFunction = variants.cost(method, self.shots, start.rng, may_compile)
 
         def train() -> TrainingResult:
             return train_quietly(cost, start.weights, optimizer, steps, max_shots=budget)
@@ -114,8 +113,8 @@ class Runner:
         # A rate that is too high may end a run with any error. If every rate fails, so will the
         # runs for the report, which say why.
         with counting() as spent, suppress(Exception):
-            weights = self._train(rate, start, None, self.budget).weight_history[-1]
-            return Trial(float(self.variants.exact()(weights)), spent.shots)
+            last = self._train(rate, start, None, self.budget).weight_history[-1:]
+            return Trial(float(self.variants.exact_costs(last)[0]), spent.shots)
         return Trial(np.inf, spent.shots)
 
     def run(self, rate: float | None, start: Start) -> Run | str:
@@ -131,9 +130,9 @@ class Runner:
         return why
 
     def _run(self, rate: float | None, start: Start) -> Run:
-        result, exact = self._train(rate, start, None, self.budget), self.variants.exact()
+        result = self._train(rate, start, None, self.budget)
         paid = np.searchsorted(result.shots.cumsum(), shot_counts(self.budget), side="right")
-        cost_after = cache(lambda step: float(exact(result.weight_history[step])))
+        steps, places = np.unique(np.maximum(0, paid - 1), return_inverse=True)
         optimizer, method = self.entrant.key
         return Run(
             optimizer=optimizer,
@@ -142,7 +141,7 @@ class Runner:
             learning_rate=rate,
             shots=np.append(0, result.shots.cumsum())[paid],
             circuits=np.append(0, result.circuits.cumsum())[paid],
-            costs=np.array([cost_after(max(0, n - 1)) for n in paid]),
+            costs=self.variants.exact_costs(result.weight_history[steps])[places],
             weights=as_given(self.variants.qnode, result.weight_history[-1]),
         )
 

@@ -7,7 +7,7 @@ from pennylane.tape import QuantumScript
 from pqc_embed._compat.queue_lock import locked
 from pqc_embed._types import Array
 from pqc_embed.analysis.methods import DIFFERENCES, Method
-from pqc_embed.analysis.sampled_cost import SampledCost
+from pqc_embed.frontend.sampled_cost import SampledCost
 from pqc_embed.training.batch_evaluation import BatchEvaluator
 
 

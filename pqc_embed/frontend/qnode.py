@@ -16,7 +16,7 @@ from pqc_embed._compat.max_diff_hooks import watch_argument, watch_result
 from pqc_embed._compat.qnode_internals import as_subclass, state_without_last_call
 from pqc_embed._compat.queue_lock import lock_copies, locked
 from pqc_embed.frontend.call_context import Call, with_call
-from pqc_embed.frontend.prepared_call import prepared_call
+from pqc_embed.frontend.compiled_call import repeated_call
 
 
 def _is_jax(value: object) -> bool:
@@ -110,7 +110,8 @@ class GuardedQNode(LockedQNode):
             watch = partial(watch_argument, check=self._check_order)
             args, kwargs = tree_map(watch, (args, kwargs))
         args, kwargs = tuple(map(_widened, args)), {k: _widened(v) for k, v in kwargs.items()}
-        if len(args) == 1 and not kwargs and (call := prepared_call(self, args[0])):
+        is_plain = len(args) == 1 and not kwargs and not users_transforms(self)
+        if is_plain and (call := repeated_call(self, args[0])):
             return watch_result(call(), self._check_order)
         with _without_autocast():
             return watch_result(super().__call__(*args, **kwargs), self._check_order)

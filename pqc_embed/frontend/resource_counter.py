@@ -47,11 +47,13 @@ def counting(
     dry_run: bool = False,
     limit: float | None = None,
     gradient_follows: bool = False,
+    alone: bool = False,
 ) -> Iterator[ResourceCounter]:
     """Count what this thread sends, far more cheaply than a `qml.Tracker` would.
 
     In a `dry_run`, nothing reaches the device, and the results mean nothing. A batch that would
-    take the shots past `limit` raises `OutOfShotsError`.
+    take the shots past `limit` raises `OutOfShotsError`. The counters around this one see nothing
+    of a dry run, or of what it counts `alone`.
     """
     counter = ResourceCounter(
         tapes=[] if keep_tapes else None,
@@ -59,7 +61,7 @@ def counting(
         limit=limit,
         gradient_follows=gradient_follows,
     )
-    token = _COUNTERS.set((counter,) if dry_run else (*_COUNTERS.get(), counter))
+    token = _COUNTERS.set((counter,) if dry_run or alone else (*_COUNTERS.get(), counter))
     try:
         yield counter
     finally:

@@ -8,10 +8,11 @@ from numpy.testing import assert_allclose
 from pennylane import numpy as pnp
 
 import pqc_embed as pe
-from pqc_embed.analysis.affine import is_affine, is_identity
 from pqc_embed.analysis.methods import read_method
 from pqc_embed.analysis.qnode_variants import Variants
-from pqc_embed.analysis.replay import Replay
+from pqc_embed.frontend.compiled_call import CompiledCost
+from pqc_embed.tracing.affine import affine_map, is_identity, on_symbols
+from pqc_embed.tracing.symbols import unpacked
 
 SHOTS = 10**14
 DATA = pnp.array([0.7, -1.3], requires_grad=False)
@@ -51,6 +52,10 @@ OTHER = {
 }
 
 
+def is_affine(angle):
+    return bool(on_symbols(lambda w: affine_map([unpacked(getval(angle(w)))], 2), (2,), True))
+
+
 def drawn_angle(rng, parts):
     """Return a function of three weights, which feeds one drawn part into another."""
     inner, outer = (list(parts.values())[k] for k in rng.integers(len(parts), size=2))
@@ -87,7 +92,7 @@ def test_drawn_angles_give_the_plain_numbers_across_a_change(seed):
     method = ["parameter-shift", "hadamard-test", "hadamard-joint"][seed % 3]
     angles = [drawn_angle(rng, AFFINE) for _ in range(2)]
     qnode = drawn_qnode(angles)
-    assert isinstance(checked_cost(qnode, rng, method), Replay)
+    assert isinstance(checked_cost(qnode, rng, method), CompiledCost)
     angles[seed % 2] = drawn_angle(rng, AFFINE | OTHER)
     checked_cost(qnode, rng, method)
 
@@ -97,7 +102,7 @@ def test_each_kind_of_code_is_seen_not_to_be_affine(name):
     def angle(w):
         return OTHER[name](w[0], w[1])
 
-    assert not is_affine(angle, [0.1, 0.15])
+    assert not is_affine(angle) and is_affine(lambda w: AFFINE["data"](w[0], w[1]))
     checked_cost(drawn_qnode([angle, lambda w: w[1]]), np.random.default_rng(0))
 
 
@@ -106,7 +111,7 @@ def test_a_change_of_code_in_place_is_seen():
         return w[0]
 
     qnode, rng = drawn_qnode([angle, angle]), np.random.default_rng(0)
-    assert isinstance(checked_cost(qnode, rng), Replay)
+    assert isinstance(checked_cost(qnode, rng), CompiledCost)
     angle.__code__ = (lambda w: (w[0] ** 2) ** 0.5).__code__
     checked_cost(qnode, rng)
 

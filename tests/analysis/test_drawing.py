@@ -1,4 +1,4 @@
-"""The two shortcuts by which the comparisons draw shots: the tree device, and the replay."""
+"""The two shortcuts by which the comparisons draw shots: the tree device, and the compiled call."""
 
 from dataclasses import replace
 
@@ -13,7 +13,7 @@ import pqc_embed as pe
 from pqc_embed.analysis.gradient_methods import Sampler
 from pqc_embed.analysis.methods import read_method
 from pqc_embed.analysis.qnode_variants import Variants
-from pqc_embed.analysis.replay import Replay
+from pqc_embed.frontend.compiled_call import CompiledCost
 from pqc_embed.frontend.resource_counter import counting
 
 FIXED = ["hadamard-test", "hadamard-joint", "parameter-shift", "finite-diff", "direct-hadamard"]
@@ -25,6 +25,17 @@ def own_ansatz():
         qml.CRY(weights[1] + weights[2], wires)
 
     return pe.cost_qnode(pe.CustomAnsatz(circuit, 2, 3, 1), random_dataset(0, 3, 2), "squared")
+
+
+def stacked():
+    @qml.qnode(qml.device("default.qubit"))
+    def cost(w):
+        qml.BasicEntanglerLayers(qml.math.stack([w[:2], 2 * w[1:]]), [0, 1])
+        qml.Rot(*qml.numpy.array([w[0], 0.3, w[1] - w[2]]), 0)
+        qml.CRX(qml.math.asarray(w)[2], [0, 1])
+        return qml.expval(qml.Z(0) @ qml.Z(1))
+
+    return cost
 
 
 @pytest.mark.slow
@@ -67,14 +78,14 @@ def test_the_report_says_who_drew_and_who_was_timed(mocker):
 @pytest.mark.parametrize("name", FIXED)
 @pytest.mark.parametrize(
     ("make", "start"),
-    [(energy, START), (qaoa, ANGLES), (lambda: energy("pqc_embed.tree"), START)],
+    [(energy, START), (qaoa, ANGLES), (stacked, START), (lambda: energy("pqc_embed.tree"), START)],
 )
-def test_a_replay_draws_what_its_qnode_draws(make, start, name):
+def test_a_compiled_cost_draws_what_its_qnode_draws(make, start, name):
     variants, rng = Variants.checked(make(), start, 0), np.random.default_rng(0)
-    replay, qnode = (variants.cost(read_method(name), 10**12, rng, may) for may in (True, False))
-    assert isinstance(replay, Replay) and isinstance(qnode, qml.QNode)
+    compiled, qnode = (variants.cost(read_method(name), 10**12, rng, may) for may in (True, False))
+    assert isinstance(compiled, CompiledCost) and isinstance(qnode, qml.QNode)
     weights, found = qml.numpy.array(rng.uniform(-3, 3, variants.weights.shape)), []
-    for cost in replay, qnode:
+    for cost in compiled, qnode:
         with counting(limit=np.inf) as spent:
             found.append(([cost(weights), *qml.grad(cost)(weights)], spent.circuits, spent.shots))
     assert_allclose(found[0][0], found[1][0], atol=5e-5)
@@ -82,7 +93,7 @@ def test_a_replay_draws_what_its_qnode_draws(make, start, name):
 
 
 @pytest.mark.slow
-def test_a_replay_has_the_variance_of_its_shots():
+def test_a_compiled_cost_has_the_variance_of_its_shots():
     def circuit(weights):
         qml.RY(weights[0], 0)
         return qml.expval(qml.Z(0) + 2 * qml.X(0))
@@ -104,7 +115,7 @@ def test_a_replay_has_the_variance_of_its_shots():
         lambda w: qml.math.sqrt(1 - w[0]),
     ],
 )
-def test_angles_that_are_not_linear_are_not_replayed(angle):
+def test_angles_that_are_not_linear_are_not_compiled(angle):
     def circuit(weights):
         qml.RY(angle(weights), 0)
         return qml.expval(qml.Z(0))

@@ -1,12 +1,14 @@
 """The short ways for small circuits that are run very often, against the plain ones."""
 
+import pickle
+
 import numpy as np
 import pennylane as qml
 import pytest
 from numpy.testing import assert_allclose
 
 import pqc_embed as pe
-from pqc_embed.frontend import prepared_call
+from pqc_embed.frontend.compiled_call import CompiledCall, CompiledPoints
 from pqc_embed.frontend.resource_counter import counting
 from pqc_embed.training import batch_evaluation, loop
 
@@ -71,7 +73,7 @@ def test_frugal_takes_the_same_steps_with_its_points_as_rows(monkeypatch, mocker
     made = mocker.spy(loop.LockedQNode, "construct")
     recorded = run()
     assert made.call_count < recorded.steps + 5
-    monkeypatch.setattr(batch_evaluation, "recording_of", lambda *_: None)
+    monkeypatch.setattr(CompiledPoints, "of", lambda *_: None)
     plain = run()
     assert_allclose(recorded.weight_history, plain.weight_history, atol=1e-12)
     assert (recorded.circuits == plain.circuits).all() and (recorded.shots == plain.shots).all()
@@ -86,6 +88,33 @@ def test_a_recording_that_has_gone_stale_is_dropped():
         assert_allclose(
             evaluate(points, 10**9), energy(SUMS["Ising"], scale=scale)(points.T), atol=1e-3
         )
+
+
+@pytest.mark.parametrize(
+    "gate",
+    [lambda w: qml.RX(qml.numpy.array(0.3), 0), lambda w: qml.adjoint(qml.RX(w[0], 0))],
+)
+def test_points_keep_the_draws_that_checkpoints_hold(gate):
+    def circuit(w):
+        gate(w)
+        qml.RY(w[1], 1)
+        return qml.expval(SUMS["Ising"])
+
+    points = np.array([[0.3, 2], [1, -3]])
+    together, apart = (qml.QNode(circuit, qml.device(TREE, seed=0), shots=99) for _ in "ab")
+    evaluate = batch_evaluation.BatchEvaluator(loop._with_counting(together), points[0])
+    assert_allclose(evaluate(points, 99), list(map(apart, points)), atol=1e-12)
+
+
+def test_a_tracker_sees_the_points_and_changes_no_draw():
+    points = np.array([[0.3, 1.1, -0.6], [1, 2, 3]])
+    free, watched = (
+        batch_evaluation.BatchEvaluator(loop._with_counting(energy(SUMS["Ising"], 1)), points[0])
+        for _ in "ab"
+    )
+    with qml.Tracker(watched.cost.device) as tracker:
+        assert_allclose(watched(points, 50), free(points, 50), atol=1e-12)
+    assert tracker.totals["shots"] == 2 * 2 * 50
 
 
 def test_weights_in_the_observable_are_not_taken_for_constants():
@@ -103,11 +132,11 @@ def test_weights_in_the_observable_are_not_taken_for_constants():
 @pytest.mark.parametrize(
     ("cost", "options"), [("fredkin", {}), ("squared", {"votes": 9, "classes": 2})]
 )
-def test_a_prepared_call_equals_the_first(cost, options, noise, mocker):
+def test_a_compiled_call_equals_the_first(cost, options, noise, mocker):
     ansatz, rng = pe.Hierarchical(5, block="general", **options), np.random.default_rng(0)
     data = pe.Dataset(rng.random((2, 5)), np.eye(2) if options else [0.3, 1])
     build = lambda: pe.cost_qnode(ansatz, data, cost, device=TREE, diff_method="best", noise=noise)  # noqa: E731
-    repeated, short = build(), mocker.spy(prepared_call.PreparedCall, "__call__")
+    repeated, short = build(), mocker.spy(CompiledCall, "differentiable")
     for seed in range(3):
         w, first = ansatz.initial_weights(seed), build()
         # Two calls in one trace must each keep their own weights.
@@ -120,5 +149,6 @@ def test_a_prepared_call_equals_the_first(cost, options, noise, mocker):
         qml.grad(repeated)(w * np.nan)
     with pytest.raises(ValueError, match="`max_diff` must be at least 2"):
         qml.jacobian(qml.grad(repeated))(w)
+    assert_allclose(qml.grad(pickle.loads(pickle.dumps(repeated)))(w), qml.grad(first)(w))
     result = pe.train(repeated, w, steps=4, progress=False)
     assert result.circuits.tolist() == [1] * 5
