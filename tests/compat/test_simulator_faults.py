@@ -135,6 +135,7 @@ def test_default_mixed_has_a_gradient_at_a_zero_probability():
     "by RZ could then go.",
 )
 @pytest.mark.parametrize("gate", [qml.PhaseShift, qml.U1])
+@pytest.mark.filterwarnings("ignore:To copy construct")  # That copy is the fault.
 def test_default_mixed_differentiates_a_batched_phase_in_torch(gate):
     torch = pytest.importorskip("torch")
     angles = torch.tensor(ANGLES, requires_grad=True)

@@ -177,6 +177,7 @@ def test_equal_circuits_have_their_own_shots_with_max_diff_two():
     reason="QNSPSAOptimizer runs a device's preprocessing, and then has qml.execute run it again. "
     "Our mark on preprocessed tapes could then go.",
 )
+@pytest.mark.filterwarnings("ignore:step_and_cost")  # QN-SPSA says so at each blocking step.
 def test_qnspsa_preprocesses_each_circuit_once():
     counts = []
 
@@ -200,6 +201,7 @@ def test_qnspsa_preprocesses_each_circuit_once():
     reason="QNSPSAOptimizer makes its overlap circuits without the QNode's shots. Our filling in "
     "of those shots could then go.",
 )
+@pytest.mark.filterwarnings("ignore:step_and_cost")  # QN-SPSA says so at each blocking step.
 def test_qnspsa_keeps_the_shots():
     shots = set()
 

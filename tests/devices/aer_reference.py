@@ -62,7 +62,7 @@ def probabilities(circuit, model):
     saving.append(SaveProbabilities(len(qubits)), qubits[::-1])
     gates = {(g.name, tuple(circuit.find_bit(q).index for q in g.qubits)) for g in circuit.data}
     model = without_rare_terms(model, gates)
-    options = {"fusion_enable": False, "zero_threshold": 0, "max_parallel_threads": 1}
+    options = {"fusion_enable": False, "zero_threshold": 0.0, "max_parallel_threads": 1}
     aer = AerSimulator(method="density_matrix", noise_model=model, **options)
     true = aer.run(saving, shots=1).result().data()["probabilities"]
     # Aer applies a readout error only to samples, so its matrices are applied here.

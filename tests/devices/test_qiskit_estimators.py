@@ -35,7 +35,7 @@ def fitted(chip, y=Y, **options):
 def worsen(chip, error):
     for qubits in chip.target["measure"]:
         chip.target.update_instruction_properties(
-            "measure", qubits, InstructionProperties(1e-6, error)
+            "measure", qubits, InstructionProperties(4500 * chip.target.dt, error)
         )
 
 

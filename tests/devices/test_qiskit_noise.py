@@ -18,7 +18,6 @@ from qiskit_ibm_runtime import fake_provider
 
 import pqc_embed as pe
 from pqc_embed.vendors.qiskit.backend_noise import noise_model
-from pqc_embed.vendors.qiskit.pre_layout_rewrites import active_qubits
 
 TREE = "pqc_embed.tree"
 
@@ -31,7 +30,7 @@ def fake(name):
 def by_aer(qnode, chip, *args, model=None):
     circuit = pe.to_qiskit(qnode, backend=chip)(*args)
     if model is None and chip.num_qubits > 20:  # Aer takes many seconds for a whole large chip.
-        model = noise_model(chip.target, active_qubits(circuit))
+        model = noise_model(chip.target, [circuit])
     return aer_reference.probabilities(circuit, model or aer_reference.model_of(chip))
 
 

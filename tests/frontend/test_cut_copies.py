@@ -93,7 +93,7 @@ def test_a_measurement_in_mid_circuit():
 @pytest.mark.slow
 @pytest.mark.parametrize("framework", ["torch", "jax", "jax.jit"])
 @pytest.mark.parametrize("method", ["best", "parameter-shift"])
-def test_under_other_frameworks(framework, method):
+def test_under_other_frameworks(framework, method, jax):
     module, ansatz = pytest.importorskip(framework.split(".")[0]), pe.Hierarchical(1, votes=3)
     cut, whole = both(
         ansatz, pe.Dataset(ROWS[:, :1], [0, 1, 1]), "squared", "default.qubit", method

@@ -67,8 +67,9 @@ def test_a_noise_model_reaches_the_ancilla_and_pickles(xor, device):
     noisy = pickle.loads(
         pickle.dumps(pe.cost_qnode(pe.Hierarchical(2), xor, device=device, noise=model))
     )
-    assert_allclose(noisy(ramp(9)), clean(ramp(9)))
-    assert_allclose(qml.grad(noisy)(ramp(9))[-1], 0.8 * qml.grad(clean)(ramp(9))[-1])
+    with pytest.warns(UserWarning, match="No rule of `noise` matches"):  # The cost has no CZ.
+        assert_allclose(noisy(ramp(9)), clean(ramp(9)))
+        assert_allclose(qml.grad(noisy)(ramp(9))[-1], 0.8 * qml.grad(clean)(ramp(9))[-1])
 
 
 @pytest.mark.parametrize("device", ["default.qubit", TREE])

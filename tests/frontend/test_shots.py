@@ -14,6 +14,8 @@ TREE = "pqc_embed.tree"
 ONE = pe.Hierarchical(1)
 # Rows far apart, so that a fixed number of shots per row would have too small a variance.
 DATA = pe.Dataset([[0.1], [0.2], [1.5]], [0, 1, 0], [3, 1, 1])
+# These tests are not about the cost of the plugin's jobs, which has a test of its own.
+MANY_JOBS = pytest.mark.filterwarnings("ignore:qiskit.remote submits a job for each row")
 
 
 def assert_binomial(counts, shots, p):
@@ -102,6 +104,7 @@ def fake_backend():
         "cirq.simulator",
     ],
 )
+@MANY_JOBS
 def test_one_model_trains_on_seven_devices(device):
     data = pe.Dataset([[0.0], [np.pi / 2]], [0, 1])
     cost = pe.cost_qnode(
@@ -213,6 +216,7 @@ SEEDED = {
 
 @pytest.mark.slow
 @pytest.mark.parametrize("make", SEEDED.values(), ids=SEEDED)
+@MANY_JOBS
 def test_a_seeded_device_object_repeats_a_run_but_not_a_call(make):
     def calls(seed):
         device = make(seed)
@@ -232,6 +236,7 @@ def test_a_seeded_device_object_repeats_a_run_but_not_a_call(make):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["aer", "remote", "qubit key"])
+@MANY_JOBS
 def test_a_seeded_device_object_is_left_as_it_was(name):
     device = SEEDED[name](1)
     own = qml.QNode(lambda: (qml.H(0), qml.probs(wires=0))[1], device, shots=2000)
@@ -257,6 +262,7 @@ def noisy_state_vector():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("device", [remote, aer, noisy_state_vector, "qiskit.basicsim"])
+@MANY_JOBS
 def test_a_device_that_always_samples_needs_shots(device):
     cost = pe.cost_qnode(ONE, DATA, device=device() if callable(device) else device)
     with pytest.raises(ValueError, match=r"`shots` must be a number on this qiskit\.\w+ device"):

@@ -60,7 +60,8 @@ def _with_batch(gates: list[Operator], size: int, wire: Wire) -> list[Operator]:
 def weighted_sum(weights: Array, values: Tensor) -> Tensor:
     if isinstance(values, tuple):
         return tuple(weighted_sum(weights, each) for each in values)
-    like = qml.math.cast_like(qml.math.convert_like(weights, values), values)
+    # PyTorch warns of a read-only array, such as a dataset's weights, so it gets a copy.
+    like = qml.math.cast_like(qml.math.convert_like(np.array(weights), values), values)
     return qml.math.tensordot(like, values, axes=1)
 
 
