@@ -8,11 +8,22 @@ from collections.abc import Iterable
 
 import numpy as np
 import pennylane as qml
+from pennylane.measurements import MeasurementProcess
+from pennylane.operation import Operator
 from pennylane.wires import Wires, WiresLike
 
 from pqc_embed._types import Wire
 
 _USUAL = frozenset({int, str})
+_CONTROLLED = frozenset({qml.CNOT, qml.CY, qml.CZ, qml.CSWAP, qml.Toffoli})
+
+
+def labels_of(op: Operator | MeasurementProcess) -> tuple[Wire, ...]:
+    """Return `op.wires.labels`. A controlled gate would join and check its wires anew each time."""
+    if type(op) in _CONTROLLED:
+        parts = op.hyperparameters
+        return parts["control_wires"].labels + parts["base"].wires.labels
+    return op.wires.labels
 
 
 def plain_label(wire: Wire) -> Wire:

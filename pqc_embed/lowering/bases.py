@@ -204,9 +204,10 @@ def sampled_sum(tape: QuantumScript) -> PauliSum | None:
     sentence = observable.pauli_rep
     if not sentence or not all(isinstance(c, int | float | complex) for c in sentence.values()):
         return None
-    if any(len(term.pauli_rep) != 1 for term in observable.operands):
+    terms = [term.pauli_rep for term in observable.operands]
+    if any(len(term) != 1 for term in terms):
         return None  # Such a term, a Hadamard for one, is measured in its own eigenbasis.
-    words = tuple(word for term in observable.operands for word in term.pauli_rep)
+    words = tuple([word for term in terms for word in term])
     key = words, observable.grouping_indices, *sentence.items()
     found = _SUMS[key] = _SUMS.pop(key) if key in _SUMS else _grouped(measurement)
     if len(_SUMS) > _SUMS_KEPT:

@@ -11,11 +11,13 @@ from pennylane.operation import Channel, Operator
 from pennylane.tape import QuantumScript
 
 from pqc_embed._compat.traced_tensor_errors import unless_untraceable
+from pqc_embed._compat.wire_labels import labels_of
 from pqc_embed._types import Batch, Tensor, Wire
 from pqc_embed.lowering.batches import split_rows, stack_rows
 from pqc_embed.lowering.evolution import evolution
 from pqc_embed.lowering.mid_circuit import is_reset
 from pqc_embed.lowering.no_derivative import NoDerivative, check_traceable, without_derivative
+from pqc_embed.lowering.own_operations import USUAL_GATES
 from pqc_embed.lowering.parameters import is_traced
 from pqc_embed.lowering.rotations import as_pauli_rotations, is_rotation
 from pqc_embed.lowering.rules import core_rule, rule_for
@@ -79,7 +81,7 @@ class ToRotations:
 
     def note_use(self, op: Operator) -> None:
         """Keep track of the wires that have left |0>, also through gates that are not lowered."""
-        self._used.update(op.wires)
+        self._used.update(labels_of(op))
 
     def note_reset(self, op: Operator) -> None:
         self._used.difference_update(op.wires)
@@ -88,6 +90,8 @@ class ToRotations:
         return rule_for(op).prepares_state and self._used.isdisjoint(op.wires)
 
     def _as_it_is(self, op: Operator) -> list[Operator] | None:
+        if type(op) in USUAL_GATES and (not op.data or self.keep(op)):
+            return [op]
         if evolution(op) is not None:
             return None
         stays = not is_traced(op) or isinstance(op, _NEVER_DECOMPOSED) or self.keep(op)
@@ -132,7 +136,7 @@ def as_rotations(
             ops += to_rotations(op)
             has_trainable_batch |= bool(op.batch_size and id(op) in marked)
         else:
-            ops += with_visible_parameters([op])
+            ops += [op] if type(op) in USUAL_GATES else with_visible_parameters([op])
             to_rotations.note_use(op)
         if is_reset(op):
             to_rotations.note_reset(op)

@@ -11,6 +11,9 @@ from pqc_embed._types import Array
 
 # From a gate's name to its Pauli word: "RX" to "X", and "IsingXX" to "XX".
 PAULI_ROTATIONS = {f"R{p}": p for p in "XYZ"} | {f"Ising{p}{p}": p + p for p in "XYZ"}
+COMMON_GATES = qml.H, qml.X, qml.Y, qml.Z, qml.S, qml.CNOT, qml.CY, qml.CZ, qml.CSWAP, qml.Toffoli
+# Nearly every gate is one of these. They hide no parameter, and no rule replaces them.
+USUAL_GATES = frozenset({*COMMON_GATES, *(getattr(qml, name) for name in PAULI_ROTATIONS)})
 
 
 class Gate(NamedTuple):

@@ -8,7 +8,7 @@ from pennylane.measurements import MeasurementProcess
 from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
-from pqc_embed._compat.wire_labels import tensor_labels
+from pqc_embed._compat.wire_labels import labels_of, tensor_labels
 from pqc_embed.lowering.movable_gates import movable_gates
 from pqc_embed.lowering.parameters import on_other_wires
 from pqc_embed.lowering.tapes import copy_tape
@@ -38,7 +38,7 @@ def _measurement(measurement: MeasurementProcess) -> MeasurementProcess:
 
 def with_plain_labels(tape: QuantumScript) -> QuantumScript:
     """Return the tape itself, unless one of its wires is labelled by a tensor."""
-    if not tensor_labels([wire for each in tape.circuit for wire in each.wires.labels]):
+    if not tensor_labels([wire for each in tape.circuit for wire in labels_of(each)]):
         return tape
     with qml.QueuingManager.stop_recording():
         ops, measurements = list(_gates(tape.operations)), map(_measurement, tape.measurements)

@@ -59,7 +59,7 @@ def _counted(basis: Basis, tape: QuantumScript, frequencies: Array) -> list[Arra
         index = np.zeros(1, int)
         for wire, keep in reading.ends[0]:
             index = np.add.outer(index, np.array(keep) // 3 << bit[wire]).ravel()
-        found.append(reading.finish(moments[:, index]))
+        found.append(reading.result(moments[:, index]))
     return found
 
 

@@ -13,13 +13,14 @@ from autograd.tracer import getval
 from pennylane.exceptions import DeviceError
 from pennylane.operation import Channel, Operator, StatePrepBase
 
+from pqc_embed._compat.wire_labels import labels_of
 from pqc_embed._types import Array, Wire
 from pqc_embed.circuits.ansatz import HierarchicalCircuit, Layout
 from pqc_embed.circuits.noise import NoisyCircuit, channel
 from pqc_embed.circuits.row_preparation import MixedDataset
 from pqc_embed.circuits.votes import Majority, Vote
 from pqc_embed.lowering.evolution import Evolve, evolution
-from pqc_embed.lowering.own_operations import PAULI_ROTATIONS, Template
+from pqc_embed.lowering.own_operations import COMMON_GATES, PAULI_ROTATIONS, USUAL_GATES, Template
 from pqc_embed.lowering.parameters import without_tensors
 from pqc_embed.lowering.state_operations import StatePrep, SummedRows
 from pqc_embed.lowering.tensors import to_numpy
@@ -33,24 +34,10 @@ NAME = "pqc_embed.tree"
 WIDE_STATE = 6
 _NO_EFFECT = {"Barrier", "GlobalPhase", "Identity", "Snapshot", "WireCut"}
 _RUN_ROW_BY_ROW = (StatePrepBase, Evolve, qml.SpecialUnitary)
-_COMMON_GATES = (
-    qml.H,
-    qml.X,
-    qml.Y,
-    qml.Z,
-    qml.S,
-    qml.CNOT,
-    qml.CY,
-    qml.CZ,
-    qml.CSWAP,
-    qml.Toffoli,
-)
 _COMMON_TRANSFERS = {
     kind: pauli_transfer.fixed(kind.compute_matrix().astype(complex).tobytes(), kind.num_wires)
-    for kind in _COMMON_GATES
+    for kind in COMMON_GATES
 }
-# Nearly every gate is one of these, which need no lowering.
-USUAL_GATES = frozenset({*_COMMON_GATES, *(getattr(qml, name) for name in PAULI_ROTATIONS)})
 # A part is a piece with its angles: a vector, a matrix with a vector for each row, or None.
 Part = tuple[Kind | Listing, tuple[Wire, ...], Array | None]
 
@@ -160,7 +147,7 @@ def parts_of(op: Operator) -> Iterator[Part]:
 
 def _part(op: Operator) -> Part | None:
     """Convert a lowered operation, or return None if it has no effect."""
-    wires = op.wires.labels
+    wires = labels_of(op)
     if type(op) in _COMMON_TRANSFERS:
         return _COMMON_TRANSFERS[type(op)], wires, None
     if (word := _rotation_word(op)) is not None:

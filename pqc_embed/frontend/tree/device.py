@@ -23,17 +23,18 @@ from pqc_embed._compat.wire_labels import device_wires
 from pqc_embed._types import Array, Batch, Seed
 from pqc_embed.circuits.hadamard_batch import HadamardBatch, n_circuits
 from pqc_embed.frontend.tree import hadamard_batch, prepared
-from pqc_embed.frontend.tree.conversion import NAME, USUAL_GATES, WIDE_STATE, is_native
+from pqc_embed.frontend.tree.conversion import NAME, WIDE_STATE, is_native
 from pqc_embed.frontend.tree.execution import CompiledTapes, Lowering, Slopes, check_linear
 from pqc_embed.frontend.tree.measurements import LINEAR, OF_STATE, check_sampled, exact, sampled
 from pqc_embed.frontend.tree.plain_lowering import PlainLowering
-from pqc_embed.gradients.guard import Guard, OurDevice, guarded
+from pqc_embed.gradients.guard import Guard, GuardedGradient, OurDevice, guarded
 from pqc_embed.gradients.linear_measurements import linear_in_rotations
 from pqc_embed.lowering.bases import by_basis, has_several_terms, sampled_sum
 from pqc_embed.lowering.batches import split_rows
 from pqc_embed.lowering.differentiable import Keep
 from pqc_embed.lowering.measured_wires import with_measured_wires
 from pqc_embed.lowering.mid_circuit import deferred
+from pqc_embed.lowering.own_operations import USUAL_GATES
 from pqc_embed.lowering.parameters import is_traced, parameters
 from pqc_embed.lowering.plain_labels import with_plain_labels
 from pqc_embed.lowering.state_operations import StatePrep
@@ -102,7 +103,12 @@ def _prepare(tape: QuantumScript, device: Device, config: ExecutionConfig) -> Ba
 
     The others are skipped because each transform costs as much as a small simulation.
     """
-    steps, tape = [], with_plain_labels(tape)
+    steps, method = [], config.gradient_method
+    # The guard has made the labels plain before any shift, and a shift adds no wire.
+    if not (
+        isinstance(method, GuardedGradient) and method.guard.method is qml.gradients.param_shift
+    ):
+        tape = with_plain_labels(tape)
     if tape.shots:
         # Refuse an unsupported measurement first. Otherwise the tape would be split, and its other
         # measurements would go on to a gradient.
@@ -111,7 +117,7 @@ def _prepare(tape: QuantumScript, device: Device, config: ExecutionConfig) -> Ba
     if device.wires is not None:
         steps.append(preprocess.validate_device_wires(wires=device.wires, name=NAME))
     # A sum's bases are sampled together, unless a tracker must see a circuit for each.
-    if has_several_terms(tape) and (device.tracker.active or sampled_sum(tape) is None):
+    if (device.tracker.active or sampled_sum(tape) is None) and has_several_terms(tape):
         steps.append(by_basis)
     unusual = (op for op in tape.operations if type(op) not in USUAL_GATES)
     to_lower = [op for op in unusual if not is_native(op) and parameters(op)]

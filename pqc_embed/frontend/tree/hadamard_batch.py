@@ -142,4 +142,4 @@ def read(tape: QuantumScript, reading: Reading) -> Result:
     values = constant + np.outer(scales * derivatives[:n_rotations], by_derivative)
     if marginal:
         values += np.outer(z + derivatives[n_rotations : 2 * n_rotations], by_marginal)
-    return reading.finish(values[batch.has_circuit])
+    return reading.result(values[batch.has_circuit])

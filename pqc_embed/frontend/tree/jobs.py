@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from functools import cached_property
-from itertools import accumulate
+from itertools import accumulate, groupby, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -135,11 +135,17 @@ class Group(NamedTuple):
     def results(self, values_of: Callable[[Job], Array], as_rows: bool) -> Iterator[Result]:
         found = list(map(values_of, self.jobs)) or [np.zeros((1, 0))]
         values, start = found[0] if len(found) == 1 else np.hstack(found), 0
-        values = values if as_rows or self.tapes[0].batch_size else values[0]
-        for parts, combine, _ in self.readings:
-            yield combine(
-                [each.finish(values[..., start : (start := start + each.size)]) for each in parts]
-            )
+        rows = slice(None) if as_rows or self.tapes[0].batch_size else 0
+        for (parts, combine, _), *others in (list(run) for _, run in groupby(self.readings, id)):
+            n_tapes, ends = 1 + len(others), [0, *accumulate(each.size for each in parts)]
+            block = values[:, start : (start := start + n_tapes * ends[-1])]
+            by_tape = block.reshape(len(block), n_tapes, ends[-1]).swapaxes(0, 1)
+            prepared = [
+                (each.finish, each.prepare(by_tape[..., a:b])[:, rows])
+                for each, (a, b) in zip(parts, pairwise(ends), strict=True)
+            ]
+            for k in range(n_tapes):
+                yield combine([finish(own[k]) for finish, own in prepared])
 
     def cotangents(self, by_tape: Sequence[list[Array]]) -> Iterator[tuple[Job, Array]]:
         """Yield the cotangent of each job's outputs, given those of each tape's measurements."""

@@ -45,9 +45,11 @@ class Reading(NamedTuple):
         gates: The diagonalizing gates to apply before measuring.
         ends: The Pauli components to read. Each entry is a separate request to the contraction.
         size: The number of values that all the `ends` give together.
-        finish: The postprocessing that maps those values to the measurement's result.
-        transpose: The transpose of `finish`, which maps a cotangent of the result to one of the
-            values. It can be used only if `finish` is linear.
+        finish: The postprocessing that maps those values, once prepared, to the result.
+        transpose: The map from a cotangent of the result to one of the values. It can be used only
+            if the result is linear in them.
+        prepare: The first part of the postprocessing. It draws nothing, and so it can take the
+            values of many tapes at once.
     """
 
     gates: Sequence[Operator]
@@ -55,6 +57,10 @@ class Reading(NamedTuple):
     size: int
     finish: Finish
     transpose: Any = None
+    prepare: Callable[[Array], Array] = np.asarray
+
+    def result(self, values: Array) -> Result:
+        return self.finish(self.prepare(values))
 
 
 class Readings(NamedTuple):
@@ -96,6 +102,15 @@ def _eigenvalues(measurement: MeasurementProcess) -> Array:
     return np.real((measurement if observable is None else without_tensors(observable)).eigvals())
 
 
+def _probabilities(values: Array) -> Array:
+    return np.maximum(pauli_transfer.walsh(values), 0)
+
+
+def _normalised(values: Array) -> Array:
+    found = _probabilities(values)
+    return found / found.sum(axis=-1, keepdims=True)
+
+
 def _probability_reading(
     gates: Sequence[Operator], wires: Wires, finish: Finish, transpose: Any = None
 ) -> Reading:
@@ -107,14 +122,15 @@ def _probability_reading(
         gates,
         [tuple((wire, (0, 3)) for wire in wires)],
         2 ** len(wires),
-        lambda values: finish(pauli_transfer.walsh(values).clip(0)),
+        finish,
         lambda cotangent: pauli_transfer.walsh(transpose(cotangent)),
+        _probabilities,
     )
 
 
 def chances(wires: Wires, gates: Sequence[Operator] = (), finish: Finish = np.asarray) -> Reading:
     """Return a reading that applies `finish` to probabilities that are fit to draw shots from."""
-    return _probability_reading(gates, wires, lambda p: finish(p / p.sum(axis=-1, keepdims=True)))
+    return _probability_reading(gates, wires, finish)._replace(prepare=_normalised)
 
 
 def bits(probabilities: Array, shots: int, rng: np.random.Generator) -> Array:

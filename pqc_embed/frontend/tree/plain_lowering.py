@@ -1,7 +1,7 @@
 """Lowers tapes as they are. Neighbours with the same rows become one program, and share work."""
 
 from collections.abc import Hashable, Iterator, Sequence
-from itertools import groupby
+from itertools import groupby, pairwise
 
 import numpy as np
 from pennylane.tape import QuantumScript
@@ -9,7 +9,7 @@ from pennylane.tape import QuantumScript
 from pqc_embed.circuits.ansatz import HierarchicalCircuit
 from pqc_embed.frontend.tree.conversion import NAME, ProgramBuilder, is_native, takes_batch
 from pqc_embed.frontend.tree.jobs import Group, Job, compiled, mixture_of
-from pqc_embed.frontend.tree.measurements import readings_of
+from pqc_embed.frontend.tree.measurements import Readings, readings_of
 
 _OPERATIONS_PER_PROGRAM = 200_000
 NO_ROOM = (
@@ -44,9 +44,22 @@ class PlainLowering:
             count = max(1, _OPERATIONS_PER_PROGRAM // (1 + len(alike[0].operations)))
             yield from (self._group(alike[k : k + count]) for k in range(0, len(alike), count))
 
+    def _readings(self, tapes: Sequence[QuantumScript]) -> list[Readings]:
+        """The circuits of a gradient hold the very same measurements, and so share a reading."""
+        found = [readings_of(tapes[0], self._rng)]
+        for before, tape in pairwise(tapes):
+            # A measurement without wires takes them from the gates.
+            ids = [id(m) for m in tape.measurements if m.wires]
+            is_same = ids == list(map(id, before.measurements)) and len(ids) == len(
+                tape.measurements
+            )
+            is_same = is_same and tape.shots == before.shots
+            found.append(found[-1] if is_same else readings_of(tape, self._rng))
+        return found
+
     def _group(self, tapes: Sequence[QuantumScript]) -> Group:
         first, builder = tapes[0], ProgramBuilder()
-        readings = [readings_of(tape, self._rng) for tape in tapes]
+        readings = self._readings(tapes)
         circuits = [builder.share(tape.operations) for tape in tapes]
         for numbers, own in zip(circuits, readings, strict=True):
             for reading in own.parts:
