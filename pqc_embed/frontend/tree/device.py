@@ -20,11 +20,12 @@ from pqc_embed import _checks
 from pqc_embed._compat.queue_lock import locked
 from pqc_embed._compat.torch_interface import RaggedGradients
 from pqc_embed._compat.wire_labels import device_wires
-from pqc_embed._types import Array, Batch, Seed
+from pqc_embed._types import Batch, Seed
 from pqc_embed.circuits.hadamard_batch import HadamardBatch, n_circuits
 from pqc_embed.frontend.tree import hadamard_batch, prepared
 from pqc_embed.frontend.tree.conversion import NAME, WIDE_STATE, is_native
-from pqc_embed.frontend.tree.execution import CompiledTapes, Lowering, Slopes, check_linear
+from pqc_embed.frontend.tree.execution import CompiledTapes, Lowering
+from pqc_embed.frontend.tree.jobs import Slopes
 from pqc_embed.frontend.tree.measurements import LINEAR, OF_STATE, check_sampled, exact, sampled
 from pqc_embed.frontend.tree.plain_lowering import PlainLowering
 from pqc_embed.gradients.guard import Guard, GuardedGradient, OurDevice, guarded
@@ -169,7 +170,7 @@ class _Latest(NamedTuple):
     """What an execution leaves for its gradient, which must have the same calibration."""
 
     lowering: Lowering
-    slopes: Slopes
+    slopes: Slopes | None
 
 
 @simulator_tracking
@@ -329,7 +330,7 @@ class TreeDevice(Device):
             return tuple(map(self._read_hadamard_batch, circuits))
         compiled = self.compile(circuits)
         follows = _gradient_follows(circuits, execution_config)
-        results, slopes = compiled.forward() if follows else (compiled.results(), {})
+        results, slopes = compiled.forward() if follows else (compiled.results(), None)
         self._latest = _Latest(compiled.lowering, slopes)
         return results
 
@@ -343,24 +344,15 @@ class TreeDevice(Device):
         reading = sampled(tape, self._rng) if tape.shots else exact(tape.measurements[0], tape)
         return hadamard_batch.read(tape, reading)
 
-    @locked
-    def _vjp(self, tape: QuantumScript, cotangent: Result) -> tuple[Array, ...]:
-        if not tape.trainable_params:
-            return ()
-        if tape.shots:
-            tape = tape.copy(shots=None, trainable_params=tape.trainable_params)
-        check_linear(tape)
-        lowering, slopes = self._latest or (self._lowering([]), {})
-        compiled = CompiledTapes([tape], lowering)
-        return compiled.unflattened(compiled.vjp([cotangent], slopes=slopes), 0)
-
     def compute_vjp(
         self,
         circuits: QuantumScriptBatch,
         cotangents: ResultBatch,
         execution_config: ExecutionConfig | None = None,
     ) -> ResultBatch:
-        results = tuple(map(self._vjp, circuits, cotangents))
+        lowering, slopes = self._latest or (self._lowering([]), None)
+        pairs = zip(circuits, cotangents, strict=True)
+        results = tuple(CompiledTapes.vjp_of(*pair, lowering, slopes) for pair in pairs)
         if execution_config and execution_config.interface == Interface.TORCH:
             return tuple(map(RaggedGradients, results))
         return results

@@ -12,21 +12,18 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
-from pennylane.typing import ResultBatch
+from pennylane.typing import Result, ResultBatch
 
 from pqc_embed._compat.queue_lock import locked
 from pqc_embed._types import Array
 from pqc_embed.frontend.tree.conversion import NAME, identities
-from pqc_embed.frontend.tree.jobs import Group, Job, Link
+from pqc_embed.frontend.tree.jobs import Group, Job, Link, Slopes
 from pqc_embed.frontend.tree.measurements import LINEAR
 from pqc_embed.gradients.linear_measurements import MARK_FIXED, no_gradient
 from pqc_embed.lowering.batches import split_rows, stack_rows
 from pqc_embed.lowering.no_derivative import gate_name
 from pqc_embed.lowering.tensors import to_numpy
 from pqc_embed.simulator.program import Inputs
-
-# These are the gradients that came with their values, by `Job.key`. The job keeps its key valid.
-Slopes = dict[Hashable, tuple[Job, Array]]
 
 
 class Lowering(Protocol):
@@ -42,7 +39,7 @@ class Lowering(Protocol):
         """Yield the tapes in order, in groups that run together."""
 
 
-def check_linear(tape: QuantumScript) -> None:
+def _check_linear(tape: QuantumScript) -> None:
     if others := [m for m in tape.measurements if not isinstance(m, LINEAR)]:
         remedy = "Use diff_method='finite-diff', or default.mixed."
         raise no_gradient(f"of {others[0]}", NAME, remedy)
@@ -99,6 +96,10 @@ class CompiledTapes:
                 is_batched = bool(tape.batch_size and op.batch_size)
                 found[-1].append(_Parameter(position, starts[keys[position]], value, is_batched))
         return found
+
+    @cached_property
+    def _size(self) -> int:
+        return max((each.start + each.value.size for each in chain(*self._trainable)), default=0)
 
     @cached_property
     def parameters(self) -> Array:
@@ -163,35 +164,23 @@ class CompiledTapes:
         return self._results(lambda job: self._links[job].values_by_row(parameters), as_rows=True)
 
     @locked
-    def forward(self, parameters: Array | None = None) -> tuple[ResultBatch, Slopes]:
+    def forward(self, parameters: Array | None = None) -> tuple[ResultBatch, Slopes | None]:
         """Return the results, for a `vjp` that is sure to follow, and what that can reuse.
 
-        A gradient that memory cannot hold is refused before any value is computed. If a tape's
-        circuit gives one number, then one pass finds both that number and its gradient.
+        If all that the tapes need is one number, then one pass finds it and its gradient. Otherwise
+        a gradient that memory cannot hold is refused before any value is computed.
         """
-        slopes: Slopes = {}
-        alone = (group for group in self._groups if len(group.tapes) == 1)
-        traced = {job for group in alone if group.tapes[0].trainable_params for job in group.jobs}
+        jobs = [job for group in self._groups if len(group.tapes) == 1 for job in group.jobs]
+        if len(self._groups) == len(jobs) == 1 and jobs[0].gives_one_number:
+            slopes = jobs[0].slopes(self._inputs(jobs[0], parameters))
+            return self._results(lambda _: np.array([[slopes.gradient.value]])), slopes
+        for job in jobs:  # The device takes the gradient of one tape at a time.
+            job.executable.check_gradient(job.inputs)
+        return self.results(parameters), None
 
-        def values_of(job: Job) -> Array:
-            inputs = self._inputs(job, parameters)
-            if job in traced:
-                job.executable.check_gradient(inputs)
-            if job not in traced or not job.gives_one_number:
-                return job.executable.values(inputs)
-            gradient = job.executable.vjp(inputs, np.ones((1, 1)))
-            slopes[job.key(inputs)] = job, gradient.weights
-            return np.array([[gradient.value]])
-
-        return self._results(values_of), slopes
-
-    @locked
-    def vjp(
-        self, cotangents: ResultBatch, parameters: Array | None = None, slopes: Slopes | None = None
+    def _vjp(
+        self, cotangents: ResultBatch, parameters: Array | None, slopes: Slopes | None
     ) -> Array:
-        """Return the gradient by `parameters`, given a cotangent for each tape. None has shots."""
-        for each in self._tapes:
-            check_linear(each)
         by_tape = [
             [np.asarray(part, float) for part in (own if len(tape.measurements) > 1 else [own])]
             for tape, own in zip(self._tapes, cotangents, strict=True)
@@ -200,30 +189,50 @@ class CompiledTapes:
             by_tape[tape] if row is None else [part[row] for part in by_tape[tape]]
             for tape, row in self._circuits()
         )
-        total = np.zeros(len(self.parameters))
+        total = np.zeros(self._size)
         for group in self._groups:
             for job, d_outputs in group.cotangents(list(islice(by_circuit, len(group.tapes)))):
-                link, inputs = self._links[job], self._inputs(job, parameters)
-                if slopes and (known := slopes.get(job.key(inputs))) and job.gives_one_number:
-                    link.add_gradient(total, d_outputs.item() * known[1], np.zeros((0, 0)))
+                link = self._links[job]
+                if slopes is None:
+                    inputs = self._inputs(job, parameters)
+                    weights, rows, _ = job.executable.vjp(inputs, d_outputs, link.has_columns)
                 else:
-                    gradient = job.executable.vjp(inputs, d_outputs, link.has_columns)
-                    link.add_gradient(total, gradient.weights, gradient.rows)
+                    weights, rows = d_outputs.item() * slopes.gradient.weights, slopes.gradient.rows
+                link.add_gradient(total, weights, rows)
         return total
 
     def value_and_vjp(
         self, parameters: Array | None = None
     ) -> tuple[ResultBatch, Callable[[ResultBatch], Array]]:
-        """Return the exact results, and the function from their cotangents to the gradient."""
+        """Return the results of tapes without shots, and the map from cotangents to a gradient."""
+        for tape in self._tapes:
+            _check_linear(tape)
         parameters = None if parameters is None else np.array(parameters, float)
         results, slopes = self.forward(parameters)
-        return results, partial(self.vjp, parameters=parameters, slopes=slopes)
+        return results, partial(self._vjp, parameters=parameters, slopes=slopes)
 
-    def unflattened(self, vector: Array, tape: int) -> tuple[Array, ...]:
-        """Return a tape's part of a gradient, with the shapes and types of its parameters."""
+    @classmethod
+    @locked
+    def vjp_of(
+        cls, tape: QuantumScript, cotangent: Result, lowering: Lowering, earlier: Slopes | None
+    ) -> tuple[Array, ...]:
+        """Return the exact gradient for each trainable parameter, with its shape and type.
+
+        PennyLane asks for it with a copy of the tape that gave the value. So what an `earlier`
+        pass has found is recognised by its executable and its inputs.
+        """
+        if not tape.trainable_params:
+            return ()
+        _check_linear(tape)
+        if tape.shots:
+            tape = tape.copy(shots=None, trainable_params=tape.trainable_params)
+        compiled = cls([tape], lowering)
+        jobs = [job for group in compiled._groups for job in group.jobs]
+        is_known = earlier is not None and len(jobs) == 1 and jobs[0].repeats(earlier.job)
+        found = compiled._vjp([cotangent], None, earlier if is_known else None)
         return tuple(
-            vector[start : start + value.size]
+            found[start : start + value.size]
             .reshape(value.shape)
-            .astype(np.result_type(value.dtype, np.float32))
-            for _, start, value, _ in self._trainable[tape]
+            .astype(np.result_type(value.dtype, np.float32), copy=False)
+            for _, start, value, _ in compiled._trainable[0]
         )

@@ -1,6 +1,6 @@
 """A compiled program with the numbers that tapes give it, and the readings of its outputs."""
 
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cached_property
 from itertools import accumulate, groupby, pairwise
 from typing import NamedTuple
@@ -14,6 +14,7 @@ from pqc_embed._types import Array
 from pqc_embed.circuits.row_preparation import MixedDataset
 from pqc_embed.frontend.tree.measurements import Readings
 from pqc_embed.simulator import executable
+from pqc_embed.simulator.engine import Gradient
 from pqc_embed.simulator.planner import TooWideError
 from pqc_embed.simulator.program import Inputs, Program
 
@@ -62,13 +63,28 @@ class Job:
             None if self._mixture is None else self._mixture.probabilities,
         )
 
-    def key(self, inputs: Inputs) -> Hashable:
-        """Return all that the outputs depend on, unless the circuit has a batch."""
-        return self.executable, id(self._mixture), inputs.weights.tobytes()
+    def slopes(self, inputs: Inputs) -> "Slopes":
+        return Slopes(self, self.executable.vjp(inputs, np.ones((1, 1))))
+
+    def repeats(self, other: "Job") -> bool:
+        """Whether this job gives the same one number as the other."""
+        is_alike = self.executable is other.executable and self._mixture is other._mixture
+        is_alike = is_alike and self.gives_one_number
+        return is_alike and np.array_equal(self.inputs.weights, other.inputs.weights)
 
 
-def _spans(starts: Array, sizes: Array) -> Array:
-    """Return the ranges with these starts and sizes, end to end."""
+class Slopes(NamedTuple):
+    """The one number that a job gives, with its gradient."""
+
+    job: Job
+    gradient: Gradient
+
+
+def _spans(spans: list[tuple[int, int]]) -> Array | slice:
+    """Return an index for the ranges with these starts and sizes. A slice is much the quicker."""
+    if all(start + size == after for (start, size), (after, _) in pairwise(spans)):
+        return slice(spans[0][0], sum(spans[-1])) if spans else slice(0)
+    starts, sizes = np.transpose(spans)
     return np.repeat(starts - sizes.cumsum() + sizes, sizes) + np.arange(sizes.sum())
 
 
@@ -91,8 +107,8 @@ class Link:
                 self._columns.append((slice(slot, slot + size), entries))
             else:
                 shared.append((slot, start, size))
-        slots, starts, sizes = np.array(shared, int).reshape(-1, 3).T
-        self._slots, self._entries = _spans(slots, sizes), _spans(starts, sizes)
+        self._slots = _spans([(slot, size) for slot, _, size in shared])
+        self._entries = _spans([(start, size) for _, start, size in shared])
         self.has_columns = bool(self._columns)
 
     def inputs(self, parameters: Array) -> Inputs:
