@@ -68,7 +68,7 @@ def test_other_parameters_give_the_results_and_gradients_of_other_tapes(device, 
 def test_shifted_tapes_share_their_parameters_and_draw_the_same_shots(device):
     def shifted(x):
         tapes, _ = qml.gradients.param_shift(scalars(x, shots=50))
-        return [tape.copy(trainable_params=[0, 2, 3]) for tape in tapes]
+        return [QuantumScript(tape.operations, tape.measurements, 50, [0, 2, 3]) for tape in tapes]
 
     twin, x = pickle.loads(pickle.dumps(device)), np.array([0.5, -1.0, 2.0])
     compiled = device.compile(shifted(np.ones(3)))

@@ -1,21 +1,13 @@
 """The `pqc_embed.tree` device, an exact simulator that contracts a circuit as a tensor network.
 
-A state is stored as the expectation values of its Pauli words, so gates and channels are both real
-matrices (`pauli_transfer`). Wires that have interacted form a cluster, which is stored as one
-tensor. A wire is traced out after its last gate, so the clusters of a tree-like circuit stay small
-however many qubits it has. A "row" is one entry of a parameter batch, or one sample of a dataset.
-
 A tape passes through the modules in this order:
 
-    device            is the PennyLane interface, and preprocesses the tape.
-    execution         groups the tapes that can share work, and assembles their results.
-    conversion        separates the structure of the operations from their angles.
-    measurements      says which Pauli expectation values each measurement needs.
-    gate_fusion       fuses the gates into blocks, and orders the blocks.
-    planner           chooses a contraction or a state vector for each cluster.
-    contraction_plan  compiles the blocks to the tables of a `ContractionPlan`.
-    engine            runs the contraction over the rows, by calling the Numba `kernels`.
+    device          is the PennyLane interface, and preprocesses the tape.
+    plain_lowering  makes one `Program` of tapes with the same rows, through `conversion`.
+    chip_lowering   makes a program of each circuit that a chip would run, under its noise.
+    measurements    says which Pauli expectation values each measurement needs.
+    jobs            holds a compiled program with its numbers, and reads its outputs.
+    execution       assembles the results, and maps gradients back to the tape's parameters.
 
-A state vector has modules of its own for the last two steps: `state_program` and `state_readings`,
-and then `state_engine` with `state_kernels`.
+`pqc_embed.simulator` compiles and runs the programs.
 """

@@ -22,7 +22,7 @@ from pqc_embed._compat.torch_interface import RaggedGradients
 from pqc_embed._compat.wire_labels import device_wires
 from pqc_embed._types import Batch, Seed
 from pqc_embed.circuits.hadamard_batch import HadamardBatch, n_circuits
-from pqc_embed.frontend.tree import hadamard_batch, prepared
+from pqc_embed.frontend.tree import hadamard_batch
 from pqc_embed.frontend.tree.conversion import NAME, WIDE_STATE, is_native
 from pqc_embed.frontend.tree.execution import CompiledTapes, Lowering
 from pqc_embed.frontend.tree.jobs import Slopes
@@ -237,12 +237,6 @@ class TreeDevice(Device):
         except (DeviceError, MemoryError, ValueError):  # A postselection cannot be deferred.
             return False
         return True
-
-    def prepare(self, circuits: QuantumScriptBatch) -> prepared.PreparedBatch | None:
-        return None if self._chip else prepared.prepare(circuits, self._rng)
-
-    def prepare_cost(self, circuit: QuantumScript) -> prepared.PreparedCost | None:
-        return None if self._chip else prepared.prepare_cost(circuit, self._rng)
 
     def supports_derivatives(
         self, execution_config: ExecutionConfig | None = None, circuit: QuantumScript | None = None
