@@ -121,7 +121,7 @@ class CompiledTapes:
 
     @cached_property
     def _links(self) -> dict[Job, Link]:
-        found, circuits = {}, self._circuits()
+        found, circuits = dict[Job, Link](), self._circuits()
         for group in self._groups:
             wanted = [
                 (k, place, each.start_of(row))

@@ -15,12 +15,12 @@ from pqc_embed.vendors.qiskit.noisy_gates import NoisyGates, on_wires
 from pqc_embed.vendors.qiskit.reading import read_target
 
 
-def fits(circuit: QuantumCircuit) -> bool:
-    """Whether the circuit's clusters stay small enough to be quick."""
+def fits(circuit: QuantumCircuit, spare_qubits: int = 0) -> bool:
+    """Whether the circuit's clusters stay small enough to be quick, with some qubits to spare."""
     steps, any_gate = list(on_wires(circuit)), pauli_transfer.ROTATIONS["ZZ"]
     gates = [Gate(any_gate, wires) for _, wires in steps if len(wires) > 1]
     ends = tuple((wires[0], (0, 3)) for gate, wires in steps if gate.clbits)
-    return schedule(gates, ends, {}).largest <= 4**MAX_WIDTH
+    return schedule(gates, ends, {}).largest <= 4 ** (MAX_WIDTH - spare_qubits)
 
 
 def _only_prepares(circuit: QuantumCircuit) -> Array:
