@@ -20,7 +20,7 @@ from qiskit_ibm_runtime.fake_provider import FakeJakartaV2
 from scipy.stats import unitary_group
 
 import pqc_embed as pe
-from pqc_embed.vendors.qiskit import gates, job_packing, transpiling
+from pqc_embed.vendors.qiskit import gates, job_packing, simulated_backend, transpiling
 from pqc_embed.vendors.qiskit.simulated_backend import Simulator
 
 NAME = "pqc_embed.qiskit"
@@ -443,3 +443,19 @@ def test_max_shots_counts_the_shots_that_are_sent(observable, mocker):
     result = pe.train(energy, [0.3], steps=1, max_shots=1000, progress=False)
     pubs = [pub for call in sent.call_args_list for pub in call.args[1]]
     assert result.shots.sum() == sum(len(values) * shots for _, values, shots in pubs)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_rows_that_aer_sets_up_together_get_the_shots_of_separate_ones(seed, mocker):
+    rng = np.random.default_rng(seed)
+    tapes = []
+    for rows in 1, 2, 5:
+        a, b, c = rng.integers(8, size=(3, rows)) * np.pi / 4
+        ops = [qml.RY(a, 0), qml.H(1), qml.IsingZZ(b, [0, 1]), qml.PhaseShift(c, 1), qml.RX(1, 1)]
+        tapes.append(qml.tape.QuantumScript(ops[: 2 + rows], [qml.sample()], shots=50))
+    sent = mocker.spy(AerSimulator, "run")
+    together = qml.execute(tapes, qml.device(NAME, seed=seed))
+    assert sent.call_args.kwargs["runtime_parameter_bind_enable"]
+    mocker.patch.object(simulated_backend, "_is_state_vector_of_angles", return_value=False)
+    apart = qml.execute(tapes, qml.device(NAME, seed=seed))
+    assert all(map(np.array_equal, together, apart))

@@ -85,6 +85,12 @@ def _binds_late(circuit: QuantumCircuit) -> bool:
     return all(each.name in BINDS_LATE for each in circuit.data if each.is_parameterized())
 
 
+def _is_state_vector_of_angles(circuit: QuantumCircuit) -> bool:
+    """Whether Aer binds the circuit's angles, and no values of them make it use stabilizers."""
+    turns = any(each.name in ("rx", "ry") and each.is_parameterized() for each in circuit.data)
+    return turns and _binds_late(circuit)
+
+
 class Simulator:
     """A sampler for `backend`. Qiskit's take longer to pack a row's shots than Aer to draw them.
 
@@ -193,6 +199,10 @@ class Simulator:
         # On a busy machine, threads wait 10 ms for each other where a small circuit takes 0.1 ms.
         if width <= _MAX_SERIAL_QUBITS and not aer.options.max_parallel_threads:
             options.setdefault("max_parallel_threads", 1)
+            is_automatic = options.get("method", aer.options.method) in ("automatic", None)
+            if is_automatic and not mixed and all(map(_is_state_vector_of_angles, circuits)):
+                # Aer then sets up each circuit once for all its rows, and draws the same shots.
+                options.setdefault("runtime_parameter_bind_enable", True)
         return options
 
 
