@@ -141,7 +141,7 @@ def shared_out(
         bases.append(Basis())
         return place(term)
 
-    sums = [
+    sums: list[list[tuple[Array | float, Place]]] = [
         [(c, place(term)) for c, term in _summands(each.obs)]
         if (isinstance(each, mp.ExpectationMP) and each.obs is not None)
         or is_variance_of_word(each)
