@@ -16,7 +16,7 @@ from pqc_embed.simulator.state_engine import StateRun
 # always stay. Older ones stay while memory allows, as a chip has a program for each Hadamard test.
 _COMPILED: dict[Program, "Executable"] = {}
 _ALWAYS_KEPT, _BYTES_KEPT = 32, 2**28
-_BYTES_PER_GATE, _BYTES_PER_OUTPUT, _LEAST_BYTES = 1000, 112, 2**15
+_BYTES_PER_GATE, _BYTES_PER_OUTPUT, _LEAST_BYTES = 2000, 112, 2**15
 
 
 class _Multiples(NamedTuple):

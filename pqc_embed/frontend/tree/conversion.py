@@ -192,6 +192,8 @@ def _noisy_gates(
     wires = tuple(range(n_wires))
     if is_rotation:
         gates = [Gate(ROTATIONS[PAULI_ROTATIONS[make.__name__]], wires)]
+    elif make in _COMMON_TRANSFERS:
+        gates = [Gate(_COMMON_TRANSFERS[make], wires)]
     else:
         gates = fixed_gates([make(wires)])
     if lam == 1:
