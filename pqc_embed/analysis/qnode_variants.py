@@ -94,6 +94,12 @@ def _is_identity(batch: Batch) -> bool:
     return is_one_number and is_identity(lambda x: postprocess([x])[0])
 
 
+def _with_method(request: Request, method: Method | None) -> Request:
+    diff_method, options = (method.diff_method, method.options) if method else (None, {})
+    request = replace(request, diff_method=diff_method, gradient_kwargs=dict(options), max_diff=1)
+    return model_request(request) if method and method.is_per_row else request
+
+
 @dataclass(frozen=True, eq=False)
 class Variants:
     """Builds variants of a QNode, without changing the QNode or its device.
@@ -314,28 +320,33 @@ class Variants:
     def _rebuilt(
         self, device: DeviceLike, method: Method | None, shots: int | None, rng: np.random.Generator
     ) -> qml.QNode:
-        diff_method, options = (method.diff_method, dict(method.options)) if method else (None, {})
         if self.request:
-            asked = {"diff_method": diff_method, "gradient_kwargs": options, "max_diff": 1}
-            request = replace(self.request, shots=shots, seed=rng, **asked)
-            qnode = build(model_request(request) if diff_method == "per-row" else request, device)
-        else:
-            if diff_method == "hadamard-joint":
-                options.setdefault("readout", "joint")
-            if method and method.needs_free_wire:
-                used = Wires.all_wires([tape.wires for tape in self.tapes()])
-                options["aux_wire"] = _free_wire(device, used)
-            elif diff_method == "spsa":
-                options.setdefault("sampler_rng", rng)
-            given, is_own_device = self.qnode.execute_kwargs, shots and not self.stands_in
-            qnode = LockedQNode(
-                self.qnode.func,
-                WrapperDevice(device, Plan(capabilities_of(device), rng, wires=device.wires)),
-                diff_method=gradient_method(diff_method),
-                shots=shots,
-                cache=False,
-                gradient_kwargs=options,
-                **{key: given[key] for key in ("mcm_method", "postselect_mode") if is_own_device},
+            qnode = build(
+                _with_method(replace(self.request, shots=shots, seed=rng), method), device
             )
+        else:
+            qnode = self._users_qnode_on(device, method, shots, rng)
         qnode.compile_pipeline.extend(users_transforms(self.qnode))
         return qnode
+
+    def _users_qnode_on(
+        self, device: Device, method: Method | None, shots: int | None, rng: np.random.Generator
+    ) -> qml.QNode:
+        diff_method, options = (method.diff_method, dict(method.options)) if method else (None, {})
+        if diff_method == "hadamard-joint":
+            options.setdefault("readout", "joint")
+        if method and method.needs_free_wire:
+            used = Wires.all_wires([tape.wires for tape in self.tapes()])
+            options["aux_wire"] = _free_wire(device, used)
+        elif diff_method == "spsa":
+            options.setdefault("sampler_rng", rng)
+        given, is_own_device = self.qnode.execute_kwargs, shots and not self.stands_in
+        return LockedQNode(
+            self.qnode.func,
+            WrapperDevice(device, Plan(capabilities_of(device), rng, wires=device.wires)),
+            diff_method=gradient_method(diff_method),
+            shots=shots,
+            cache=False,
+            gradient_kwargs=options,
+            **{key: given[key] for key in ("mcm_method", "postselect_mode") if is_own_device},
+        )

@@ -196,10 +196,10 @@ _ROTATIONS = Target(
 )
 
 
-def _compile_symbols(call: CompiledCall) -> list[Symbol]:
+def _compile_symbols(call: CompiledCall) -> list[Tensor]:
     """Compile a call whose tapes hold symbols, and return the symbol of each of its angles."""
     # The circuits of a gradient share most of their gates, and so their work. That must stay so.
-    lowered: dict[int, list[tuple[Operator, Symbol | None]]] = {}
+    lowered: dict[int, list[tuple[Operator, Tensor]]] = {}
     for key, op in {id(op): op for tape in call.tapes for op in tape.operations}.items():
         lowered[key] = [
             (rebind(gate, [0.0]), unpacked(gate.data[0])) if is_symbolic(gate) else (gate, None)
@@ -292,7 +292,7 @@ class _AffineCall(CompiledCall):
         return super().results(angles @ self._matrix.T + self._offset)
 
 
-def _affine(values: Sequence[Symbol], size: int) -> tuple[Array, Array]:
+def _affine(values: Sequence[Tensor], size: int) -> tuple[Array, Array]:
     if (found := affine_map(values, size)) is None:
         raise _CannotCompileError
     return found
@@ -304,8 +304,7 @@ def _as_product(batch: Batch) -> PostprocessingFn:
 
     def as_map(results: Array) -> tuple[Array, Array]:
         _require(all([*map(type, tape.measurements)] == [ExpectationMP] for tape in tapes))
-        slopes = np.ravel(postprocess(tuple(results)))
-        return _affine([*map(unpacked, slopes)], len(tapes))
+        return _affine(list(np.ravel(postprocess(tuple(results)))), len(tapes))
 
     if (found := on_symbols(as_map, (len(tapes),), False)) is None:
         return postprocess
@@ -324,7 +323,7 @@ def _shifts(tape: QuantumScript, circuits: Sequence[QuantumScript]) -> Array | N
             return None
         for k, index in enumerate(tape.trainable_params):
             if (shifted := circuit.par_info[index])["op"] is not tape.par_info[index]["op"]:
-                change = unpacked(shifted["op"].data[shifted["p_idx"]] - parameters[k])
+                change = shifted["op"].data[shifted["p_idx"]] - parameters[k]
                 slopes, (row[k],) = _affine([change], len(parameters))
                 _require(not slopes.any())
     return shifts
@@ -343,7 +342,7 @@ class CompiledCost(SampledCost):
         self._qnode, self._method = copy(qnode), config.gradient_method
         self._options, self._shape = config.gradient_keyword_arguments, weights.shape
         traced = self._expanded(weights)
-        parameters = [unpacked(getval(value)) for value in traced.data if isbox(value)]
+        parameters = [getval(value) for value in traced.data if isbox(value)]
         self._jacobian, self._origin = _affine(parameters, weights.size)
         _require(on_symbols(partial(self._compile, traced), self._origin.shape, False))
 

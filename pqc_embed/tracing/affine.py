@@ -56,12 +56,13 @@ def on_symbols(function: Callable[[Tensor], T], shape: tuple[int, ...], traced: 
     return None
 
 
-def affine_map(values: Sequence[Symbol | float], n_weights: int) -> tuple[Array, Array] | None:
+def affine_map(values: Sequence[Tensor], n_weights: int) -> tuple[Array, Array] | None:
     """Return the matrix M and the vector c for which `values` are M w + c, if they are affine."""
+    values = list(map(unpacked, values))
     # A row holds the slopes by the flat weights w, and then the constant.
     rows: dict[int, Array] = {}
 
-    def row(value: Symbol | float) -> Array:
+    def row(value: Tensor) -> Array:
         if isinstance(value, Symbol):
             return rows[id(value)]
         return np.append(np.zeros(n_weights), value)
@@ -88,7 +89,7 @@ def is_identity(function: Callable[[Tensor], Tensor]) -> bool:
 
     def check(x: Box) -> bool:
         # A result that also depends on the weights of an outer trace has a box inside its box.
-        symbol = unpacked(function(x)._value)
+        symbol = unpacked(getattr(function(x), "_value", None))
         found = affine_map([symbol], 1) if isinstance(symbol, Symbol) else None
         return found is not None and np.append(*found).tolist() == [1, 0]
 
