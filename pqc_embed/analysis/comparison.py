@@ -224,6 +224,14 @@ def _why_not_applicable(variants: Variants, method: Method) -> str | None:
     return "No weight can affect the measurement." if method.is_built_in else "It runs no circuit."
 
 
+def _where_to_draw(variants: Variants, method: Method) -> Variants | str:
+    """Return the variants that can take the method, or why the QNode's own device cannot."""
+    own = variants.on_own_device()
+    if why := _why_not_applicable(own, method):
+        return why
+    return own if variants.stands_in and _why_not_applicable(variants, method) else variants
+
+
 def _circuits_of_hadamard_test(variants: Variants) -> int:
     try:
         return len(gradient_circuits(variants, _HADAMARD_TEST))
@@ -330,16 +338,14 @@ def compare_gradients(
         )
 
     exact, total = variants.exact_gradient(), shots * _circuits_of_hadamard_test(variants)
-    streams, own = Streams(seed, METHODS), variants.on_own_device()
-    cases, refused = [], dict[str, Outcome]()
+    streams, cases, refused = Streams(seed, METHODS), [], dict[str, Outcome]()
     for method in chosen:
         check_has_shots(variants, method)
-        if why := _why_not_applicable(own, method):
-            refused[method.label] = _blank(method.label, why), None
+        # The methods for an ansatz have been checked already.
+        drawn_on = _where_to_draw(variants, method) if isinstance(ansatz, qml.QNode) else variants
+        if isinstance(drawn_on, str):
+            refused[method.label] = _blank(method.label, drawn_on), None
         else:
-            drawn_on = (
-                own if variants.stands_in and _why_not_applicable(variants, method) else variants
-            )
             cases.append(_Case(drawn_on, method, streams[method.label], total, repeats, exact))
 
     found = _outcomes(cases, n_jobs, progress)

@@ -191,6 +191,24 @@ def test_a_cost_with_a_vote(device):
     assert report.records[0]["bias"] < 0.01
 
 
+def test_a_cost_keeps_the_labels_that_a_transform_names():
+    @qml.transform
+    def turned(tape):
+        return [tape.copy(operations=[*tape.operations, qml.RY(0.7, "a")])], lambda r: r[0]
+
+    device, weights = qml.device("default.qubit", wires=["a", "b", "c"]), 4 * ramp(3)
+    qnode = turned(pe.cost_qnode(pe.Hierarchical(1), random_dataset(0, 3, 1), device=device))
+    report = pe.compare_gradients(qnode, weights, 10**5, methods="hadamard-test", repeats=3, seed=0)
+    assert_allclose(report.exact, qml.grad(qnode)(qml.numpy.array(weights)), atol=1e-12)
+    assert report.records[0]["bias"] < 0.01
+
+
+def test_tuning_counts_only_the_shots_that_it_draws():
+    options = QUICK | {"methods": "parameter-shift", "optimizers": "adam", "repeats": 1}
+    report = pe.compare_training(two_turns(), START, 5100, learning_rate=[0.1, 0.2], **options)
+    assert report.records[0]["tuning_shots"] == 2 * 3 * report.runs[0]["shots"][-1]
+
+
 @pytest.mark.slow
 def test_frugal_runs_on_a_qnode_without_shots():
     options = QUICK | {"repeats": 1}
