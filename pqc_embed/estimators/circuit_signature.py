@@ -8,7 +8,6 @@ A fitted estimator keeps the gates on the same rows, to notice a function that h
 Gates need no simulation, so that check suits a circuit of any width, before every prediction.
 """
 
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -19,8 +18,9 @@ from pqc_embed._compat.queue_lock import locked
 from pqc_embed._types import Array, DeviceLike, FeatureMap
 from pqc_embed.circuits.ansatz import Ansatz, CustomAnsatz, Hierarchical, check_ansatz
 from pqc_embed.circuits.dataset import check_feature_map
-from pqc_embed.frontend.builders import observable_qnode
+from pqc_embed.frontend.builders import build
 from pqc_embed.frontend.capabilities import EXACT_SIMULATORS, TREE
+from pqc_embed.frontend.request import Request
 from pqc_embed.lowering.parameters import parameters
 from pqc_embed.lowering.wrappers import core_of
 from pqc_embed.tracing.recording import UserCircuit
@@ -102,8 +102,8 @@ class Circuits(NamedTuple):
 
     def outputs(self, device: str, weights: Array, rows: Array) -> Array:
         """Return the output qubit's exact <X> and <Z>, for each vector of weights and each row."""
-        build = partial(observable_qnode, self.ansatz, shots=None, noise=None, seed=0, reuse="auto")
-        qnodes = [build(pauli, device, feature_map=self.feature_map) for pauli in "XZ"]
+        asked = {"ansatz": self.ansatz, "feature_map": self.feature_map, "seed": 0}
+        qnodes = [build(Request(**asked, pauli=pauli), device) for pauli in "XZ"]
         return np.array([[qnode(vector, rows) for vector in weights] for qnode in qnodes])
 
 

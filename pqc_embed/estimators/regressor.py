@@ -1,6 +1,6 @@
 """The scikit-learn regressor, which trains one circuit on a cost with continuous labels."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -13,7 +13,8 @@ from pqc_embed.estimators.base import EmbeddedEstimator
 from pqc_embed.estimators.features import to_unit, warn_if_squeezed
 from pqc_embed.estimators.fitting import Rows
 from pqc_embed.estimators.heuristics import may_widen
-from pqc_embed.frontend.builders import observable_qnode
+from pqc_embed.frontend.builders import build
+from pqc_embed.frontend.request import Request
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -79,8 +80,16 @@ class EmbeddedRegressor(RegressorMixin, EmbeddedEstimator):
         if self._predicts_from_probability:
             probability = self._evaluate([self._model_qnode()], angles)[0]
             return np.interp(probability, [0, 1], self._target_bounds)
-        options = self._device, self._shots, self.noise, rng, self.reuse, self._feature_map
-        x, z = self._evaluate([observable_qnode(self.ansatz_, p, *options) for p in "XZ"], angles)
+        request = Request(
+            ansatz=self.ansatz_,
+            feature_map=self._feature_map,
+            shots=self._shots,
+            noise=self.noise,
+            seed=rng,
+            reuse=self.reuse,
+        )
+        qnodes = [build(replace(request, pauli=pauli), self._device) for pauli in "XZ"]
+        x, z = self._evaluate(qnodes, angles)
         # The label y has the Bloch vector (sin pi y, 0, cos pi y). So y = 1/2 lies along the x
         # axis, and the angle from that axis is pi (y - 1/2).
         return np.interp(0.5 + np.arctan2(-z, x) / np.pi, [0, 1], self._target_bounds)

@@ -34,6 +34,7 @@ def _train(
 
 
 def training_runs(
+    *,
     classes: Sequence[int],
     cost: str,
     encoding: str,
@@ -91,6 +92,7 @@ def training_runs(
 
 
 def comparison(
+    *,
     classes: Sequence[int],
     cost: str,
     device: str,

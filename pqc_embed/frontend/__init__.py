@@ -1,1 +1,1 @@
-"""How a tape gets to a device: one wrapper, its steps, and what each device can do."""
+"""From a request to a QNode, and from its tapes to a device or a program."""

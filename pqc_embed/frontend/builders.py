@@ -236,29 +236,6 @@ def model_qnode(
     return build(request, device)
 
 
-def observable_qnode(
-    ansatz: Ansatz,
-    pauli: str,
-    device: DeviceLike,
-    shots: int | None,
-    noise: Noise,
-    seed: Seed,
-    reuse: Reuse,
-    feature_map: FeatureMap | None = None,
-) -> qml.QNode:
-    """As `model_qnode`, for the output qubit's expectation of "X", "Y" or "Z"."""
-    request = Request(
-        ansatz=ansatz,
-        feature_map=feature_map,
-        pauli=pauli,
-        shots=shots,
-        noise=noise,
-        seed=seed,
-        reuse=reuse,
-    )
-    return build(request, device)
-
-
 def call_all(calls: Sequence[tuple[qml.QNode, Weights, Array]]) -> list[Array]:
     """Call models on one device with their weights and rows, in one job if jobs are paid for."""
     device = calls[0][0].device

@@ -40,6 +40,7 @@ class Capabilities:
         seeding: The way in which it takes a seed, or None if we cannot seed it.
         roots: Whether it takes roots of probabilities, whose gradient at 0 is NaN.
         gets_wrong: The replacements for gates that it accepts and then gets wrong.
+        reads_words: Whether it samples any observable as its Pauli words, as a chip does.
         mixes_rows: Whether it gets batched rotations wrong on a wide state under autograd.
         needs_backend: Whether its bare name is of no use.
         exact_backend: The backend to ask for when there are no shots.
@@ -61,6 +62,7 @@ class Capabilities:
     seeding: Seeding = None
     roots: bool = False
     gets_wrong: tuple[Replacement, ...] = ()
+    reads_words: bool = False
     mixes_rows: bool = False
     needs_backend: bool = False
     exact_backend: str | None = None
@@ -68,6 +70,10 @@ class Capabilities:
     max_qubits: int | None = None
     chip_qubits: int | None = None
     dense_qubits: int | None = None
+
+    @property
+    def is_known(self) -> bool:
+        return self.name in KNOWN
 
     def resets(self, shots: int | None) -> bool:
         return self.reset == "channel" or (self.reset == "shots" and bool(shots))
@@ -108,6 +114,7 @@ KNOWN = {
             exact=False,
             any_wires=True,
             seeding="generator",
+            reads_words=True,
             jobs="batch",
         ),
         Capabilities(
@@ -167,7 +174,7 @@ KNOWN = {
 }
 # With a backend, the tree device runs what the Qiskit device would send, but has exact results.
 _TREE_ON_BACKEND = Capabilities(
-    TREE, channels=False, reset="channel", any_wires=True, seeding="generator"
+    TREE, channels=False, reset="channel", any_wires=True, seeding="generator", reads_words=True
 )
 # These come with the package and are exact, so a stored model can be checked on them anywhere.
 EXACT_SIMULATORS = (TREE, *(name for name, each in KNOWN.items() if each.exact_state))
@@ -224,7 +231,7 @@ def capabilities_of(device: Device) -> Capabilities:
         capabilities = replace(capabilities, channels=_runs_channels(device))
     if capabilities.seeding == "qiskit":
         capabilities = replace(capabilities, exact=_has_exact_backend(device))
-    if capabilities.name not in KNOWN and returns_state(device):
+    if not capabilities.is_known and returns_state(device):
         capabilities = replace(capabilities, state_base=2)
     if follows_one_trajectory(device):
         capabilities = replace(capabilities, exact=False)

@@ -82,7 +82,7 @@ def check_unknown(capabilities: Capabilities, n_wires: int, is_name: bool) -> No
 
     Some such simulators crash on a state that is too wide, and others return zero.
     """
-    if capabilities.name in KNOWN or capabilities.state_base:
+    if capabilities.is_known or capabilities.state_base:
         return
     remedy = f"That is if it holds a state vector. If so, use device={TREE!r}."
     try:

@@ -6,7 +6,6 @@ from pennylane.tape import QuantumScript
 
 from pqc_embed._types import Batch
 from pqc_embed.circuits.hadamard_batch import n_circuits
-from pqc_embed.frontend.capabilities import QISKIT, TREE
 from pqc_embed.frontend.copies.votes import runs_per_shot
 from pqc_embed.frontend.plan import Plan
 from pqc_embed.frontend.resource_counter import count_circuits, has_limit
@@ -31,8 +30,8 @@ def _with_basis(m: MeasurementProcess) -> MeasurementProcess:
 
 def _n_bases(tape: QuantumScript, plan: Plan) -> int:
     """Return how many circuits the device makes of a tape from `by_basis`."""
-    is_chip = plan.capabilities.name in (TREE, QISKIT) and not plan.capabilities.takes_dataset
-    if is_chip and any(m.obs is not None and not single_word(m) for m in tape.measurements):
+    others = (m for m in tape.measurements if m.obs is not None and not single_word(m))
+    if plan.capabilities.reads_words and next(others, None) is not None:
         from pqc_embed.vendors.qiskit.measurements import checked
 
         # A chip reads a term such as a Hadamard as its Pauli words.
