@@ -288,6 +288,21 @@ def test_a_conditional_gate_is_shifted(device, method, shots):
     assert_allclose(qml.grad(cost)(weights), qml.grad(closed_form)(weights), atol=tolerance)
 
 
+@pytest.mark.parametrize(
+    ("ansatz", "reuse"), [(pe.CustomAnsatz(branching, 4, 2), False), (pe.Hierarchical(4), True)]
+)
+def test_rows_with_pauli_rotations_run_shot_by_shot(ansatz, reuse):
+    def feature_map(row, wires):
+        qml.AngleEmbedding(row, wires, rotation="Y")
+        qml.MultiRZ(row[0] * row[1], wires[:2])
+        qml.PauliRot(row[2], "XY", wires[:2])
+
+    rows, weights = np.random.default_rng(0).uniform(0, 2, (3, 4)), ansatz.initial_weights(0)
+    exact = pe.model_qnode(ansatz, "pqc_embed.tree", feature_map=feature_map)(weights, rows)
+    model = pe.model_qnode(ansatz, shots=100, seed=0, feature_map=feature_map, reuse=reuse)
+    assert_allclose(model(weights, rows), exact, atol=0.15)
+
+
 def test_a_rotation_without_a_rule_is_shifted_by_its_generator():
     class Unruly(qml.RY):
         grad_method = "F"

@@ -44,6 +44,7 @@ STEPS = (
     device_workarounds.avoid_faulty_gates,
     place_on_chip.place_on_chip,
     qubit_reuse.reuse,
+    device_workarounds.split_measured_rows,
 )
 
 

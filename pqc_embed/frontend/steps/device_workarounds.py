@@ -74,3 +74,15 @@ def avoid_faulty_gates(tape: QuantumScript, plan: Plan) -> Batch:
         return tapes, lambda results: stack_rows(postprocess(results))
     ops = for_other_gradients(tape.operations, keep, first_order=not plan.backprop)
     return single_tape(_without_faulty_gates(copy_tape(tape, operations=ops), plan))
+
+
+@qml.transform
+def split_measured_rows(tape: QuantumScript, plan: Plan) -> Batch:
+    """Split a batch that is measured in mid-circuit, and so runs shot by shot.
+
+    PennyLane would split it too, but it leaves some gates with the size of their old batch.
+    """
+    is_ours = plan.whole_dataset or plan.capabilities.reads_words
+    if is_ours or not (tape.shots and tape.batch_size and qml.ops.MidMeasure in map(type, tape)):
+        return single_tape(tape)
+    return split_rows(tape), stack_rows
