@@ -83,6 +83,7 @@ docs/coming-from
 docs/paper
 docs/correctness
 docs/architecture
+docs/contributing
 ```
 
 (notebooks)=
