@@ -13,6 +13,7 @@ from pqc_embed._compat.metric_tensor import full_metric_tensor
 from pqc_embed._compat.queue_lock import locked
 from pqc_embed._types import Array, Optimizer, Tensor, Weights
 from pqc_embed.frontend.resource_counter import counting
+from pqc_embed.frontend.sampled_cost import SampledCost
 from pqc_embed.training.rotosolve import harmonics, sweep
 
 OPTIMIZERS = ("adam", "gradient-descent", "rotosolve", "frugal")
@@ -103,22 +104,27 @@ class Stepper:
             # it.
             step = locked(self._own_step) if isinstance(self.cost, qml.QNode) else self._own_step
             return self.value(weights), lambda: step(weights)
-        start = trainable(weights)
-        # One forward pass serves as the recorded cost and as the start of the gradient.
-        with counting(gradient_follows=not last) as counter:
-            backward, value = autograd.make_vjp(self._traced)(start)
-        self.ahead = counter.ahead
+        value, backward = self._forward(weights, last)
 
         def move() -> Array:
-            gradient = backward(np.ones_like(value))
+            gradient = backward()
             if np.shape(gradient) != weights.shape:
                 raise ValueError(
                     f"The gradient of `cost` must have the weights' shape, {weights.shape}, got "
                     f"{np.shape(gradient)}. Check its gradient transform, or pass the QNode itself."
                 )
-            return np.array(self.optimizer.apply_grad((gradient,), (start,))[0])
+            return np.array(self.optimizer.apply_grad((gradient,), (trainable(weights),))[0])
 
         return one_number(value), move
+
+    def _forward(self, weights: Array, last: bool) -> tuple[Tensor, Callable[[], Array]]:
+        """Run one forward pass, which serves as the recorded cost and starts the gradient."""
+        if isinstance(self.cost, SampledCost):
+            return self.cost.value_and_gradient(weights)
+        with counting(gradient_follows=not last) as counter:
+            vjp, value = autograd.make_vjp(self._traced)(trainable(weights))
+        self.ahead = counter.ahead
+        return value, lambda: vjp(np.ones_like(value))
 
     def _traced(self, weights: Weights) -> Tensor:
         """Return the cost, made to depend formally on the weights if it is a constant.
