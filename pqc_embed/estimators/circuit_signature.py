@@ -8,6 +8,7 @@ A fitted estimator keeps the gates on the same rows, to notice a function that h
 Gates need no simulation, so that check suits a circuit of any width, before every prediction.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -102,8 +103,8 @@ class Circuits(NamedTuple):
 
     def outputs(self, device: str, weights: Array, rows: Array) -> Array:
         """Return the output qubit's exact <X> and <Z>, for each vector of weights and each row."""
-        asked = {"ansatz": self.ansatz, "feature_map": self.feature_map, "seed": 0}
-        qnodes = [build(Request(**asked, pauli=pauli), device) for pauli in "XZ"]
+        request = Request(ansatz=self.ansatz, feature_map=self.feature_map, seed=0)
+        qnodes = [build(replace(request, pauli=pauli), device) for pauli in "XZ"]
         return np.array([[qnode(vector, rows) for vector in weights] for qnode in qnodes])
 
 
