@@ -10,6 +10,7 @@ from functools import lru_cache
 
 import numpy as np
 import pennylane as qml
+from autograd.tracer import isbox
 from pennylane.devices import ExecutionConfig
 from pennylane.measurements import ExpectationMP, ProbabilityMP
 from pennylane.operation import Channel
@@ -34,6 +35,7 @@ from pqc_embed.lowering.measured_wires import with_measured_wires
 from pqc_embed.lowering.mid_circuit import deferred
 from pqc_embed.lowering.no_derivative import gate_name
 from pqc_embed.lowering.own_operations import Template
+from pqc_embed.lowering.parameters import without_tensors
 from pqc_embed.lowering.plain_labels import with_plain_labels
 from pqc_embed.lowering.rotations import has_shift_rule, is_rotation
 from pqc_embed.lowering.tapes import (
@@ -162,6 +164,9 @@ class Guard:
         self, tape: QuantumScript, device: OurDevice, options: dict[str, object]
     ) -> Batch:
         self._check(tape, device)
+        if self.first_order:  # Autograd would otherwise trace every shift of an angle, to no use.
+            ops = [without_tensors(o) if any(map(isbox, o.data)) else o for o in tape.operations]
+            tape = tape.copy(operations=ops, trainable_params=tape.trainable_params)
         # PennyLane has two shortcuts for a gradient of zero, and both forget the batch.
         if self.method is qml.gradients.finite_diff and tape.batch_size:
             options["validate_params"] = False
