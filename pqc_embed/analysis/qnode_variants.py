@@ -36,7 +36,8 @@ from pqc_embed.frontend.qnode import LockedQNode, users_transforms
 from pqc_embed.frontend.request import Request
 from pqc_embed.frontend.tree.device import TreeDevice
 from pqc_embed.frontend.wrapper_device import WrapperDevice, plan_of
-from pqc_embed.gradients.methods import gradient_method
+from pqc_embed.gradients.ancilla import free_wire
+from pqc_embed.gradients.methods import default_options, gradient_method
 from pqc_embed.lowering.plain_gates import plain_gates
 from pqc_embed.tracing.affine import is_identity
 from pqc_embed.training.batch_evaluation import BatchEvaluator
@@ -70,13 +71,12 @@ def reason(error: Exception) -> str:
 
 
 def _free_wire(device: Device, used: Wires) -> Wire:
-    for wire in device.wires or count():
-        if wire not in used:
-            return wire
-    raise ValueError(
-        f"It needs a free wire for its ancilla, but the circuit takes all {len(used)} of the "
-        "device's. Give the device one more wire."
-    )
+    if (wire := free_wire(used, device.wires)) is None:
+        raise ValueError(
+            f"It needs a free wire for its ancilla, but the circuit takes all {len(used)} of the "
+            "device's. Give the device one more wire."
+        )
+    return wire
 
 
 def _may_be_replaced(device: DeviceLike) -> bool:
@@ -333,13 +333,10 @@ class Variants:
         self, device: Device, method: Method | None, shots: int | None, rng: np.random.Generator
     ) -> qml.QNode:
         diff_method, options = (method.diff_method, dict(method.options)) if method else (None, {})
-        if diff_method == "hadamard-joint":
-            options.setdefault("readout", "joint")
+        options = default_options(diff_method, rng) | options
         if method and method.needs_free_wire:
             used = Wires.all_wires([tape.wires for tape in self.tapes()])
             options["aux_wire"] = _free_wire(device, used)
-        elif diff_method == "spsa":
-            options.setdefault("sampler_rng", rng)
         given, is_own_device = self.qnode.execute_kwargs, shots and not self.stands_in
         return LockedQNode(
             self.qnode.func,
