@@ -53,24 +53,38 @@ def layers(weights, wires):
     qml.StronglyEntanglingLayers(weights.reshape(LAYERS), wires)
 
 
+def pooled_tree(weights, wires, measures):
+    """A tree on 8 qubits. A layer's blocks share its weights, and scale one of them."""
+    for layer, (turn, coupling, pooling) in enumerate(weights.reshape(3, 3)):
+        for place in range(0, 8, 2 ** (layer + 1)):
+            kept, dropped = wires[place], wires[place + 2**layer]
+            qml.RY(turn, kept)
+            qml.RY(turn, dropped)
+            qml.IsingXX(2 * coupling, [dropped, kept])
+            if measures:
+                qml.cond(qml.measure(dropped), qml.RY)(pooling, kept)
+            else:
+                qml.CRY(pooling, [dropped, kept])
+
+
 def on_tree(ansatz, rows, labels, feature_map=None):
     data = pe.Dataset(rows, labels, feature_map=feature_map)
     return qml.grad(pe.cost_qnode(ansatz, data, device=TREE, diff_method="best"))
 
 
-def batched_backprop(rows, labels):
+def batched_backprop(rows, labels, embed=qml.IQPEmbedding, circuit=layers):
     """Return the gradient of the cnot cost as a PennyLane user would write it."""
 
     @qml.qnode(qml.device("default.qubit"), diff_method="backprop")
     def model(weights):
-        qml.IQPEmbedding(rows, range(LAYERS[1]))
-        layers(weights, range(LAYERS[1]))
+        embed(rows, range(rows.shape[1]))
+        circuit(weights, range(rows.shape[1]))
         return qml.expval(qml.Z(0))
 
     return qml.grad(lambda weights: qml.math.mean(1 - (1 - 2 * labels) * model(weights)) / 2)
 
 
-def measure(build, weights, seconds):
+def timed(build, weights, seconds):
     """Return the gradient and its times. The first includes building the dataset and the cost."""
     began = time.perf_counter()
     function = build()
@@ -87,7 +101,7 @@ def main(quick, output):
     rng, seconds, records = np.random.default_rng(0), 0.1 if quick else 1, []
 
     def run(name, qubits, rows, build, weights):
-        gradient, times = measure(build, weights, seconds)
+        gradient, times = timed(build, weights, seconds)
         records.append({"contender": name, "qubits": qubits, "rows": rows, **times})
         return gradient, times["steady_ms"]
 
@@ -104,6 +118,17 @@ def main(quick, output):
     build = partial(on_tree, own, angles[:, features], labels)
     gradient, custom = run("qml.TTN", qubits, rows, build, weights[order])
     np.testing.assert_allclose(gradient, expected[order], rtol=1e-7, atol=1e-13)
+
+    angles, labels = rng.uniform(0, np.pi / 2, (rows, 8)), rng.integers(2, size=rows)
+    weights = qml.numpy.array(rng.uniform(-np.pi, np.pi, 9))
+    # The peer gets controlled gates, which it runs faster than measurements.
+    options = partial(qml.AngleEmbedding, rotation="Y"), partial(pooled_tree, measures=False)
+    build = partial(batched_backprop, 2 * angles, labels, *options)
+    expected, _ = run(BACKPROP, 8, rows, build, weights)
+    for name, measures in ("shared weights", False), ("measured pooling", True):
+        ansatz = pe.CustomAnsatz(partial(pooled_tree, measures=measures), 8, 9)
+        gradient, _ = run(name, 8, rows, partial(on_tree, ansatz, angles, labels), weights)
+        np.testing.assert_allclose(gradient, expected, rtol=1e-7, atol=1e-13)
 
     qubits, sizes, times = LAYERS[1], [20, 50] if quick else [50, 500, 5000], {}
     ansatz = pe.CustomAnsatz(layers, qubits, int(np.prod(LAYERS)))
