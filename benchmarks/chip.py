@@ -12,6 +12,7 @@ from unittest.mock import patch
 import numpy as np
 import pennylane as qml
 from accuracy import models, split, tables
+from qiskit import QuantumCircuit
 from qiskit.circuit.library import RXGate, RZZGate
 from qiskit_aer import AerSimulator
 from qiskit_aer.noise import coherent_unitary_error
@@ -169,6 +170,13 @@ def speed(quick, output, folder):
     print_table([{"rows": len(X), "qubits": model.ansatz_.n_qubits, "first_fit_s": took}])
 
 
+def noise_on(qubits):
+    """Return Aer's noise model for these qubits of the chip."""
+    circuit = QuantumCircuit(FEZ.num_qubits)
+    circuit.id(list(qubits))
+    return noise_model(FEZ.target, [circuit])
+
+
 def matrix_product(quick, output, folder):
     """Set the engine against Aer's own shots, on a circuit too wide for a density matrix."""
     n, shots = (4, 100) if quick else (40, 600)
@@ -177,7 +185,7 @@ def matrix_product(quick, output, folder):
         ansatz.initial_weights(0),
         np.array([np.zeros(n), np.linspace(0, 1, n), np.full(n, 1.5)]),
     )
-    model = noise_model(FEZ.target, ansatz.physical_qubits)
+    model = noise_on(ansatz.physical_qubits)
     options = {"matrix_product_state_truncation_threshold": 1e-10, "max_parallel_threads": 1}
     aer = AerSimulator.from_backend(
         FEZ, method="matrix_product_state", noise_model=model, **options
@@ -245,7 +253,7 @@ def methods(quick, output, folder):
 
 def over_rotating(qubits, angle):
     """Return FakeFez with gates that turn too far, which its calibration does not show."""
-    model = deepcopy(noise_model(FEZ.target, qubits))
+    model = deepcopy(noise_on(qubits))
     errors = {"sx": RXGate(angle), "cz": RZZGate(angle)}
     for name, gate in errors.items():
         for on in (on for on in FEZ.target[name] if set(on) <= set(qubits)):
