@@ -50,16 +50,13 @@ from pqc_embed.lowering.walker import Target, decompose, lower
 from pqc_embed.tracing.affine import affine_map, is_identity, on_symbols
 from pqc_embed.tracing.listing import is_symbolic
 from pqc_embed.tracing.symbolic_tapes import at, stands_for
-from pqc_embed.tracing.symbols import Symbol, evaluate, unpacked
+from pqc_embed.tracing.symbols import TRIAL_RANGES, Symbol, evaluate, unpacked
 
 _DEVICE_GRADIENT = ExecutionConfig(
     gradient_method="device", use_device_gradient=True, use_device_jacobian_product=True
 )
 # The gradient of a longer circuit takes longer to simulate than to make.
 _MOST_GATES = 300
-# Code may tell a symbol from a number, or be random. So a tape of symbols must agree with real
-# calls on weights from each of these ranges.
-_TRIAL_RANGES = (0.1, 0.9), (-4.0, 4.0)
 
 
 class _CannotCompileError(Exception):
@@ -228,7 +225,7 @@ def _takes_symbols(qnode: qml.QNode) -> bool:
 
 def _trials(shape: tuple[int, ...]) -> list[Array]:
     rng = np.random.default_rng(0)
-    return [rng.uniform(*ends, shape) for ends in _TRIAL_RANGES]
+    return [rng.uniform(*ends, shape) for ends in TRIAL_RANGES]
 
 
 def _is_drawn_by_rows(gate: Operator) -> bool:

@@ -29,12 +29,10 @@ from pqc_embed.lowering.state_operations import StatePrep
 from pqc_embed.lowering.tensors import concrete
 from pqc_embed.tracing.closure_key import closure_key, may_be_recorded
 from pqc_embed.tracing.listing import ListedRecording, as_pauli_gates, is_symbolic, list_gates
-from pqc_embed.tracing.symbols import Symbol, evaluate, symbols, unpacked
+from pqc_embed.tracing.symbols import TRIAL_RANGES, Symbol, evaluate, symbols, unpacked
 
 # These are the name and shape of each input: "weights", "row", or both in that order.
 Shapes = tuple[tuple[str, tuple[int, ...]], ...]
-# A recording is tried on numbers from each of these ranges. Most functions take the first.
-_TRIAL_RANGES = (0.1, 0.9), (-4.0, 4.0)
 
 
 class Group(NamedTuple):
@@ -191,7 +189,7 @@ class UserCircuit:
         value_requests: list[bool] = []
         inputs = [symbols(name, shape, value_requests) for name, shape in shapes]
         rng = np.random.default_rng(0)
-        trials = ({name: rng.uniform(*r, shape) for name, shape in shapes} for r in _TRIAL_RANGES)
+        trials = ({name: rng.uniform(*r, shape) for name, shape in shapes} for r in TRIAL_RANGES)
         try:
             ops = self.call(inputs, wires)
             if value_requests or not all(_takes_symbol(op, "row" in dict(shapes)) for op in ops):

@@ -16,6 +16,10 @@ import pennylane as qml
 
 from pqc_embed._types import Array, Tensor
 
+# Code may tell a symbol from a number, or be random. So what it makes of symbols must agree with
+# what it makes of numbers from each of these ranges. Most functions take the first.
+TRIAL_RANGES = (0.1, 0.9), (-4.0, 4.0)
+
 _BINARY = ("add", "sub", "mul", "truediv", "pow")
 # NumPy applies a function such as `np.sin` to an array of objects by calling each object's method
 # of the same name, so `Symbol` gets a method for each of these.
