@@ -12,6 +12,7 @@ import numpy as np
 import pennylane as qml
 from autograd.tracer import isbox
 from pennylane.devices import ExecutionConfig
+from pennylane.math import Interface
 from pennylane.measurements import ExpectationMP, ProbabilityMP
 from pennylane.operation import Channel
 from pennylane.tape import QuantumScript
@@ -199,6 +200,18 @@ def standing_in(
 def guarded(guard: Guard) -> GuardedGradient:
     """Return the guarded transform. A backward pass runs outside the QNode's call, so it locks."""
     return standing_in(guard, locked_transform(guard.gradient), locked_transform(guard.expand))
+
+
+def guarded_on(
+    device: OurDevice, config: ExecutionConfig, methods: Sequence[Transform]
+) -> ExecutionConfig:
+    """Return the configuration of one of our devices, which guards these gradient transforms."""
+    if config.gradient_method in methods:
+        guard = Guard(config.gradient_method, config.derivative_order == 1, device)
+        config = replace(config, gradient_method=guarded(guard))
+    # Avoid PennyLane's conversion to NumPy where possible. It copies every gate of every circuit,
+    # and the tree device recognises shared gates by their identity.
+    return replace(config, convert_to_numpy=config.interface == Interface.JAX_JIT)
 
 
 def unguarded(config: ExecutionConfig | None) -> ExecutionConfig | None:

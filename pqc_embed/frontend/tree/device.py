@@ -28,7 +28,7 @@ from pqc_embed.frontend.tree.execution import CompiledTapes, Lowering
 from pqc_embed.frontend.tree.jobs import Slopes
 from pqc_embed.frontend.tree.measurements import LINEAR, OF_STATE, check_sampled, exact, sampled
 from pqc_embed.frontend.tree.plain_lowering import PlainLowering
-from pqc_embed.gradients.guard import Guard, GuardedGradient, OurDevice, guarded
+from pqc_embed.gradients.guard import GuardedGradient, OurDevice, guarded_on
 from pqc_embed.gradients.linear_measurements import linear_in_rotations
 from pqc_embed.lowering.bases import by_basis, has_several_terms, sampled_sum
 from pqc_embed.lowering.batches import split_rows
@@ -274,13 +274,8 @@ class TreeDevice(Device):
                 # With the conversion to NumPy, JAX would ask for the whole Jacobian.
                 convert_to_numpy=False,
             )
-        if config.gradient_method in _GRADIENT_TRANSFORMS:
-            device = OurDevice(NAME, self.wires, simulates=self._chip is None)
-            method = guarded(Guard(config.gradient_method, config.derivative_order == 1, device))
-            config = replace(config, gradient_method=method)
-        # Avoid PennyLane's conversion to NumPy where possible. It copies every gate of every
-        # circuit, and this device recognises shared gates by their identity.
-        return replace(config, convert_to_numpy=config.interface == Interface.JAX_JIT)
+        device = OurDevice(NAME, self.wires, simulates=self._chip is None)
+        return guarded_on(device, config, _GRADIENT_TRANSFORMS)
 
     def preprocess_transforms(
         self, execution_config: ExecutionConfig | None = None

@@ -2,14 +2,13 @@
 
 import sys
 from collections.abc import Hashable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 import pennylane as qml
 from pennylane.devices import Device, ExecutionConfig, preprocess
 from pennylane.devices.modifiers import simulator_tracking, single_tape_support
 from pennylane.exceptions import DeviceError
-from pennylane.math import Interface
 from pennylane.operation import Operator
 from pennylane.tape import QuantumScript, QuantumScriptBatch
 from pennylane.typing import ResultBatch
@@ -22,7 +21,7 @@ from pqc_embed._compat.credentials import is_simulated
 from pqc_embed._compat.queue_lock import locked
 from pqc_embed._compat.wire_labels import device_wires
 from pqc_embed._types import Array, Batch, Seed, Wire
-from pqc_embed.gradients.guard import Guard, OurDevice, guarded
+from pqc_embed.gradients.guard import OurDevice, guarded_on
 from pqc_embed.lowering.batches import split_rows, stack_rows
 from pqc_embed.lowering.plain_labels import with_plain_labels
 from pqc_embed.lowering.tapes import single_tape
@@ -174,13 +173,9 @@ class QiskitDevice(Device):
     def setup_execution_config(
         self, config: ExecutionConfig | None = None, circuit: QuantumScript | None = None
     ) -> ExecutionConfig:
-        config = config or ExecutionConfig()
-        if config.gradient_method in (qml.gradients.param_shift, qml.gradients.hadamard_grad):
-            device = OurDevice(NAME, self.wires, simulates=False)
-            method = guarded(Guard(config.gradient_method, config.derivative_order == 1, device))
-            config = replace(config, gradient_method=method)
-        # PennyLane's conversion would copy each gate of each circuit.
-        return replace(config, convert_to_numpy=config.interface == Interface.JAX_JIT)
+        device = OurDevice(NAME, self.wires, simulates=False)
+        methods = qml.gradients.param_shift, qml.gradients.hadamard_grad
+        return guarded_on(device, config or ExecutionConfig(), methods)
 
     def preprocess_transforms(
         self, execution_config: ExecutionConfig | None = None
