@@ -3,6 +3,8 @@
 Each test asserts the right behaviour. When one passes, its reason says which workaround can go.
 """
 
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -27,6 +29,8 @@ from qiskit_aer.noise import NoiseModel, depolarizing_error, pauli_error
 from qiskit_aer.noise.noiseerror import NoiseError
 from qiskit_aer.primitives import SamplerV2 as AerSampler
 from qiskit_ibm_runtime import fake_provider
+
+from pqc_embed._compat.subnormals import with_subnormals
 
 QISKIT_VERSION = tuple(map(int, qiskit.__version__.split(".")[:2]))
 
@@ -264,3 +268,30 @@ def test_converted_noise_model_may_have_a_rule_for_reset():
     tape = qml.tape.QuantumScript([qml.X(0), qml.CNOT([0, 1])], [qml.expval(qml.Z(0))])
     tapes, _ = qml.add_noise(tape, qml.from_qiskit_noise(noise))
     assert_allclose(qml.execute(tapes, qml.device("default.mixed")), [-0.8])
+
+
+@pytest.mark.parametrize(
+    "context",
+    [
+        with_subnormals,
+        pytest.param(
+            nullcontext,
+            marks=pytest.mark.xfail(
+                raises=AssertionError,
+                reason="Where JAX flushes subnormal numbers to zero, as on x86, Qiskit synthesises "
+                "wrong gates. If it no longer does, `_compat/subnormals.py` can go.",
+            ),
+        ),
+    ],
+)
+def test_a_matrix_is_synthesised_under_jit(jax, context):
+    circuit, found = QuantumCircuit(3), []
+    circuit.unitary(random_unitary(8, seed=0), range(3))
+
+    def synthesise(x):
+        with context():
+            found.append(qiskit.transpile(circuit, basis_gates=["u", "cx"]))
+        return x
+
+    jax.jit(lambda x: jax.pure_callback(synthesise, x, x))(jax.numpy.ones(1)).block_until_ready()
+    assert Operator(found[0]).equiv(circuit)

@@ -19,6 +19,7 @@ from qiskit_aer.noise import NoiseModel
 
 from pqc_embed import _checks
 from pqc_embed._compat.global_phases import TranslateWithoutPhases
+from pqc_embed._compat.subnormals import with_subnormals
 from pqc_embed._types import Wire
 from pqc_embed.chips.chip import Chip
 from pqc_embed.circuits.hadamard_batch import ancilla_of
@@ -177,6 +178,7 @@ class Transpiler:
         )
         return None
 
+    @with_subnormals()
     def transpile(
         self,
         circuit: QuantumCircuit,
