@@ -15,7 +15,7 @@ import numpy as np
 
 from pqc_embed._plain_types import Array, Wire
 from pqc_embed.simulator import pauli_transfer
-from pqc_embed.simulator.gate_fusion import Block, Schedule
+from pqc_embed.simulator.gate_fusion import TRACE, Block, Schedule
 from pqc_embed.simulator.kernels import GENERAL, LEAVES, PAIR
 from pqc_embed.simulator.program import Ends, Gate
 
@@ -39,6 +39,9 @@ _SCALAR_ONE = _Cluster(0)  # Node 0 holds the number 1, which is a cluster of no
 _ZERO_STATE_NODE = 1  # Node 1 holds a qubit in the state |0>.
 
 
+_NO_WIRE = object()
+# In the Pauli basis, this leaves |0> of a qubit's identity component, and ignores the others.
+_TO_ZERO = pauli_transfer.Kind(np.outer([1.0, 0, 0, 1], [1, 0, 0, 0])[None])
 # These name the columns of `ContractionPlan.nodes`.
 _A, _B, _MATRIX, _N_OUT, _TABLE_A, _N_I, _N_P, _TABLE_B, _N_J, _N_Q, _KERNEL = range(11)
 
@@ -74,8 +77,8 @@ class ContractionPlan:
         tables: Offsets into a tensor, first for each i and then for each p. The entry a[p, i]
             lies at the sum of the two offsets.
         strips: One row per strip, which is four rows of a matrix M. It holds the block's first
-            step, its number of steps, the number of columns of M, where the strip is stored, and
-            the Pauli word of each of the four rows.
+            step, its number of steps, the number of columns of M, where the strip is stored, the
+            Pauli word of each of the four rows, and how many of the first columns are stored.
         steps: One row per gate of a block, with the last gate first. It holds the start and the
             end of the gate's range in `entries`, whether it is a rotation, and its angle's slot.
         entries: The row, the column and the term (0 for the constant, 1 for cos, 2 for sin) of
@@ -106,7 +109,7 @@ class ContractionPlan:
         if max(self._sizes) <= 16:
             self._renumber_depth_first()
         self.tables = np.array(self._tables, np.uint32)
-        self.strips = np.array(self._strips, np.int64).reshape(-1, 8)
+        self.strips = np.array(self._strips, np.int64).reshape(-1, 9)
         self.steps = np.array(self._steps, np.int64).reshape(-1, 4)
         self.entries = np.concatenate(self._entries).astype(np.uint8)
         self.coefficients = np.array(self._coefficients, float)
@@ -140,7 +143,12 @@ class ContractionPlan:
         clusters: dict[Wire, _Cluster] = {}
         unconsumed: dict[_Cluster, None] = {}
         for block in blocks:
-            for wire in block.keep:
+            # A third wire that starts as |0> and ends here needs no cluster. It lies within M.
+            is_wide = len(block.keep) == 3
+            ending = (w for w, keep in block.keep.items() if is_wide and keep == TRACE)
+            inner = next((w for w in ending if w not in clusters and w not in starts), _NO_WIRE)
+            outer = [wire for wire in block.keep if wire != inner]
+            for wire in outer:
                 if wire not in clusters:
                     loader = starts.get(wire)
                     if loader and loader.kind is pauli_transfer.COPY:
@@ -150,7 +158,7 @@ class ContractionPlan:
                     else:
                         start = self._initial_cluster(wire, loader)
                     clusters |= dict.fromkeys(start.wires, start)
-            parts = [clusters[wire] for wire in block.keep]
+            parts = [clusters[wire] for wire in outer]
             parts = sorted(dict.fromkeys(parts), key=lambda part: -prod(part.shape))
             for part in parts:
                 unconsumed.pop(part, None)
@@ -202,9 +210,10 @@ class ContractionPlan:
             tables += self._add_table(part.shape, axes)
         keep = tuple(block.keep[wire] for wire in touched)
         out_axes |= {wire: len(k) for wire, k in zip(touched, keep, strict=True) if len(k) > 1}
-        steps = tuple(
-            (gate.kind, tuple(map(touched.index, gate.wires)), gate.slot) for gate in block.gates
-        )
+        # An inner wire is the first axis of M, of which only the identity's columns are stored.
+        inner = [wire for wire in block.keep if wire not in touched]
+        gates, axes_of_m = [*(Gate(_TO_ZERO, (w,)) for w in inner), *block.gates], inner + touched
+        steps = tuple((g.kind, tuple(map(axes_of_m.index, g.wires)), g.slot) for g in gates)
         n_out, kernel = prod(map(len, keep)), GENERAL
         unit_trace = (
             a.node in self._unit_trace
@@ -215,7 +224,7 @@ class ContractionPlan:
         if unit_trace and n_out == 4 and a.shape == b.shape == (4,) and len(touched) == 2:
             # An input with no matrix rows is a leaf, and two leaves allow the cheaper kernel.
             kernel = PAIR if self._rows[a.node][_N_OUT] or self._rows[b.node][_N_OUT] else LEAVES
-        row = (a.node, b.node, self._add_matrix(steps, keep), n_out, *tables, kernel)
+        row = (a.node, b.node, self._add_matrix(steps, keep, len(inner)), n_out, *tables, kernel)
         node = self._add_node(row, prod(out_axes.values()))
         if unit_trace:
             self._unit_trace.add(node)
@@ -232,19 +241,22 @@ class ContractionPlan:
             self._tables += index[:, 0].tolist() + index[0].tolist()
         return self._ranges[key]
 
-    def _add_matrix(self, steps: tuple[_Step, ...], keep: tuple[tuple[int, ...], ...]) -> int:
+    def _add_matrix(
+        self, steps: tuple[_Step, ...], keep: tuple[tuple[int, ...], ...], n_inner: int
+    ) -> int:
         """Add the steps and strips of a block's matrix if it is new, and return where it starts."""
-        key = "matrix", steps, keep
+        key = "matrix", steps, keep, n_inner
         if key not in self._known:
             self._known[key] = self.matrix_size
-            first, size = len(self._steps), 4 ** len(keep)
+            first, n_wires, n_stored = len(self._steps), n_inner + len(keep), 4 ** len(keep)
             for kind, positions, slot in reversed(steps):
-                self._steps.append((*self._add_gate(kind, positions, len(keep)), slot))
+                self._steps.append((*self._add_gate(kind, positions, n_wires), slot))
             words = [sum(p * 4**k for k, p in enumerate(word[::-1])) for word in product(*keep)]
             words += [0] * (-len(words) % 4)
             for k in range(0, len(words), 4):
-                self._strips.append((first, len(steps), size, self.matrix_size, *words[k : k + 4]))
-                self.matrix_size += size
+                place = 4**n_wires, self.matrix_size
+                self._strips.append((first, len(steps), *place, *words[k : k + 4], n_stored))
+                self.matrix_size += n_stored
         return self._known[key]
 
     def _add_gate(

@@ -71,7 +71,27 @@ def _load_rows(gates: list[Gate], starts: dict[Wire, Gate]) -> Iterator[Gate]:
         used.update(gate.wires)
 
 
-def _fuse(gates: Iterator[Gate], ends: Ends, starts: dict[Wire, Gate]) -> list[Block]:
+def _around_ancillas(
+    gates: list[Gate], ends: Ends, starts: dict[Wire, Gate]
+) -> dict[Wire, tuple[Wire, ...]]:
+    """Return each wire that starts as |0>, meets two loaded wires alone and is then traced out.
+
+    Its value is those three wires. Their gates can make one block, which is a channel on the two.
+    """
+    met: dict[Wire, dict[Wire, None]] = {}
+    for gate in gates:
+        for wire in gate.wires if len(gate.wires) > 1 else ():
+            if wire not in starts:
+                met.setdefault(wire, {}).update(dict.fromkeys(gate.wires))
+    measured = dict(ends)
+    return {
+        wire: tuple(own)
+        for wire, own in met.items()
+        if len(own) == 3 and sum(each in starts for each in own) == 2 and wire not in measured
+    }
+
+
+def _fuse(gates: list[Gate], ends: Ends, starts: dict[Wire, Gate]) -> list[Block]:
     """Group the gates into blocks.
 
     A gate on several wires is appended to the last block on them if that is one and the same block,
@@ -80,6 +100,18 @@ def _fuse(gates: Iterator[Gate], ends: Ends, starts: dict[Wire, Gate]) -> list[B
     blocks: list[Block] = []
     last: dict[Wire, Block] = {}
     waiting: dict[Wire, list[Gate]] = {}
+
+    copies = {gate.wires[1] for gate in gates if gate.kind is pauli_transfer.COPY}
+    around = _around_ancillas([g for g in gates if copies.isdisjoint(g.wires)], ends, starts)
+
+    def with_ancilla(wires: tuple[Wire, ...]) -> tuple[Wire, ...]:
+        """Widen a gate on an ancilla to its three wires. A block on the other two takes it in."""
+        for wire in (wire for wire in wires if wire in around):
+            first, second = (last.get(each) for each in around[wire] if each != wire)
+            if wire not in last and first and first is second and len(first.keep) == 2:
+                first.keep[wire], last[wire] = ALL, first
+            return around[wire]
+        return wires
 
     def block_for(wires: tuple[Wire, ...]) -> Block:
         block = last.get(wires[0])
@@ -99,7 +131,7 @@ def _fuse(gates: Iterator[Gate], ends: Ends, starts: dict[Wire, Gate]) -> list[B
         elif len(gate.wires) == 1:
             waiting.setdefault(gate.wires[0], []).append(gate)
         else:
-            block_for(gate.wires).gates.append(gate)
+            block_for(with_ancilla(gate.wires)).gates.append(gate)
     # Every measured wire needs a block. So does every wire of a given state, which must be traced
     # out even if no gate acts on it.
     for wire in [
@@ -190,7 +222,7 @@ def schedule(gates: Sequence[Gate], ends: Ends, known: Orders) -> Schedule:
         # Only a state vector can take amplitudes, so no contraction is large enough.
         size = 4 ** max(_MAX_QUBITS + 1, len({wire for gate in cone for wire in gate.wires}))
         return Schedule([], starts, size, size)
-    order = _fuse(_load_rows(cone, starts), ends, starts)
+    order = _fuse(list(_load_rows(cone, starts)), ends, starts)
     largest, total = _sizes(order, starts)
     # If a cluster exceeds two qubits, also try delaying each block until it is needed. On a layered
     # circuit this sweeps across the wires, and either direction may be the better one.

@@ -86,7 +86,7 @@ def block_matrices(
     zero = splat(0.0, _FOUR)
     for strip in range(len(strips)):
         first, count, size = strips[strip, 0], strips[strip, 1], strips[strip, 2]
-        offset, at = strips[strip, 3], 0
+        offset, n_stored, at = strips[strip, 3], strips[strip, 8], 0
         for k in range(size):
             store(work, k, zero)
         for row in range(4):
@@ -106,12 +106,14 @@ def block_matrices(
                 store(work, to, fma(factor, source, load(work, to, _FOUR)))
             at += size
         if not len(d_angles):
-            for k in range(size):
+            for k in range(n_stored):
                 store(matrices, offset + k, load(work, at + k, _FOUR))
             continue
         d_strip, d_previous = at + size, at + 2 * size
-        for k in range(size):
+        for k in range(n_stored):
             store(work, d_strip + k, load(matrices, offset + k, _FOUR))
+        for k in range(n_stored, size):
+            store(work, d_strip + k, zero)
         for n in range(first + count - 1, first - 1, -1):
             slot, gate_entries = steps[n, 3], range(np.uint64(steps[n, 0]), np.uint64(steps[n, 1]))
             derivative = negative_part = zero
