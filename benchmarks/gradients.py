@@ -98,7 +98,7 @@ def routing(quick):
     from qiskit_ibm_runtime.fake_provider import FakeJakartaV2
 
     backend, table = FakeJakartaV2(), []
-    variants = Variants.checked(pe.cost_qnode(ANSATZ, iris().first_row()), START, None)
+    variants = Variants.checked(pe.cost_qnode(ANSATZ, iris().with_equal_weights([0])), START, None)
     for method in *OURS, "parameter-shift", "hadamard":
         before, after = [], []
         for tape in gradient_circuits(variants, read_method(method))[: 2 if quick else None]:

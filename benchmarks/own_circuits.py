@@ -36,7 +36,7 @@ def ttn_order(ansatz):
     """Return the orders of features and weights in which `ttn` is the same circuit as ours."""
     leaves = {qubit: [qubit] for qubit in range(ansatz.n_qubits)}
     turns, blocks = {qubit: [] for qubit in leaves}, []
-    for _, qubits, weight, _ in ansatz.gates:
+    for _, qubits, weight in ansatz.gates:
         if weight is not None:
             turns[qubits[0]].append(weight)
             continue

@@ -3,6 +3,7 @@
 The names in `__all__` are the public interface. Every submodule is private.
 """
 
+from pqc_embed import _display
 from pqc_embed.analysis.amplitude import estimate_cost
 from pqc_embed.analysis.comparison import compare_gradients
 from pqc_embed.analysis.helstrom_bound import cost_floor
@@ -42,3 +43,10 @@ __all__ = [
     "to_qiskit",
     "train",
 ]
+
+for _name in __all__:
+    _display.hide_annotations(globals()[_name])
+
+
+def __dir__() -> list[str]:
+    return [*__all__, *(name for name in globals() if name.startswith("__"))]

@@ -192,9 +192,11 @@ def fits_in_memory(what: str, n_bytes: int, remedy: str) -> None:
         )
 
 
-def warn_if_slow(what: str, seconds: float, remedy: Callable[[], str]) -> None:
-    """Warn before the work described by `what`, if it will take more than a minute."""
-    if seconds <= _PATIENCE:
+def warn_if_slow(
+    what: str, seconds: float, remedy: Callable[[], str], patience: float | None = None
+) -> None:
+    """Warn before the work described by `what`, if it will take more than a minute by default."""
+    if seconds <= (_PATIENCE if patience is None else patience):
         return
     unit, size = next(each for each in _UNITS if seconds >= 2 * each[1] or each[0] == "seconds")
     estimate = float(f"{seconds / size:.1g}")

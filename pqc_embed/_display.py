@@ -1,10 +1,12 @@
 """Draws tables and progress bars in terminals and notebooks."""
 
+import inspect
 import sys
 import warnings
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from html import escape
+from typing import ClassVar
 
 from tqdm import TqdmWarning
 
@@ -17,7 +19,36 @@ with warnings.catch_warnings():
 _PATIENCE = 3
 
 
-class Summarised:
+def _without(names: Iterable[str], owner: object) -> list[str]:
+    hidden = getattr(owner, "_internal", "").split()
+    return [name for name in names if name not in hidden]
+
+
+class _HidingInternals(type):
+    def __dir__(cls) -> list[str]:
+        return _without(super().__dir__(), cls)
+
+
+class WithInternals(metaclass=_HidingInternals):
+    """Keeps the names in `_internal`, which only the package uses, out of completion and `help`."""
+
+    _internal: ClassVar[str] = ""
+
+    def __dir__(self) -> list[str]:
+        return _without(super().__dir__(), self)
+
+
+def hide_annotations(value: object) -> None:
+    """Have `help` show a function or a class without annotations, which would fill the screen."""
+    names = dir(value) if isinstance(value, type) else []
+    for each in [value, *(getattr(value, name, None) for name in names)]:
+        if inspect.isfunction(each) and each.__module__.startswith("pqc_embed"):
+            signature = inspect.signature(each)
+            plain = [p.replace(annotation=p.empty) for p in signature.parameters.values()]
+            vars(each)["__signature__"] = inspect.Signature(plain)
+
+
+class Summarised(WithInternals):
     """A base class for objects that show as a table in a notebook."""
 
     def _table(self) -> tuple[str, Sequence[Sequence[str]]]:

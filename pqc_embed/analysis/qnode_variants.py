@@ -269,7 +269,8 @@ class Variants:
         null = qml.device("null.qubit", wires=self._labels())
         request = self.request and replace(self.request, noise=None)
         if request and request.data and request.encoding == "mixed":
-            request = replace(request, data=request.data.first_row())  # Any row has these circuits.
+            # Any row has these circuits.
+            request = replace(request, data=request.data.with_equal_weights([0]))
         variants = Variants(self.qnode, self.weights, request, null)
         return variants.cost(method, method.dry_run_shots, np.random.default_rng(0), False)
 

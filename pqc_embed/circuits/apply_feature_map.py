@@ -19,9 +19,8 @@ def select(groups: list[Group], chosen: Array) -> list[Group]:
     """Return the groups restricted to the `chosen` rows, renumbered by position in `chosen`."""
     selected = []
     for rows, gates in groups:
-        _, in_chosen, in_group = np.intersect1d(
-            chosen, rows, assume_unique=True, return_indices=True
-        )
+        in_chosen, order = np.flatnonzero(np.isin(chosen, rows)), np.argsort(rows, kind="stable")
+        in_group = order[np.searchsorted(rows, chosen[in_chosen], sorter=order)]
         if len(in_group):
             index = in_group if len(in_group) > 1 else in_group[0]
             gates = [rebind(g, [g.data[0][index]]) if g.batch_size else g for g in gates]

@@ -24,10 +24,10 @@ from pqc_embed.circuits.ansatz import (
     Ansatz,
     CustomAnsatz,
     Form,
-    Hierarchical,
     check_ansatz,
     check_weights,
 )
+from pqc_embed.circuits.ansatz_operations import HierarchicalCircuit
 from pqc_embed.circuits.apply_feature_map import copied, map_rows, select
 from pqc_embed.circuits.costs import COSTS, pick_one
 from pqc_embed.circuits.dataset import (
@@ -81,7 +81,7 @@ def cost_width(ansatz: Ansatz, data: Dataset, cost: str, encoding: str) -> int:
     index_qubits = (len(data) - 1).bit_length() if encoding == "indexed" else 0
     # Each class has its data qubits, a label qubit, and a readout qubit if the cost needs one. Each
     # class but the first also has a coin qubit for `pick_one`, hence the - 1 below.
-    per_class = kind.copies * ansatz.votes * ansatz.n_qubits + 2 + kind.fresh_qubit
+    per_class = kind.copies * ansatz.votes * ansatz.n_wires + 2 + kind.fresh_qubit
     return ansatz.classes * per_class - 1 + index_qubits
 
 
@@ -119,11 +119,18 @@ def _sample_of(copy: OneCopy) -> QuantumScript:
     return QuantumScript(gates, [qml.expval(qml.Projector([1], copy.output))])
 
 
-def _is_too_large_to_draw(ansatz: Ansatz, wires: Wires) -> bool:
+def _n_gates(op: Operator) -> int:
+    if not isinstance(op, HierarchicalCircuit):
+        return 1
+    listed = op.hyperparameters["ansatz"]
+    return len(listed.gates) * len(op.wires) // listed.n_qubits
+
+
+def _is_too_large_to_draw(ansatz: Ansatz, ops: list[Operator]) -> bool:
     """Return whether a drawing of a huge circuit is being made, and if so, warn."""
-    if not isinstance(ansatz, Hierarchical):
+    if ansatz.has_users_gates and ansatz.votes == 1:  # Nothing in it could be drawn as a box.
         return False
-    n_gates = len(ansatz.gates) * ansatz.votes * len(wires) // ansatz.n_qubits
+    n_gates = ansatz.votes * sum(map(_n_gates, ops))
     if n_gates <= _MOST_GATES_DRAWN or not is_being_drawn():
         return False
     warnings.warn(
@@ -147,10 +154,17 @@ def _with_model(
     gates = ansatz.copies(weights, wires, form)
     if form == "shown":
         preparation = shown(preparation)
-    if form in ("whole", "rotations") or (form == "shown" and _is_too_large_to_draw(ansatz, wires)):
+    if form in ("whole", "rotations") or (form == "shown" and _is_too_large_to_draw(ansatz, gates)):
         return [preparation, *gates, *after]
     with qml.QueuingManager.stop_recording():
         return with_all_copies([preparation, *plain_gates(gates, spare_traced=True), *after])
+
+
+def _row_wires(ansatz: Ansatz, wires: Wires) -> Wires:
+    """Return those wires of some copies of the ansatz that take the row, and are no ancillas."""
+    if (n := ansatz.n_wires) == ansatz.n_qubits:
+        return wires
+    return Wires([wire for k, wire in enumerate(wires) if k % n < ansatz.n_qubits])
 
 
 def _votes(ansatz: Ansatz, outputs: Wires, available: Wires) -> list[Operator]:
@@ -160,8 +174,8 @@ def _votes(ansatz: Ansatz, outputs: Wires, available: Wires) -> list[Operator]:
 class CostCircuit:
     """The quantum function of a cost QNode, from weights to the cost over the whole dataset.
 
-    The wires are assigned in this order: the data qubits, the label qubits, the readout qubits, the
-    coin qubits that pick a class, the index register, and the extra copies for voting.
+    The wires are assigned in this order: each copy's qubits and ancillas, the label qubits, the
+    readout qubits, the coins that pick a class, the index register, and the copies for voting.
     """
 
     __name__ = "cost"
@@ -172,8 +186,9 @@ class CostCircuit:
         n, classes, kind = ansatz.n_qubits, ansatz.classes, COSTS[cost]
         self.ansatz, self.degree = ansatz.with_recordings(), kind.copies * ansatz.votes
         self.width = cost_width(ansatz, data, cost, encoding)
-        self.data_wires = wires[: kind.copies * classes * n]
-        outputs = self.data_wires[ansatz.output_wire :: n]
+        self.data, self._options = data, (cost, encoding, wires)
+        self.data_wires = wires[: kind.copies * classes * ansatz.n_wires]
+        outputs = self.data_wires[ansatz.output_wire :: ansatz.n_wires]
         remaining = iter(wires[len(self.data_wires) :])
         labels = [*islice(remaining, classes)]
         readouts = [*islice(remaining, classes)] if kind.fresh_qubit else outputs[:classes]
@@ -188,22 +203,26 @@ class CostCircuit:
         if not mapped:
             np.multiply(data.angles, 2, out=angles[:, :n])
         columns = (*range(n),) * (kind.copies * classes) + (*range(n, n + classes),)
+        prepared = [*_row_wires(ansatz, self.data_wires), *labels, *index_wires]
         self.preparation = ENCODINGS[encoding](
-            angles, data.sample_weight, columns, [*self.data_wires, *labels, *index_wires], mapped
+            angles, data.sample_weight, columns, prepared, mapped
         )
         self.rows, self.index = data.angles, Wires(index_wires)
         self.per_row = ansatz.reupload and encoding == "mixed"
-        self.user_gates = isinstance(ansatz, CustomAnsatz) or bool(mapped)
+        self.user_gates = ansatz.has_users_gates or bool(mapped)
         self.cost_gates = _votes(ansatz, outputs, wires)
         for k in range(classes):
             self.cost_gates += kind.gates(outputs[k::classes], labels[k], readouts[k])
         self.cost_gates += pick_one(readouts, coins)
         self.observable = qml.Projector([1], readouts[0])
-        self.model_wires, self._polynomial = wires[:n], kind.polynomial
-        self.is_mixed_rows = encoding == "mixed" and not mapped
+        self.model_wires, self._polynomial = wires[: ansatz.n_wires], kind.polynomial
         # A gate that joins one of these wires to another belongs to the cost, and to no copy.
         self.cost_wires = frozenset([*labels, *coins, *(readouts if kind.fresh_qubit else ())])
         self.has_copies = self.degree * classes > 1
+
+    def on_rows(self, rows: Array) -> "CostCircuit":
+        """Return the cost of these rows, each with the same weight."""
+        return CostCircuit(self.ansatz, self.data.with_equal_weights(rows), *self._options)
 
     def __call__(self, weights: Weights, *, form: Form = "shown") -> ExpectationMP:
         weights = check_weights(self.ansatz, weights)
@@ -243,12 +262,13 @@ class CostCircuit:
     def one_copy(self, weights: Weights) -> OneCopy:
         assert self._polynomial is not None
         data, ansatz, wires = self.preparation, self.ansatz, self.model_wires
+        own = wires[: ansatz.n_qubits]
 
         def prepare(chosen: Array) -> list[Group]:
             if data.mapped is None:
-                return product_rows(data.angles[:, : len(wires)], wires, chosen)
+                return product_rows(data.angles[:, : len(own)], own, chosen)
             groups = select(data.mapped.groups, chosen)
-            return [Group(rows, copied(gates, data.mapped.wires, wires)) for rows, gates in groups]
+            return [Group(rows, copied(gates, data.mapped.wires, own)) for rows, gates in groups]
 
         def groups(chosen: Array) -> list[Group]:
             if not ansatz.reupload:
@@ -296,13 +316,13 @@ class ModelCircuit:
         _check_copies(ansatz, feature_map is not None)
         self.ansatz = ansatz.with_recordings()
         self.feature_map = None if feature_map is None else UserCircuit("feature_map", feature_map)
-        self.wires = wires[: ansatz.classes * ansatz.n_qubits]
-        self.model_wires = wires[: ansatz.n_qubits]
+        self.wires = wires[: ansatz.classes * ansatz.n_wires]
+        self.model_wires, self._row_wires = wires[: ansatz.n_wires], _row_wires(ansatz, self.wires)
         self.one_voter = len(wires) == len(self.wires)
         self.per_row = ansatz.reupload or feature_map is not None
-        self.has_copies, self.cost_wires = len(wires) > ansatz.n_qubits, frozenset[Wire]()
-        self.user_gates = isinstance(ansatz, CustomAnsatz) or self.per_row
-        outputs = self.wires[ansatz.output_wire :: ansatz.n_qubits]
+        self.has_copies, self.cost_wires = len(wires) > ansatz.n_wires, frozenset[Wire]()
+        self.user_gates = ansatz.has_users_gates or self.per_row
+        outputs = self.wires[ansatz.output_wire :: ansatz.n_wires]
         self.votes = _votes(ansatz, outputs, wires)
         self.observables = [
             getattr(qml, pauli)(w) if pauli else qml.Projector([1], w) for w in outputs
@@ -327,7 +347,9 @@ class ModelCircuit:
                 preparation = PerRow(groups, shape, self.wires)
             else:
                 columns = (*range(self.ansatz.n_qubits),) * self.ansatz.classes
-                preparation = ProductState(2 * (rows if shape else rows[0]), self.wires, columns)
+                preparation = ProductState(
+                    2 * (rows if shape else rows[0]), self._row_wires, columns
+                )
         if form == "one copy":
             FromOneCopy(partial(self.one_copy, weights, rows, shape), self.model_wires)
         elif self.ansatz.reupload:
@@ -359,7 +381,7 @@ class ModelCircuit:
     def _groups(self, weights: Weights, rows: Tensor, chosen: Array) -> list[Group]:
         rows, no_gates = rows[chosen], [Group(np.arange(len(chosen)), [])]
         return one_after_another(
-            self.feature_map.groups(rows, self.wires) if self.feature_map else no_gates,
+            self.feature_map.groups(rows, self._row_wires) if self.feature_map else no_gates,
             self.ansatz.groups(weights, rows, self.wires) if self.ansatz.reupload else no_gates,
         )
 
@@ -368,7 +390,7 @@ class ModelCircuit:
         """Only a `Hierarchical` on rows of angles has votes or classes, and so comes here."""
         ansatz, wires = self.ansatz, self.model_wires
         groups, models = (
-            partial(product_rows, 2 * rows, wires),
+            partial(product_rows, 2 * rows, wires[: ansatz.n_qubits]),
             models_by_class(ansatz, weights, wires),
         )
         return OneCopy(groups, shape, models, wires[ansatz.output_wire], ansatz.levels)

@@ -9,7 +9,7 @@ from pqc_embed import _checks
 from pqc_embed._compat.pickling import Packed
 from pqc_embed._display import Summarised
 from pqc_embed._types import Array, FeatureMap
-from pqc_embed.circuits.apply_feature_map import map_rows
+from pqc_embed.circuits.apply_feature_map import MappedRows, map_rows, select
 
 
 def check_angles(value: ArrayLike) -> Array:
@@ -60,11 +60,17 @@ class Dataset(Summarised):
         n_qubits: How many wires the map gets; by default, one per feature. Without a map, it says
             that the rows are for an ansatz with `reupload=True`.
 
-    The arguments are attributes too, as is `n_features`. `len(data)` is the number of rows.
+    The arguments are attributes too, as is `n_features`. `len(data)` is the number of rows, and
+    `data[rows]` is the dataset of a slice, a mask or an array of indices.
 
     >>> Dataset([[0.0, 0.3], [1.2, 0.1]], [0, 1], sample_weight=[1, 3]).sample_weight
     array([0.25, 0.75])
+    >>> Dataset([[0.0], [0.3], [1.2]], [0, 0, 1])[1:].labels
+    array([0., 1.])
     """
+
+    _internal = "mapped with_equal_weights"
+    __iter__ = None  # NumPy would otherwise take a dataset for a sequence of datasets.
 
     def __init__(
         self,
@@ -92,25 +98,45 @@ class Dataset(Summarised):
             )
         remedy = "Map two classes to 0 and 1, or scale the target."
         _checks.within("labels", labels, 1, "[0, 1]", remedy)
-        weights = _checks.row_weights(sample_weight, len(angles))
-        weights = weights / weights.max()  # The sum of very large weights would overflow.
-        self._angles = np.ascontiguousarray(angles.clip(0, np.pi / 2) if plain else angles.copy())
-        self._labels = labels.clip(0, 1)
-        self._sample_weight = weights / weights.sum()
-        for array in (self._angles, self._labels, self._sample_weight):
-            array.setflags(write=False)
+        angles = np.ascontiguousarray(angles.clip(0, np.pi / 2) if plain else angles.copy())
+        self._keep(angles, labels.clip(0, 1), sample_weight)
         self.feature_map = feature_map
         self.n_qubits = _checks.integer(
             "n_qubits", self.n_features if n_qubits is None else n_qubits
         )
         self.mapped = None if plain else map_rows(feature_map, self._angles, self.n_qubits)
 
-    def first_row(self) -> "Dataset":
-        """Return a dataset that holds only the first row, prepared in the same way."""
-        n_qubits = self.n_qubits if self.mapped else None
-        return Dataset(
-            self.angles[:1], self.labels[:1], feature_map=self.feature_map, n_qubits=n_qubits
-        )
+    def _keep(self, angles: Array, labels: Array, sample_weight: ArrayLike | None) -> None:
+        weights = _checks.row_weights(sample_weight, len(angles))
+        weights = weights / weights.max()  # The sum of very large weights would overflow.
+        self._angles, self._labels, self._sample_weight = angles, labels, weights / weights.sum()
+        for array in (self._angles, self._labels, self._sample_weight):
+            array.setflags(write=False)
+
+    def _of_rows(self, rows: Array, sample_weight: Array | None) -> "Dataset":
+        """The rows keep the gates that the feature map gave them, so it does not run again."""
+        found = object.__new__(type(self))
+        vars(found).update(vars(self))
+        found._keep(self._angles[rows], self._labels[rows], sample_weight)
+        found.mapped = self.mapped and MappedRows(select(self.mapped.groups, rows), self.n_qubits)
+        return found
+
+    def with_equal_weights(self, rows: ArrayLike) -> "Dataset":
+        return self._of_rows(np.asarray(rows), None)
+
+    def __getitem__(self, rows: slice | ArrayLike) -> "Dataset":
+        remedy = "Pass a slice, a mask with an entry for each row, or an array of indices."
+        try:
+            chosen = np.atleast_1d(np.arange(len(self))[rows])  # type: ignore[index]
+        except IndexError as error:
+            raise IndexError(
+                f"`rows` must choose among the {len(self)} rows, but {error}. {remedy}"
+            ) from None
+        if chosen.ndim > 1 or not chosen.size:
+            raise ValueError(
+                f"`rows` must choose a list of at least one row, got shape {chosen.shape}. {remedy}"
+            )
+        return self._of_rows(chosen, self._sample_weight[chosen])
 
     def __getstate__(self) -> dict[str, object]:
         # The feature map may be a lambda, which `pickle` cannot store by itself.

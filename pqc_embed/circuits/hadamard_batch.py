@@ -13,8 +13,8 @@ from pennylane.wires import Wires
 
 from pqc_embed._hashing import digest
 from pqc_embed._types import Array, Wire
-from pqc_embed.circuits.ansatz import Layout
 from pqc_embed.lowering.own_operations import PAULI_ROTATIONS, Keyed
+from pqc_embed.tracing.listing import ListedAnsatz
 
 CONTROLLED_PAULIS = {"X": qml.CNOT, "Y": qml.CY, "Z": qml.CZ}
 WORDS = tuple(PAULI_ROTATIONS.values())
@@ -55,7 +55,12 @@ class HadamardBatch(Keyed):
     num_params = 0
 
     def __init__(
-        self, weights: Array, wires: Wires, ansatz: Layout, outputs: frozenset[int], lam: float = 1
+        self,
+        weights: Array,
+        wires: Wires,
+        ansatz: ListedAnsatz,
+        outputs: frozenset[int],
+        lam: float = 1,
     ) -> None:
         self.weights, self.ansatz, self.outputs, self.lam = weights, ansatz, outputs, lam
         self.copies = (len(wires) - 1) // ansatz.n_qubits

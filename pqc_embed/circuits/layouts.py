@@ -1,6 +1,7 @@
 """Says where the two-qubit blocks of a hierarchical ansatz go."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from itertools import pairwise, starmap
 from numbers import Integral
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
@@ -42,27 +43,52 @@ def _tree(n_qubits: int, disentangle: bool = False) -> Iterator[list[Block]]:
         live = [block.target for block in layer] + live[2 * len(layer) :]
 
 
+def _qcnn(n_qubits: int) -> Iterator[list[Block]]:
+    """Yield two layers of convolution around a ring of the live qubits, and then their pooling."""
+    live = list(range(n_qubits))
+    while len(live) > 1:
+        neighbours = [Block(a, b, True) for a, b in pairwise(live + live[:1] * (len(live) > 2))]
+        yield from _runs(neighbours[: len(live) - 1 : 2])
+        yield from _runs([*neighbours[1 : len(live) - 1 : 2], *neighbours[len(live) - 1 :]])
+        yield [Block(b, a) for a, b in zip(live[::2], live[1::2], strict=False)]
+        live = live[::2]
+
+
+def _runs(blocks: Iterable[Block]) -> Iterator[list[Block]]:
+    """Yield the blocks in runs that share no qubit."""
+    layer, busy = list[Block](), set[int]()
+    for block in blocks:
+        if not busy.isdisjoint(block[:2]):
+            yield layer
+            layer, busy = [], set()
+        layer.append(block)
+        busy.update(block[:2])
+    if layer:
+        yield layer
+
+
 LAYOUTS: dict[str, Callable[[int], Iterator[list[Block]]]] = {
     "tree": _tree,
     "chain": lambda n_qubits: ([Block(k, k + 1)] for k in range(n_qubits - 1)),
     "mera": lambda n_qubits: _tree(n_qubits, disentangle=True),
+    "qcnn": _qcnn,
 }
 
 
 def layers(n_qubits: int, layout: PlainLayout) -> Iterator[list[Block]]:
-    """Yield the blocks in layers. Of given pairs, a layer is a run that shares no qubit."""
-    if isinstance(layout, str):
-        yield from LAYOUTS[layout](n_qubits)
-        return
-    layer, busy = list[Block](), set[int]()
-    for pair in layout:
-        if not busy.isdisjoint(pair):
-            yield layer
-            layer, busy = [], set()
-        layer.append(Block(*pair))
-        busy.update(pair)
-    if layer:
-        yield layer
+    """Yield the blocks in layers, within which they share no qubit."""
+    return LAYOUTS[layout](n_qubits) if isinstance(layout, str) else _runs(starmap(Block, layout))
+
+
+def levelled(n_qubits: int, layout: PlainLayout) -> Iterator[list[tuple[Block, int]]]:
+    """Yield the layers, with each block's level: the height of the subtrees that it acts on."""
+    height = [0] * n_qubits
+    for layer in layers(n_qubits, layout):
+        levels = [max(height[block.source], height[block.target]) for block in layer]
+        yield list(zip(layer, levels, strict=True))
+        for block, level in zip(layer, levels, strict=True):
+            if not block.disentangler:
+                height[block.target] = level + 1
 
 
 def _as_pair(pair: object) -> Pair:

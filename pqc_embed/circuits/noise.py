@@ -14,12 +14,13 @@ from pennylane.wires import Wires
 from pqc_embed import _checks
 from pqc_embed._display import Summarised
 from pqc_embed._types import Array, Weights, Wire
-from pqc_embed.circuits.ansatz import Hierarchical, HierarchicalCircuit
+from pqc_embed.circuits.ansatz_operations import HierarchicalCircuit
 from pqc_embed.circuits.hadamard_batch import HadamardBatch
 from pqc_embed.circuits.votes import Vote
 from pqc_embed.lowering.own_operations import Template
 from pqc_embed.lowering.plain_gates import plain_gates
 from pqc_embed.lowering.tapes import apply_all
+from pqc_embed.tracing.listing import ListedAnsatz
 
 
 @dataclass(frozen=True)
@@ -98,13 +99,13 @@ def channel(lam: float, wires: tuple[Wire, ...]) -> Channel:
 class NoisyCircuit(Template):
     """A `HierarchicalCircuit` with a channel after each gate."""
 
-    def __init__(self, weights: Weights, wires: Wires, ansatz: Hierarchical, lam: float) -> None:
+    def __init__(self, weights: Weights, wires: Wires, ansatz: ListedAnsatz, lam: float) -> None:
         self.hyperparameters.update(ansatz=ansatz, lam=lam)
         super().__init__(weights, wires=wires)
 
     @staticmethod
     def compute_decomposition(
-        weights: Weights, wires: Wires, ansatz: Hierarchical, lam: float
+        weights: Weights, wires: Wires, ansatz: ListedAnsatz, lam: float
     ) -> list[Operator]:
         with qml.QueuingManager.stop_recording():
             gates = HierarchicalCircuit.compute_decomposition(weights, wires, ansatz)

@@ -18,6 +18,8 @@ _FIGURE_INCHES = 8, 4.8
 _NUMBERED_LEAVES = 32
 _NUMBERED_ON_CHIP = 200
 _LEAF, _ROOT, _LINE, _UNUSED = "#9ecae9", "#e69f00", "#333333", "#d4d4d4"
+_BLOCK = "#0072b2"
+_DROPS = "block that drops a qubit"
 
 
 class Leaves(NamedTuple):
@@ -56,17 +58,23 @@ def _draw_tree(ax: "Axes", n_qubits: int, layout: PlainLayout, leaves: Leaves | 
     blocks = [block for layer in layers(n_qubits, layout) for block in layer]
     order = _leaf_order(n_qubits, blocks)
     x, height = np.argsort(order), np.zeros(n_qubits)
-    solid, dashed, root = list[Any](), list[Any](), 0
+    solid, dashed, pools, root = list[Any](), list[Any](), list[Any](), 0
     for source, root, disentangler in blocks:
         top = 1 + height[[source, root]].max()
+        # The block that closes a ring spans the others of its layer, so it is drawn above them.
+        y = top + 0.35 * (disentangler and source > root)
         solid += [[(x[qubit], height[qubit]), (x[qubit], top)] for qubit in (source, root)]
-        (dashed if disentangler else solid).append([(x[source], top), (x[root], top)])
+        (dashed if disentangler else pools).append([(x[source], y), (x[root], y)])
         height[[source, root]] = top
     top = height[root] + 0.5
     solid.append([(x[root], height[root]), (x[root], top)])
     width = np.clip(100 / n_qubits, 0.4, 1.5)
-    ax.add_collection(LineCollection(solid, colors=_LINE, linewidths=width))
-    ax.add_collection(LineCollection(dashed, colors=_LINE, linewidths=width, linestyles=":"))
+    ax.add_collection(LineCollection(solid, colors=_LINE, linewidths=width, label="qubit"))
+    if dashed:
+        style: dict[str, Any] = {"colors": _BLOCK, "linewidths": width, "linestyles": "--"}
+        ax.add_collection(LineCollection(dashed, label="block that drops none", **style))
+    if pools:
+        ax.add_collection(LineCollection(pools, colors=_LINE, linewidths=2 * width, label=_DROPS))
     size = np.clip(400 / n_qubits, 2, 11) ** 2
     if leaves is None:
         ax.scatter(x, np.zeros(n_qubits), size, _LEAF, zorder=3, label="leaf")
@@ -106,8 +114,9 @@ def _draw_on_chip(ax: "Axes", layout: ChipLayout, leaves: Leaves | None) -> None
     root = qubits[layout.pairs[-1][1] if layout.pairs else 0]
     diameter = np.clip(130 / len(place) ** 0.5, 3, 22)
     blocks = place[qubits[np.array(layout.pairs, int).reshape(-1, 2)]]
-    ax.add_collection(LineCollection(place[np.array(layout.couplers)], colors=_UNUSED, zorder=1))
-    ax.add_collection(LineCollection(blocks, colors=_LINE, linewidths=2.2, zorder=2))
+    couplers = place[np.array(layout.couplers)]
+    ax.add_collection(LineCollection(couplers, colors=_UNUSED, zorder=1, label="unused coupler"))
+    ax.add_collection(LineCollection(blocks, colors=_LINE, linewidths=2.2, zorder=2, label=_DROPS))
     ax.scatter(
         place[:, 0],
         place[:, 1],
@@ -147,6 +156,7 @@ def plot_layout(
     n_qubits: int, layout: PlainLayout, ax: "Axes | None", leaves: Leaves | None = None
 ) -> "Axes":
     import matplotlib.pyplot as plt
+    from matplotlib.collections import PathCollection
 
     ax = ax or plt.subplots(figsize=_FIGURE_INCHES, layout="constrained")[1]
     if isinstance(layout, ChipLayout) and layout.couplers:
@@ -158,5 +168,6 @@ def plot_layout(
     size = "small" if leaves else None
     legend = ax.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False, fontsize=size)
     for handle in legend.legend_handles:
-        handle.set_sizes([80])  # type: ignore[union-attr]
+        if isinstance(handle, PathCollection):
+            handle.set_sizes([80])
     return ax

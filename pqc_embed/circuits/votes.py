@@ -16,6 +16,7 @@ from pennylane.wires import Wires
 from pqc_embed._types import Array, Wire
 from pqc_embed.circuits.row_preparation import ProductState, WeightedRows
 from pqc_embed.lowering.own_operations import Keyed
+from pqc_embed.lowering.parameters import on_other_wires
 
 
 class Majority(qml.operation.Operation):
@@ -67,7 +68,7 @@ def with_all_copies(
         return ops
     start, n_copies = [*map(type, ops)].index(Vote), 3 ** votes[0].levels
     preparation, *model = ops[:start]
-    model_wires = Wires.all_wires([op.wires for op in model])
+    model_wires = Wires.all_wires([op.wires for op in (*model, *votes)])
     used = {wire for op in ops for wire in op.wires}
     spare = chain((w for w in votes[0].available if w not in used), (f"copy {k}" for k in count()))
     wire_maps = [{wire: next(spare) for wire in model_wires} for _ in range(n_copies - 1)]
@@ -75,15 +76,17 @@ def with_all_copies(
     is_dataset = isinstance(preparation, WeightedRows)
     columns = preparation.columns if is_dataset else preparation.hyperparameters["columns"]
     column_of = dict(zip(preparation.wires, columns, strict=False))
-    columns = (*(column_of[wire] for wire_map in wire_maps for wire in wire_map), *columns)
-    wires = [*(wire for wire_map in wire_maps for wire in wire_map.values()), *preparation.wires]
+    # An ancilla takes no column of the row.
+    copied = [pair for wire_map in wire_maps for pair in wire_map.items() if pair[0] in column_of]
+    columns = (*(column_of[wire] for wire, _ in copied), *columns)
+    wires = [*(wire for _, wire in copied), *preparation.wires]
     if is_dataset:
         gates = [type(preparation)(preparation.angles, preparation.probabilities, columns, wires)]
     else:
         gates = [ProductState(preparation.data[0], wires, columns)]
     pairs = [share(op, n_copies) if share else (op, op) for op in model]
     gates += [op for op, _ in pairs] + [
-        op.map_wires(wire_map) for wire_map in wire_maps for _, op in pairs
+        on_other_wires(op, wire_map) for wire_map in wire_maps for _, op in pairs
     ]
     for (wire,) in (vote.wires for vote in votes):
         voters = [wire, *(wire_map[wire] for wire_map in wire_maps)]

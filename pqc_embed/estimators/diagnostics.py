@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Hashable, Sequence
 from itertools import compress
+from typing import cast
 
 import numpy as np
 
@@ -143,8 +144,9 @@ def _noisy_gates(ansatz: Hierarchical, scope: str) -> int:
 
 
 def warn_if_noise_hides_signal(ansatz: Ansatz, noise: Noise) -> None:
-    if isinstance(ansatz, Hierarchical) and isinstance(noise, Depolarizing):
-        n_gates = _noisy_gates(ansatz, noise.scope)
+    is_built_in = isinstance(ansatz, Hierarchical) and not ansatz.has_users_gates
+    if is_built_in and isinstance(noise, Depolarizing):
+        n_gates = _noisy_gates(cast(Hierarchical, ansatz), noise.scope)
         if (signal := noise.lam**n_gates) < _MIN_SIGNAL:
             warnings.warn(
                 f"`noise` leaves almost no signal: {signal:.1e} of it, after {n_gates:,} gates at "

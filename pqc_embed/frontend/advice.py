@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 
 import pennylane as qml
+from pennylane.devices import Device
 from pennylane.operation import Channel
 from pennylane.tape import QuantumScript
 
@@ -13,6 +14,8 @@ from pqc_embed.frontend.capabilities import KNOWN, TREE, Capabilities
 _SECONDS_PER_GATE = 5e-5
 # A device's own gradient costs about this many further runs of the circuit.
 _RUNS_PER_GRADIENT = 3
+# If the tree device could take a call, a wait of this many seconds is worth a warning.
+_NEEDLESS_WAIT = 3
 
 
 def tree_holds(tape: QuantumScript) -> bool:
@@ -34,9 +37,9 @@ def where_to_run(tape: QuantumScript, narrow: Callable[[], int]) -> str:
 
 
 def warn_if_slow(
-    capabilities: Capabilities, tapes: Sequence[QuantumScript], with_gradient: bool
+    device: Device, capabilities: Capabilities, tapes: Sequence[QuantumScript], with_gradient: bool
 ) -> None:
-    """Warn if one of PennyLane's simulators will take over a minute for these tapes."""
+    """Warn before a long call on PennyLane's simulators, and again only of a far longer one."""
     if not (capabilities.seconds_per_entry and tapes):
         return
     # The circuits of one call are alike, and to list the wires of each would itself take time.
@@ -45,10 +48,13 @@ def warn_if_slow(
     per_gate = _SECONDS_PER_GATE + rows * entries * capabilities.seconds_per_entry
     seconds = sum(len(tape.operations) for tape in tapes) * per_gate
 
-    def remedy() -> str:
-        if tree_holds(tapes[0]):
-            return f"Use device={TREE!r} with diff_method='best', which is usually far faster."
-        return "Use fewer rows, qubits or weights."
-
-    factor = 1 + _RUNS_PER_GRADIENT * with_gradient
-    _checks.warn_if_slow(f"This call on {capabilities.name}", seconds * factor, remedy)
+    seconds *= 1 + _RUNS_PER_GRADIENT * with_gradient
+    if seconds <= max(_NEEDLESS_WAIT, 10 * getattr(device, "warned_of_seconds", 0)):
+        return
+    what = f"This call on {capabilities.name}"
+    if tree_holds(tapes[0]):
+        device.warned_of_seconds = seconds
+        remedy = f"Use device={TREE!r} with diff_method='best', which is usually far faster."
+        _checks.warn_if_slow(what, seconds, lambda: remedy, _NEEDLESS_WAIT)
+    else:
+        _checks.warn_if_slow(what, seconds, lambda: "Use fewer rows, qubits or weights.")

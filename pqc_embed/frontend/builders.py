@@ -1,6 +1,7 @@
 """The two QNode builders."""
 
 from collections.abc import Mapping, Sequence
+from copy import copy
 from dataclasses import replace
 from types import MappingProxyType
 from typing import Any, Self
@@ -22,7 +23,7 @@ from pqc_embed._types import (
     Tensor,
     Weights,
 )
-from pqc_embed.circuits.ansatz import Ansatz, Form, Hierarchical, check_ansatz
+from pqc_embed.circuits.ansatz import Ansatz, Form, check_ansatz
 from pqc_embed.circuits.dataset import Dataset, check_dataset
 from pqc_embed.circuits.noise import Noise
 from pqc_embed.frontend.broadcast_reuploading import broadcast_rows
@@ -63,7 +64,7 @@ class BuiltQNode(GuardedQNode):
         """Return the form in which a call queues its circuit."""
         ansatz, plan = self.func.ansatz, plan_of(self.device)
         if users_transforms(self):  # They must see every copy of a vote, and the user's own gates.
-            return "whole" if isinstance(ansatz, Hierarchical) and ansatz.votes == 1 else "gates"
+            return "gates" if ansatz.has_users_gates or ansatz.votes > 1 else "whole"
         if plan.one_copy:
             return "one copy"
         # Noise follows the user's own gates, and so does a rule that shifts their parameters.
@@ -74,6 +75,12 @@ class BuiltQNode(GuardedQNode):
 
     def construct(self, args: Sequence[object], kwargs: dict[str, object]) -> QuantumScript:
         return super().construct(args, kwargs | {"form": self._form()})
+
+    def _on_rows(self, rows: Array) -> Self:
+        """Return this cost on some of its rows, with the same device, plan and generator."""
+        qnode = copy(self)
+        qnode.func = self.func.on_rows(rows)
+        return qnode
 
     def update(self, **kwargs: Any) -> Self:
         """Return a copy with other settings. With a `device`, it is built anew on that device."""

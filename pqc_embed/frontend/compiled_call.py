@@ -4,7 +4,7 @@ For a small circuit, making and preprocessing the tapes takes far longer than si
 the tapes of all calls differ only in their angles, the device compiles them once, as a
 `CompiledCall`. The rest of this module says how the angles follow from the weights:
 
-- In our own cost, they are the weights of the ansatz. See `repeated_call`.
+- In our own cost, they are the angles of the listed ansatz. See `repeated_call`.
 - In any other QNode, they are symbols, which the QNode has computed once from symbols for its
   weights. `CompiledPoints` evaluates them at many points. `CompiledCost` also sends them through a
   gradient transform, and needs them to be affine.
@@ -32,9 +32,11 @@ from pennylane.typing import PostprocessingFn, Result, ResultBatch
 
 from pqc_embed._compat.queue_lock import locked
 from pqc_embed._types import Array, Batch, Tensor
-from pqc_embed.circuits.ansatz import Hierarchical, HierarchicalCircuit, check_weights
+from pqc_embed.circuits.ansatz import check_weights
+from pqc_embed.circuits.ansatz_operations import HierarchicalCircuit
 from pqc_embed.circuits.cost_and_model_circuits import CostCircuit
 from pqc_embed.circuits.noise import NoisyCircuit
+from pqc_embed.circuits.row_preparation import MixedDataset
 from pqc_embed.frontend.resource_counter import count_circuits, count_jobs, counting, only_counts
 from pqc_embed.frontend.result_checks import check_result
 from pqc_embed.frontend.sampled_cost import SampledCost, with_gradient
@@ -138,10 +140,9 @@ class _OwnCost:
 
 
 @locked
-def _compile_own_cost(qnode: qml.QNode) -> Callable[[Tensor], Tensor] | None:
-    """Return the cost as a compiled call, or None if the device gets more than one circuit."""
-    weights = qml.numpy.zeros(qnode.func.ansatz.n_weights)
-    tapes, finish = qnode.compile_pipeline([qnode.construct((weights,), {})])
+def _compile_own_cost(qnode: qml.QNode, weights: Array) -> Callable[[Tensor], Tensor] | None:
+    """Return the cost as a function of the ansatz's angles, if the device gets one circuit."""
+    tapes, finish = qnode.compile_pipeline([qnode.construct((qml.numpy.array(weights),), {})])
     call = CompiledCall(qnode.device, tapes, _DEVICE_GRADIENT)
     tape, *others = call.tapes
     ops = tape.operations
@@ -150,7 +151,7 @@ def _compile_own_cost(qnode: qml.QNode) -> Callable[[Tensor], Tensor] | None:
         return None
     trainable = [sum(len(op.data) for op in ops[: places[0]])]
     call.compile([QuantumScript(ops, tape.measurements, trainable_params=trainable)])
-    return lambda weights: finish(call.differentiable(weights))[0]
+    return lambda angles: finish(call.differentiable(angles))[0]
 
 
 def _is_own_exact_call(qnode: qml.QNode, weights: object) -> bool:
@@ -163,8 +164,7 @@ def _is_own_exact_call(qnode: qml.QNode, weights: object) -> bool:
     return (
         (plan.batched_hadamard or is_placed)
         and isinstance(cost, CostCircuit)
-        and isinstance(cost.ansatz, Hierarchical)
-        and cost.is_mixed_rows
+        and isinstance(cost.preparation, MixedDataset)
         and qnode.diff_method in ("best", "device", "adjoint")
         and qnode.interface in ("auto", "autograd")
         and qnode.execute_kwargs["max_diff"] == 1
@@ -176,14 +176,18 @@ def repeated_call(qnode: qml.QNode, weights: object) -> Callable[[], Tensor] | N
     """Return a function that makes this call of a QNode without users' transforms, if it can."""
     if not _is_own_exact_call(qnode, weights):
         return None
-    weights, settings = check_weights(qnode.func.ansatz, weights), (qnode.device, qnode.func)
+    cost = qnode.func
+    # The list of a user's gates is a new one if their function has changed.
+    if (listed := cost.ansatz.listed(cost.model_wires, qnode._form())) is None:
+        return None
+    weights, settings = check_weights(cost.ansatz, weights), (qnode.device, cost, listed)
     kept = getattr(qnode, "_compiled", None)
     if kept is None or kept.settings != settings:
         qnode._compiled = _OwnCost(settings)  # A QNode that is called once is not worth compiling.
         return None
     if not kept.is_compiled:
-        kept.call, kept.is_compiled = _compile_own_cost(qnode), True
-    return partial(kept.call, weights) if kept.call else None
+        kept.call, kept.is_compiled = _compile_own_cost(qnode, to_numpy(weights)), True
+    return partial(kept.call, listed.angles(weights)) if kept.call else None
 
 
 # A gate with symbols becomes Pauli rotations, as it would on the tree device.

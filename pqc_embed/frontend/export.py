@@ -47,9 +47,10 @@ def _as_sent_to_chip(qnode: qml.QNode, tape: QuantumScript, weights: Weights) ->
                 "`qnode` must measure in one basis, got two for a vote under the 'fredkin' cost. "
                 "Export the model instead, or use labels of 0 and 1."
             )
-        n = len(function.model_wires)
+        n = function.ansatz.n_qubits
+        wires = function.model_wires[:n]
         rows = MixedDataset(
-            data.angles[:, :n], data.probabilities, (*range(n),), function.model_wires, data.mapped
+            data.angles[:, :n], data.probabilities, (*range(n),), wires, data.mapped
         )
         tape = QuantumScript([rows, *copy.models[0]], [qml.probs([copy.output])])
     placement = function.ansatz.placement(function.model_wires)

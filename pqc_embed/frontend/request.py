@@ -75,7 +75,7 @@ class Request:
     def n_wires(self) -> int:
         """The wires of the circuit with all its copies, and without ancillas."""
         if self.data is None:
-            return self.n_copies * self.ansatz.n_qubits
+            return self.n_copies * self.ansatz.n_wires
         return cost_width(self.ansatz, self.data, self.cost, self.encoding)
 
     @property

@@ -151,9 +151,8 @@ class WrapperDevice(Device):
         by_device = bool(
             execution_config and execution_config.gradient_method in ("backprop", "adjoint")
         )
-        warn_if_slow(
-            capabilities, circuits, by_device and any(t.trainable_params for t in circuits)
-        )
+        with_gradient = by_device and any(t.trainable_params for t in circuits)
+        warn_if_slow(self.target, capabilities, circuits, with_gradient)
         if self.plan.one_job:
             with self.plan.draws.undone_on_failure(self.plan.rng):
                 return self.target.execute(circuits, execution_config)
@@ -171,7 +170,7 @@ class WrapperDevice(Device):
     def execute_and_compute_derivatives(
         self, circuits: Sequence[QuantumScript], execution_config: Config = None
     ) -> tuple[ResultBatch, ResultBatch]:
-        warn_if_slow(self.plan.capabilities, circuits, with_gradient=True)
+        warn_if_slow(self.target, self.plan.capabilities, circuits, with_gradient=True)
         return self.target.execute_and_compute_derivatives(circuits, execution_config)
 
     @locked

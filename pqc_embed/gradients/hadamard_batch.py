@@ -7,7 +7,7 @@ from pennylane.typing import ResultBatch
 from pennylane.wires import WiresLike
 
 from pqc_embed._types import Array, Batch, Wire
-from pqc_embed.circuits.ansatz import HierarchicalCircuit
+from pqc_embed.circuits.ansatz_operations import HierarchicalCircuit
 from pqc_embed.circuits.hadamard_batch import HadamardBatch
 from pqc_embed.circuits.votes import Vote
 from pqc_embed.gradients.ancilla import choose_ancilla

@@ -22,31 +22,13 @@ class Gate(NamedTuple):
     kind: Callable[..., qml.operation.Operation]
     qubits: tuple[int, ...]
     weight: int | None = None
-    joins: bool = False  # Whether it entangles the two qubits of a block that drops one of them.
 
 
 class GateList(tuple[Gate, ...]):
     """The gates of an ansatz. It keeps what is worked out from them, since they may be many."""
 
     def __init__(self, _: Iterable[Gate]) -> None:
-        self._side_by_side: dict[int, GateList] = {}
         self._rotations: dict[frozenset[int], tuple[Array, Array, Array]] = {}
-
-    def side_by_side(self, n_copies: int) -> "GateList":
-        """Return the gates of several circuits, each with qubits and weights of its own."""
-        if n_copies not in self._side_by_side:
-            n_qubits = 1 + max(qubit for gate in self for qubit in gate.qubits)
-            n_weights = 1 + max(gate.weight or 0 for gate in self)
-            self._side_by_side[n_copies] = GateList(
-                Gate(
-                    kind,
-                    tuple(k * n_qubits + qubit for qubit in qubits),
-                    None if weight is None else k * n_weights + weight,
-                )
-                for k in range(n_copies)
-                for kind, qubits, weight, _ in self
-            )
-        return self._side_by_side[n_copies]
 
     def rotations(self, outputs: frozenset[int]) -> tuple[Array, Array, Array]:
         """Return three arrays, each with one entry per rotation, in circuit order.

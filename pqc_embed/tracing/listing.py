@@ -1,17 +1,19 @@
-"""Lists a recorded ansatz as `Hierarchical` lists its gates, so that a device compiles it once.
+"""Lists the gates of an ansatz, so that a device compiles it once.
 
 Each rotation of the list takes one entry of a vector of angles. The user's arithmetic on the
 weights gives that vector, in a few operations on arrays however many gates there are.
 """
 
 from collections import defaultdict
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import partial
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property, partial
 from typing import Any, Self
 
+import autograd
 import numpy as np
 import pennylane as qml
+from autograd.numpy.numpy_boxes import ArrayBox
 from pennylane.operation import Channel, Operator
 from pennylane.wires import Wires
 
@@ -60,30 +62,53 @@ def _in_steps(angles: Sequence[Symbol], n_inputs: int) -> tuple[list[Step], dict
     return steps, place
 
 
-@dataclass(frozen=True, eq=False)
-class ListedRecording:
-    """Gates whose `n_weights` angles are the weights and then the results of `steps`."""
+def _like(constants: Array, values: Tensor) -> Tensor:
+    return qml.math.cast_like(mixable(constants, values), values)
 
-    gates: GateList
+
+@dataclass(frozen=True)
+class ListedAnsatz:
+    """Fixed gates and Pauli rotations, whose `n_weights` angles are the weights and then `steps`.
+
+    Two lists are equal if they have the same `key`. By default, a list equals only itself.
+    """
+
+    gates: GateList = field(compare=False, repr=False)
     n_qubits: int
     n_weights: int
-    steps: list[Step]
+    steps: list[Step] = field(default_factory=list, compare=False, repr=False)
+    key: Hashable = field(default_factory=object, repr=False)
+    # Whether it holds the circuits of several classes, each on qubits of its own.
+    has_classes: bool = False
 
     def __deepcopy__(self, memo: dict[int, object]) -> Self:
-        # PennyLane copies a gate to bind new weights to it. The list must survive that copy as the
-        # same object, because a device recognises it by its identity.
-        return self
+        return self  # PennyLane copies a gate to bind new weights to it, and the key must survive.
+
+    @cached_property
+    def has_rotations(self) -> bool:
+        return any(gate.weight is not None for gate in self.gates)
+
+    @cached_property
+    def has_users_gates(self) -> bool:
+        return any(isinstance(gate.kind, partial) for gate in self.gates)
 
     def angles(self, weights: Weights) -> Tensor:
         values = weights
+        # Autograd takes NumPy's constants as they are, and `qml.math` is slow to find that out.
+        is_numpy = isinstance(weights, np.ndarray | ArrayBox)
         for function, operands in self.steps:
             arguments = [
                 values[each]
                 if each.dtype.kind == "i"
-                else qml.math.cast_like(mixable(each, values), values)
+                else each
+                if is_numpy
+                else _like(each, values)
                 for each in operands
             ]
-            values = qml.math.concatenate([values, function(*arguments)])
+            join = (
+                autograd.numpy.concatenate if isinstance(values, ArrayBox) else qml.math.concatenate
+            )
+            values = join([values, function(*arguments)])
         return values
 
 
@@ -91,11 +116,11 @@ def _on_wires(op: Operator, wires: list[Wire]) -> Operator:
     return on_other_wires(op, dict(zip(op.wires, wires, strict=True)))
 
 
-def list_gates(ops: Sequence[Operator], wires: Wires, n_weights: int) -> ListedRecording | None:
+def list_gates(ops: Sequence[Operator], wires: Wires, n_weights: int) -> ListedAnsatz | None:
     """Return the list, if only Pauli rotations have symbols and all other gates are unitary."""
     unlisted = Channel | qml.ops.Exp | qml.ops.MidMeasure
     turning: dict[int, Any] = {id(op): unpacked(op.data[0]) for op in ops if is_symbolic(op)}
-    if not turning or any(
+    if any(
         op.name not in PAULI_ROTATIONS if id(op) in turning else isinstance(core_of(op), unlisted)
         for op in ops
     ):
@@ -109,7 +134,7 @@ def list_gates(ops: Sequence[Operator], wires: Wires, n_weights: int) -> ListedR
         else:
             gates.append(Gate(partial(_on_wires, op), qubits))
     n_angles = n_weights + sum(len(operands[0]) for _, operands in steps)
-    return ListedRecording(GateList(gates), len(wires), n_angles, steps)
+    return ListedAnsatz(GateList(gates), len(wires), n_angles, steps)
 
 
 def _pauli_parts(op: Operator) -> list[Operator] | None:
@@ -127,12 +152,14 @@ _PAULI_ROTATIONS = Target(
 )
 
 
-def _only_conditions(ops: list[Operator], kept: Wire) -> bool:
+def _only_conditions(ops: list[Operator], kept: Sequence[Wire]) -> bool:
     """Whether no measurement postselects, and no gate or reader needs a measured qubit again."""
-    needed = {kept}
+    needed = set(kept)
     for op in reversed(ops):
         is_measurement = isinstance(op, qml.ops.MidMeasure)
         if is_measurement and (op.postselect is not None or op.wires[0] in needed):
+            return False
+        if isinstance(op, qml.ops.Conditional) and isinstance(op.base, Channel):
             return False
         needed.update(op.wires)
     return True
@@ -149,9 +176,17 @@ def _with_controls(op: Operator, wires: Wires) -> list[Operator]:
     ]
 
 
-def as_pauli_gates(ops: list[Operator], wires: Wires, kept: Wire) -> list[Operator]:
-    """Rewrite controlled and conditional gates as Pauli rotations, to the same end on `kept`."""
-    ops = list(lower(ops, _PAULI_ROTATIONS))
-    if _only_conditions(ops, kept):
+def without_conditions(
+    ops: list[Operator], wires: Wires, kept: Sequence[Wire], as_rotations: bool
+) -> list[Operator]:
+    """Put controls in place of measurements, if that leaves the same state on the wires `kept`.
+
+    With `as_rotations`, the controlled gates and all others then become Pauli rotations.
+    """
+
+    def lowered(ops: list[Operator]) -> list[Operator]:
+        return [*(lower(ops, _PAULI_ROTATIONS) if as_rotations else plain_gates(ops, True))]
+
+    if _only_conditions(ops := lowered(ops), kept):
         ops = [gate for op in ops for gate in _with_controls(op, wires)]
-    return list(lower(ops, _PAULI_ROTATIONS))
+    return lowered(ops)

@@ -28,7 +28,7 @@ from pqc_embed.lowering.plain_labels import with_plain_labels
 from pqc_embed.lowering.state_operations import StatePrep
 from pqc_embed.lowering.tensors import concrete
 from pqc_embed.tracing.closure_key import closure_key, may_be_recorded
-from pqc_embed.tracing.listing import ListedRecording, as_pauli_gates, is_symbolic, list_gates
+from pqc_embed.tracing.listing import ListedAnsatz, is_symbolic, list_gates, without_conditions
 from pqc_embed.tracing.symbols import TRIAL_RANGES, Symbol, evaluate, symbols, unpacked
 
 # These are the name and shape of each input: "weights", "row", or both in that order.
@@ -52,20 +52,19 @@ class Recording:
     ops: list[Operator]
     wires: Wires
     n_weights: int
-    _listed: dict[Wire | None, ListedRecording | None] = field(default_factory=dict)
+    _listed: dict[Hashable, ListedAnsatz | None] = field(default_factory=dict)
 
-    def listed(self, kept: Wire | None) -> ListedRecording | None:
-        """Return the gates in the format of `Hierarchical.gates`, or None if they do not fit it.
+    def listed(self, kept: tuple[Wire, ...], as_rotations: bool) -> ListedAnsatz | None:
+        """Return the list of the gates, or None if they cannot be listed.
 
-        With the wire `kept`, they are first rewritten as Pauli rotations that leave the same state
-        on that wire.
+        If any wires are `kept`, the gates are first rewritten by `without_conditions`.
         """
-        if kept not in self._listed:
+        if (key := (kept, as_rotations)) not in self._listed:
             # PennyLane may be unable to decompose a gate whose parameter is a symbol.
-            rewrite = partial(unless_untraceable, as_pauli_gates, also=(ValueError,))
-            ops = (kept is not None and rewrite(self.ops, self.wires, kept)) or self.ops
-            self._listed[kept] = list_gates(ops, self.wires, self.n_weights)
-        return self._listed[kept]
+            rewrite = partial(unless_untraceable, without_conditions, also=(ValueError,))
+            ops = (kept and rewrite(self.ops, self.wires, kept, as_rotations)) or self.ops
+            self._listed[key] = list_gates(ops, self.wires, self.n_weights)
+        return self._listed[key]
 
     def replay(self, **inputs: Tensor) -> list[Operator]:
         """Return the gates with the numbers in `inputs` substituted for their symbols."""

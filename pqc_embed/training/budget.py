@@ -201,5 +201,5 @@ def budget(
     if not (qnode.device.plan.capabilities.jobs or qnode.device.plan.one_copy or ansatz.reupload):
         # Without paid jobs or re-uploading, the counts do not depend on the rows, so a dry run on
         # one row gives the same answer sooner.
-        qnode = cost_qnode(ansatz, data.first_row(), **options)
+        qnode = cost_qnode(ansatz, data.with_equal_weights([0]), **options)
     return Budget(wires, *_training_counts(qnode, optimizer, steps))

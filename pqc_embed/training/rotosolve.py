@@ -1,14 +1,19 @@
 """Implements Rotosolve, which minimises the cost exactly along each weight in turn."""
 
 from collections.abc import Callable
+from itertools import repeat
 
 import numpy as np
 import pennylane as qml
+from pennylane.measurements import ExpectationMP
+from pennylane.wires import Wires
 
+from pqc_embed import _checks
 from pqc_embed._compat.queue_lock import locked
-from pqc_embed._types import Array, CostFunction
+from pqc_embed._types import Array, CostFunction, Weights
 from pqc_embed.circuits.ansatz import Hierarchical
 from pqc_embed.circuits.cost_and_model_circuits import CostCircuit
+from pqc_embed.lowering.tapes import apply_all
 
 # A sweep measures the cost twice for each multiple of a weight's base frequency. This many
 # multiples are allowed even if the cost has few of them.
@@ -33,6 +38,28 @@ def _harmonic(index: tuple[int, ...], spectrum: list[float]) -> tuple[float, int
     return float(bases[0]), round(highest / bases[0])
 
 
+def _of_block(ansatz: Hierarchical, role: int) -> list[tuple[float, int]]:
+    block = ansatz.users_blocks[role]
+
+    @qml.qnode(qml.device("default.qubit"))
+    def circuit(weights: Weights) -> ExpectationMP:
+        apply_all(ansatz.block_gates(role, weights, Wires(range(block.n_qubits))))
+        return qml.expval(qml.Z(1))
+
+    return harmonics(circuit, block.initial_weights(0))
+
+
+def _of_hierarchical(ansatz: Hierarchical, n_copies: int) -> list[tuple[float, int]]:
+    """The degrees add up over the blocks that share a weight, and over the copies of the model."""
+    structure, of_users = ansatz.structure, {r: _of_block(ansatz, r) for r in ansatz.users_blocks}
+    found = [(1.0, 0)] * structure.n_weights
+    for role, _, weights in structure.sites:
+        own = of_users.get(role, repeat((1.0, 1)))
+        for index, (frequency, degree) in zip(weights, own, strict=False):
+            found[index] = frequency, found[index][1] + n_copies * degree
+    return found * ansatz.classes
+
+
 @locked
 def harmonics(cost: CostFunction, weights: Array) -> list[tuple[float, int]]:
     """Return a pair (f, R) per weight: the cost's frequencies in it are among f, 2f, ..., Rf."""
@@ -42,7 +69,11 @@ def harmonics(cost: CostFunction, weights: Array) -> list[tuple[float, int]]:
             f"{type(cost).__name__}. Pass the QNode itself, or use optimizer='adam'."
         )
     if isinstance(cost.func, CostCircuit) and isinstance(cost.func.ansatz, Hierarchical):
-        return [(1.0, cost.func.degree)] * weights.size
+        found = _of_hierarchical(cost.func.ansatz, cost.func.degree)
+        degree, remedy = max(each for _, each in found), "Use optimizer='adam'."
+        what = f"Finding the minimum of a weight with {degree:,} frequencies"
+        _checks.fits_in_memory(what, 200 * degree**2, remedy)
+        return found
     try:
         (spectra,) = qml.fourier.qnode_spectrum(cost, argnum=[0])(weights).values()
     except ValueError as error:

@@ -51,7 +51,7 @@ def test_every_leaf_starts_with_the_same_weight(seed):
     ansatz = pe.Hierarchical(n, random_tree(n, np.random.default_rng(seed)), "general")
     start, model = np.array(ansatz.initial_weights(seed)), pe.model_qnode(ansatz, TREE)
     # The other rotations start near zero. Without them, one flipped leaf is read 1 time in n.
-    swaps = [gate.weight for gate in ansatz.gates if gate.joins]
+    swaps = [gate.weight for gate in ansatz.gates if len(gate.qubits) == 2]
     only_swaps = np.where(np.isin(np.arange(len(start)), swaps), start, 0)
     flips = np.pi / 2 * np.eye(n)
     assert_allclose(model(only_swaps, flips), 1 / n, atol=1e-12)

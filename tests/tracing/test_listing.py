@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from reference import random_dataset
 
 import pqc_embed as pe
-from pqc_embed.circuits.ansatz import HierarchicalCircuit
+from pqc_embed.circuits.ansatz_operations import HierarchicalCircuit
 from pqc_embed.tracing.recording import UserCircuit
 
 TREE = "pqc_embed.tree"

@@ -49,7 +49,7 @@ def _should_cut(device: DeviceLike, n_one: int, n_whole: int) -> bool:
 
 
 def choose_copies(request: Request, device: DeviceLike, is_chip: bool) -> Copies:
-    n_qubits, ancillas, votes = request.ansatz.n_qubits, request.n_ancillas, request.ansatz.votes
+    n_qubits, ancillas, votes = request.ansatz.n_wires, request.n_ancillas, request.ansatz.votes
     n_all = request.n_wires
     n_one_voter = n_all - request.n_copies // votes * (votes - 1) * n_qubits
     # A second derivative from one copy would square the same shots, and so be biased.

@@ -17,7 +17,7 @@ from pennylane.typing import Result, ResultBatch
 
 from pqc_embed._hashing import digest
 from pqc_embed._types import Batch, Tensor, Wire
-from pqc_embed.circuits.ansatz import HierarchicalCircuit, SideBySide
+from pqc_embed.circuits.ansatz_operations import HierarchicalCircuit
 from pqc_embed.circuits.noise import NoisyCircuit
 from pqc_embed.circuits.row_preparation import ProductState
 from pqc_embed.circuits.votes import Majority
@@ -39,7 +39,7 @@ def _by_copy(op: Operator) -> list[Operator]:
     if not isinstance(op, HierarchicalCircuit | NoisyCircuit):
         return [op]
     ansatz, *others = op.hyperparameters.values()
-    if isinstance(ansatz, SideBySide):
+    if ansatz.has_classes:
         return decompose(op)
     starts = range(0, len(op.wires), ansatz.n_qubits)
     return [

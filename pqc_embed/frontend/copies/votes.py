@@ -12,6 +12,7 @@ from pqc_embed.circuits.row_preparation import ProductState
 from pqc_embed.circuits.votes import Vote, with_all_copies
 from pqc_embed.frontend.copies.vote_estimator import chance_of_majority
 from pqc_embed.frontend.plan import Plan
+from pqc_embed.lowering.own_operations import Template
 from pqc_embed.lowering.parameters import rebind
 from pqc_embed.lowering.tapes import copy_tape, single_tape
 from pqc_embed.lowering.tensors import detached
@@ -37,6 +38,8 @@ def runs_per_shot(tape: QuantumScript, plan: Plan) -> int:
 
 def _share_derivative(op: Operator, n_copies: int) -> tuple[Operator, Operator]:
     """Return a vote's first copy, which carries the derivative of all, and a fixed further copy."""
+    if not isinstance(op, Template):
+        return op, op
     (weights,) = op.data
     fixed = detached(weights)
     return rebind(op, [fixed + n_copies * (weights - fixed)]), rebind(op, [fixed])

@@ -5,23 +5,26 @@ from itertools import islice
 
 import numpy as np
 import pennylane as qml
-from pennylane.operation import Operator
+from pennylane.operation import Channel, Operator
 from pennylane.tape import QuantumScript
 from pennylane.typing import ResultBatch
 
 from pqc_embed._types import Array, Batch, Tensor, Wire
 from pqc_embed.circuits.apply_feature_map import Prepared
+from pqc_embed.circuits.noise import NoisyCircuit
 from pqc_embed.circuits.reuploading import Groups
 from pqc_embed.circuits.row_preparation import MixedDataset, ProductState
 from pqc_embed.frontend.plan import Plan
 from pqc_embed.frontend.resource_counter import is_dry_run
 from pqc_embed.frontend.shot_allocation import in_equal_runs
 from pqc_embed.lowering.own_operations import RY
-from pqc_embed.lowering.tapes import single_tape
+from pqc_embed.lowering.tapes import mark_trainable, single_tape
 from pqc_embed.tracing.recording import Group
 
 _BATCH_BYTES = 2**27
 _SUMMED_WIRES = 9
+# An amplitude of a row takes about this many times as long as an entry of the one density matrix.
+_WORK_PER_AMPLITUDE = 6
 
 
 def by_row(
@@ -116,7 +119,7 @@ def average_rows(tape: QuantumScript, plan: Plan) -> Batch:
         return by_row(partial(_product_rows, first), np.arange(first.batch_size), tape, shots, plan)
     if not isinstance(first, MixedDataset) or (whole and not first.mapped):
         return single_tape(tape)
-    if whole and _is_worth_summing(first):
+    if whole and _is_worth_summing(first, tape):
         return single_tape(
             QuantumScript([first.summed, *tape.operations[1:]], tape.measurements, shots)
         )
@@ -128,13 +131,15 @@ def average_rows(tape: QuantumScript, plan: Plan) -> Batch:
         tapes, postprocess = by_counts(first.groups, counts, counts, tape, plan)
         return tapes, lambda results: postprocess(results) / shots
     tapes, postprocess = by_row(first.groups, np.arange(len(first.angles)), tape, None, plan)
+    if whole:  # A new tape takes the rows' states for trainable, and would be run row by row.
+        tapes = list(map(mark_trainable, tapes))
     return tapes, lambda results: weighted_sum(first.probabilities, postprocess(results))
 
 
-def _is_worth_summing(data: MixedDataset) -> bool:
-    """Whether one density matrix of the dataset is smaller than all the rows' separate states."""
+def _is_worth_summing(data: MixedDataset, tape: QuantumScript) -> bool:
+    """Whether one density matrix of the dataset is less work than all the rows' separate states."""
     clusters = data.mapped.clusters if data.mapped else []
-    n_wires = len(data.wires)
-    return n_wires <= _SUMMED_WIRES and 4**n_wires <= 16 * len(data.angles) * sum(
-        4 ** len(c) for c in clusters
-    )
+    per_row, n_wires = 16 * sum(4 ** len(c) for c in clusters), len(data.wires)
+    if not any(isinstance(op, Channel | NoisyCircuit) for op in tape.operations):
+        per_row = min(per_row, _WORK_PER_AMPLITUDE * 2 ** (len(tape.wires) - 1))
+    return n_wires <= _SUMMED_WIRES and 4**n_wires <= len(data.angles) * per_row

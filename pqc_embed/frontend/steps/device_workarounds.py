@@ -10,7 +10,7 @@ from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
 from pqc_embed._types import Batch
-from pqc_embed.circuits.ansatz import HierarchicalCircuit
+from pqc_embed.circuits.ansatz_operations import HierarchicalCircuit
 from pqc_embed.frontend.plan import Plan
 from pqc_embed.lowering import device_workarounds as workarounds
 from pqc_embed.lowering.batches import split_rows, stack_rows
@@ -22,13 +22,10 @@ from pqc_embed.lowering.other_gradients import (
 )
 from pqc_embed.lowering.tapes import copy_tape, single_tape, with_operations
 from pqc_embed.lowering.walker import Target, decompose, lower
-from pqc_embed.tracing.listing import ListedRecording
 
 
 def _is_recorded_ansatz(op: Operator) -> bool:
-    return isinstance(op, HierarchicalCircuit) and isinstance(
-        op.hyperparameters["ansatz"], ListedRecording
-    )
+    return isinstance(op, HierarchicalCircuit) and op.hyperparameters["ansatz"].has_users_gates
 
 
 def _backpropagates_density_matrices(plan: Plan) -> bool:

@@ -8,7 +8,7 @@ from pennylane.operation import Channel, Operator
 from pennylane.tape import QuantumScript
 
 from pqc_embed._types import Array, Batch
-from pqc_embed.circuits.ansatz import HierarchicalCircuit
+from pqc_embed.circuits.ansatz_operations import HierarchicalCircuit
 from pqc_embed.circuits.hadamard_batch import HadamardBatch
 from pqc_embed.circuits.noise import BACKEND_NOISE, with_channels
 from pqc_embed.circuits.row_preparation import split_preparation
@@ -32,7 +32,8 @@ def _count_gates(ops: Sequence[Operator]) -> int | Array:
             count += voters * len(ansatz.gates) * len(op.wires) // ansatz.n_qubits
             continue
         if isinstance(op, Vote):
-            count += voters // 2
+            count += 3**op.levels // 2
+            voters = 1  # The gates that follow are the cost's own.
             continue
         for gate in plain_gates([op]):
             if isinstance(gate, Channel):
@@ -40,7 +41,7 @@ def _count_gates(ops: Sequence[Operator]) -> int | Array:
                     f"`noise` with scope='register' needs a circuit of unitary gates, got "
                     f"{gate.name}. Use scope='gate'."
                 )
-            count += 1
+            count += voters
     return count
 
 

@@ -15,7 +15,7 @@ from pennylane.operation import Channel, Operator, StatePrepBase
 
 from pqc_embed._compat.wire_labels import labels_of
 from pqc_embed._types import Array, Wire
-from pqc_embed.circuits.ansatz import HierarchicalCircuit, Layout
+from pqc_embed.circuits.ansatz_operations import HierarchicalCircuit
 from pqc_embed.circuits.noise import NoisyCircuit, channel
 from pqc_embed.circuits.row_preparation import MixedDataset
 from pqc_embed.circuits.votes import Majority, Vote
@@ -28,6 +28,7 @@ from pqc_embed.lowering.walker import Target, decompose, lower
 from pqc_embed.simulator import passes, pauli_transfer
 from pqc_embed.simulator.pauli_transfer import ROTATIONS, Kind
 from pqc_embed.simulator.program import Gate, Listing, Piece, Program, Request, Slot
+from pqc_embed.tracing.listing import ListedAnsatz
 
 NAME = "pqc_embed.tree"
 # From this width on, a pure state is given by its amplitudes, and not its Pauli coefficients.
@@ -206,14 +207,14 @@ def _noisy_gates(
 class AnsatzGates:
     """Lists one or more copies of an ansatz, with no PennyLane operation per gate."""
 
-    ansatz: Layout
+    ansatz: ListedAnsatz
     lam: float = 1
 
     def gates(self, wires: tuple[Wire, ...], slots: Sequence[Slot]) -> list[Gate]:
         result: list[Gate] = []
         known: dict[Hashable, list[Gate]] = {}
         for start in range(0, len(wires), self.ansatz.n_qubits):
-            for make, qubits, weight, _ in self.ansatz.gates:
+            for make, qubits, weight in self.ansatz.gates:
                 if (key := (make, len(qubits), weight is not None)) not in known:
                     known[key] = _noisy_gates(*key, self.lam)
                 own = tuple([wires[start + qubit] for qubit in qubits])

@@ -24,7 +24,6 @@ from pennylane.tape import QuantumScript
 from pennylane.typing import Result
 
 from pqc_embed._types import Array, Wire
-from pqc_embed.circuits.ansatz import Layout
 from pqc_embed.circuits.hadamard_batch import WORDS, controlled_generator
 from pqc_embed.circuits.noise import with_channels
 from pqc_embed.circuits.votes import Vote
@@ -35,6 +34,7 @@ from pqc_embed.frontend.tree.plain_lowering import NO_ROOM
 from pqc_embed.lowering.own_operations import PAULI_ROTATIONS
 from pqc_embed.simulator.pauli_transfer import Kind
 from pqc_embed.simulator.program import Gate, Slot
+from pqc_embed.tracing.listing import ListedAnsatz
 
 
 def _transfer(ops: list[Operator], wires: list[Wire]) -> Array:
@@ -66,7 +66,7 @@ class _WithOwnAngles:
     L_I follows each rotation, and takes its angle from the second half of the angles.
     """
 
-    ansatz: Layout
+    ansatz: ListedAnsatz
     lam: float
     marginal: bool
 

@@ -6,7 +6,7 @@ from itertools import groupby, pairwise
 import numpy as np
 from pennylane.tape import QuantumScript
 
-from pqc_embed.circuits.ansatz import HierarchicalCircuit
+from pqc_embed.circuits.ansatz_operations import HierarchicalCircuit
 from pqc_embed.frontend.tree.conversion import NAME, ProgramBuilder, is_native, takes_batch
 from pqc_embed.frontend.tree.jobs import Group, Job, compiled, mixture_of
 from pqc_embed.frontend.tree.measurements import Readings, readings_of
