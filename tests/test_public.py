@@ -1,6 +1,7 @@
 """The public interface. Each name here is a promise: add with care, and never remove or reorder."""
 
 import inspect
+import pydoc
 import re
 from configparser import ConfigParser
 from dataclasses import fields
@@ -73,7 +74,10 @@ RELEASED = {
     "EmbeddedRegressor.partial_fit": "X y sample_weight=",
     **{f"EmbeddedRegressor.{name}": text for name, text in ESTIMATOR_METHODS.items()},
 }
-ADDED = {}
+ADDED = {
+    "Hierarchical": "* pool= shared=",
+    "train": "* batch_size= validation= patience=",
+}
 NAMES = {name.split(".")[0] for name in RELEASED | ADDED}
 
 ESTIMATOR_DEFAULTS = {
@@ -85,7 +89,7 @@ ESTIMATOR_DEFAULTS = {
 COST_DEFAULTS = dict(cost="cnot", encoding="mixed", diff_method=pe.hadamard_test, reuse="auto")
 # These are all the defaults other than None.
 DEFAULTS = {
-    "Hierarchical": dict(layout="tree", block="euler", votes=1, classes=1),
+    "Hierarchical": dict(layout="tree", block="euler", votes=1, classes=1, shared=False),
     "CustomAnsatz": dict(output_wire=0, reupload=False),
     "Depolarizing": dict(scope="register"),
     "cost_qnode": dict(COST_DEFAULTS, device="default.qubit", max_diff=1),
@@ -109,7 +113,8 @@ DEFAULTS = {
 }
 
 RESULTS = {
-    TrainingResult: "weights steps stop_reason costs weight_history circuits shots plot",
+    TrainingResult: "weights steps stop_reason costs weight_history circuits shots plot "
+    "best_weights validation_costs",
     Budget: "wires circuits shots jobs",
     GradientReport: "records exact plot draws",
     TrainingReport: "records repeats plot runs",
@@ -167,21 +172,41 @@ def test_devices():
     assert not any(defaults_of(type(qml.device(f"pqc_embed.{d}"))) for d in ("tree", "qiskit"))
 
 
+def public(value):
+    return {name for name in dir(value) if not name.startswith("_")}
+
+
+def test_completion_offers_the_documented_attributes_alone():
+    ansatz = "n_qubits n_wires n_weights output_wire votes classes reupload initial_weights"
+    data = pe.Dataset([[0.0], [1.0]], [0, 1])
+    result = pe.train(lambda w: w[0], [0.0], steps=0, progress=False)
+    for value, names in [
+        (pe, " ".join(NAMES)),
+        (data, "angles labels sample_weight n_features n_qubits feature_map"),
+        (pe.Hierarchical(1), f"{ansatz} layout block pool shared physical_qubits plot"),
+        (pe.CustomAnsatz(print, 1, 1), f"{ansatz} circuit"),
+        (pe.Depolarizing(1), "lam scope"),
+        (result, RESULTS[TrainingResult]),
+    ]:
+        assert public(value) == set(names.split()) >= public(type(value))
+
+
 def test_attributes():
-    ansatz = "n_qubits n_weights output_wire"
     fitted = "ansatz_ weights_ loss_curve_ n_iter_ n_features_in_"
     X, y = [[0.0], [1.0]], [0, 1]
     for value, names in [
-        (pe.Dataset(X, y), "angles labels sample_weight n_features n_qubits feature_map __len__"),
-        (pe.Hierarchical(1), f"{ansatz} layout block votes classes physical_qubits"),
         (qml.device("pqc_embed.tree"), "backend"),
-        (pe.CustomAnsatz(print, 1, 1), f"{ansatz} circuit reupload"),
-        (pe.Depolarizing(1), "lam scope"),
         (qml.device("pqc_embed.qiskit"), "backend max_qubits job_ids"),
         (pe.EmbeddedClassifier().partial_fit(X, y, classes=y), f"{fitted} classes_"),
         (pe.EmbeddedRegressor().partial_fit(X, y), fitted),
     ]:
         assert [name for name in names.split() if not hasattr(value, name)] == []
+
+
+@pytest.mark.parametrize("name", sorted(NAMES))
+def test_help_has_short_signatures(name):
+    text = pydoc.plain(pydoc.render_doc(getattr(pe, name)))
+    assert max(map(len, text.splitlines())) < (520 if name.startswith("Embedded") else 260)
 
 
 @pytest.mark.parametrize("result", RESULTS)

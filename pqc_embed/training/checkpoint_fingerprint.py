@@ -149,6 +149,12 @@ def _whole_circuit(cost: qml.QNode, weights: Array) -> str:
     return checksum(described)
 
 
+def validation_details(validation: CostFunction | None, weights: Array) -> str | None:
+    if isinstance(validation, qml.QNode):
+        return _whole_circuit(validation, weights)
+    return None if validation is None else "a function"
+
+
 def details(cost: CostFunction, optimizer: Optimizer, weights: Array) -> Fingerprint:
     """Return what tells apart two problems that have the same `fingerprint`."""
     kind = type(optimizer)

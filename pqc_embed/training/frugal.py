@@ -16,6 +16,7 @@ import numpy as np
 import pennylane as qml
 
 from pqc_embed._types import Array, CostFunction
+from pqc_embed.circuits.ansatz import Hierarchical
 from pqc_embed.training.batch_evaluation import BatchEvaluator
 from pqc_embed.training.good_start import SmallSteps, is_good_start, round_size
 from pqc_embed.training.optimizers import Stepper
@@ -133,6 +134,17 @@ def _checked(cost: CostFunction, shot_budget: ShotBudget) -> qml.QNode:
     return cost
 
 
+def _scales(cost: qml.QNode) -> Array | float:
+    """Return the unit of each weight's shifts and moves.
+
+    A weight that k blocks share turns the state about sqrt(k) times as fast as any other.
+    """
+    ansatz = getattr(cost.func, "ansatz", None)
+    if not isinstance(ansatz, Hierarchical):
+        return 1.0
+    return np.tile(ansatz.structure.uses, ansatz.classes) ** -0.5
+
+
 class FrugalStepper(Stepper):
     """Takes the steps of "frugal", where one batch of circuits gives the cost and the next move."""
 
@@ -147,16 +159,20 @@ class FrugalStepper(Stepper):
         self.cost, self.shot_budget = _checked(cost, shot_budget), shot_budget
         self.measure = BatchEvaluator(self.cost, weights)
         self.price = self.measure.price(weights)
+        self.scale = _scales(self.cost)
         # The seed comes from the starting weights, so the same start gives the same directions.
         rng = np.random.default_rng(crc32(weights.tobytes()))
         self.optimizer = Frugal(rng, np.zeros(weights.size), np.zeros(weights.size))
+
+    def use(self, cost: CostFunction) -> None:
+        self.measure.cost = cost
 
     def next_shots(self, history: Sequence[int]) -> int:
         return self.price
 
     def resume(self, weights: Array) -> Callable[[], Array]:
         """Return a function that applies to `weights` the move that the last batch chose."""
-        return lambda: weights + self.optimizer.move.reshape(weights.shape)
+        return lambda: weights + (self.optimizer.move * self.scale).reshape(weights.shape)
 
     def _survey(self, weights: Array) -> float | None:
         """Take a round of the survey, and return the cost at `weights`, or None if it is over."""
@@ -194,7 +210,8 @@ class FrugalStepper(Stepper):
             state.move = np.zeros(weights.size)
             return self.measure(weights[None], max(1, left))[0], self.resume(weights)
         shifts = state.directions(n_directions, spent)
-        points = weights + np.concatenate([shifts, -shifts]).reshape(-1, *weights.shape)
+        both = self.scale * np.concatenate([shifts, -shifts])
+        points = weights + both.reshape(-1, *weights.shape)
         up, down = self.measure(points, shots).reshape(2, -1)
         state.learn(shifts, up, down, spent)
         return float(np.mean(up + down) / 2), self.resume(weights)

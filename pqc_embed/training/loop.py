@@ -22,13 +22,17 @@ from pqc_embed.frontend.resource_counter import OutOfShotsError
 from pqc_embed.frontend.wrapper_device import WrapperDevice
 from pqc_embed.training.checkpoint import Checkpoint, Snapshot
 from pqc_embed.training.frugal import FrugalStepper
-from pqc_embed.training.optimizers import Stepper, make_optimizer
+from pqc_embed.training.minibatches import Minibatches
+from pqc_embed.training.optimizers import Stepper, one_number
 from pqc_embed.training.result import Entry, TrainingResult, attach_result
+from pqc_embed.training.schedule import LearningRate, Schedule
 from pqc_embed.training.shot_budget import ShotBudget
 
 # A first step that moves no weight by this much counts as stalled. The rounding error in a gradient
 # that should be zero moves Adam by less than this.
 _STALL_TOLERANCE = 1e-10
+# A schedule that warms up from a lower rate than this may well begin with a smaller step.
+_LEAST_RATE = 1e-6
 _DEFAULT_STEPS = 300
 
 
@@ -56,6 +60,7 @@ def _stalled(history: list[Entry]) -> bool:
     return (
         len(history) == 2
         and not history[1].shots  # A sampled gradient can be zero by chance.
+        and not history[1].rate < _LEAST_RATE
         and np.abs(history[1].weights - history[0].weights).max() < _STALL_TOLERANCE
     )
 
@@ -65,13 +70,32 @@ class _Settings:
     """The arguments of `train` that say how to train."""
 
     optimizer: Optimizer
-    learning_rate: float
+    learning_rate: LearningRate
     steps: int | None
     max_shots: int | None
     target_cost: float | None = None
     callback: Callable[[int, Array, float], bool | None] | None = None
     progress: bool = False
     checkpoint: str | PathLike[str] | None = None
+    batch_size: int | None = None
+    validation: CostFunction | None = None
+    patience: int | None = None
+
+    def __post_init__(self) -> None:
+        remedies = {
+            "callback": "Pass a function (step, weights, cost).",
+            "validation": "Pass a function of the weights, such as pe.cost_qnode(ansatz, other).",
+        }
+        for name, remedy in remedies.items():
+            _checks.instance(name, getattr(self, name), Callable | None, remedy)
+        if self.patience is None:
+            return
+        _checks.integer("patience", self.patience)
+        if self.validation is None:
+            raise ValueError(
+                f"`patience` needs a `validation` cost to watch, got {self.patience} without one. "
+                "Pass validation=pe.cost_qnode(ansatz, held_out), or the cost itself."
+            )
 
 
 class _Run:
@@ -80,16 +104,14 @@ class _Run:
     Attributes:
         history: An entry for the start, and one for each finished step.
         move: Returns the next weights. The first move leads to the start.
-        reserve: The shots that the latest measurement of the cost took.
+        reserve: The shots that the latest measurement of the cost and its validation took.
+        best: The step with the lowest validation cost.
         state: What a checkpoint must hold, beside the history, to go on from the latest entry.
     """
 
     def __init__(self, cost: CostFunction, weights: Weights, settings: _Settings) -> None:
         remedy = "Pass a QNode, such as pe.cost_qnode(ansatz, data)."
         _checks.instance("cost", cost, Callable, remedy)
-        if settings.callback is not None:
-            remedy = "Pass a function (step, weights, cost)."
-            _checks.instance("callback", settings.callback, Callable, remedy)
         steps, target = settings.steps, settings.target_cost
         self.settings = settings
         self.steps = None if steps is None else _checks.integer("steps", steps, minimum=0)
@@ -100,16 +122,22 @@ class _Run:
             n_bytes, remedy = 2 * self.steps * start.nbytes, "Take fewer `steps` at a time."
             _checks.fits_in_memory(f"The history of {self.steps} steps", n_bytes, remedy)
 
-        cost = _with_counting(cost)
-        optimizer = make_optimizer(settings.optimizer, settings.learning_rate)
+        cost, size = _with_counting(cost), settings.batch_size
+        self.validation = settings.validation and _with_counting(settings.validation)
+        self.batches = None if size is None else Minibatches(cost, size, start)
+        self.schedule = Schedule(settings.optimizer, settings.learning_rate)
+        optimizer = self.schedule.optimizer
         self.stepper = (
             FrugalStepper(cost, start, self.budget)
             if optimizer == "frugal"
             else Stepper(cost, optimizer, start)
         )
-        path = settings.checkpoint
-        self.file = None if path is None else Checkpoint(path, self.stepper, start)
-        self.history = self.file.resume() if self.file else []
+        self.file, self.history = None, list[Entry]()
+        if (path := settings.checkpoint) is not None:
+            size = self.batches.size if self.batches else None
+            self.file = Checkpoint(path, self.stepper, start, self.validation, size)
+            self.history = self.file.resume(self.schedule.rate, self.steps)
+        self.best = int(np.argmin([entry.validation for entry in self.history] or [0]))
         self.budget.spent = int(sum(entry.shots for entry in self.history))
         self.move: Callable[[], Array] = start.copy
         self.reserve = 0
@@ -160,6 +188,7 @@ class _Run:
         """Find the move that follows a checkpoint's history, and return any reason to stop."""
         latest, can_go_on = self.history[-1], self._can_afford(1)
         if can_go_on:
+            self._choose_rows(len(self.history) - 1)
             with self.budget.spending() if self.budget.limited else nullcontext() as spent:
                 self.move = self.stepper.resume(latest.weights)
             # Under a limit, the run pays for measuring the cost again.
@@ -167,13 +196,26 @@ class _Run:
                 self.reserve = spent.shots
                 self._book_to_latest_entry()
                 can_go_on = self._can_afford(1)
-        if latest.cost <= self.target:
-            return "target cost"
-        return None if can_go_on else "max shots"
+        if latest.cost > self.target and can_go_on:
+            return "patience" if self._is_out_of_patience() else None
+        if self.file and len(self.history) in self.file.changes:
+            raise self.file.refusal()
+        return "target cost" if latest.cost <= self.target else "max shots"
+
+    def _choose_rows(self, step: int) -> None:
+        if self.batches:
+            self.stepper.use(self.batches(step))
+
+    def _is_out_of_patience(self) -> bool:
+        """A lower rate gets the whole `patience` anew."""
+        changes, patience = self.file.changes if self.file else [], self.settings.patience
+        since = max([self.best, *(step - 1 for step in changes)])
+        return patience is not None and len(self.history) - 1 - since >= patience
 
     def _step(self) -> None:
         step = len(self.history)
         is_last = step == self.steps or not self._can_afford(2)
+        self.schedule.prepare(max(step, 1))
         # The move must leave enough shots to measure the cost at the new weights, since a move is
         # of no use without that cost.
         with self.budget.spending(self.reserve):
@@ -183,12 +225,19 @@ class _Run:
                 f"Step {step} made the weights NaN or infinite. Check the cost's gradient, or "
                 "lower `learning_rate`."
             )
+        held_out = np.nan
+        with self.budget.spending() as on_validation:
+            if self.validation:
+                held_out = one_number(self.validation(weights.copy()), "validation")
+        self._choose_rows(step)
         before = self._snapshot() if self.stepper.measures_again else None
         with self.budget.spending() as spent:
             value, self.move = self.stepper.begin(weights, is_last)
         self.budget.check_counted()
-        self.reserve = spent.shots
-        self.history.append(self.budget.book(Entry(value, weights, 0, 0)))
+        self.reserve = spent.shots + on_validation.shots
+        entry = Entry(value, weights, 0, 0, held_out, self.schedule.rate(max(step, 1)))
+        self.history.append(self.budget.book(entry))
+        self.best = step if held_out < self.history[self.best].validation else self.best
         if self.file:
             self.state = before or self._snapshot()
             self.file.record(self.history, self.state)
@@ -200,10 +249,12 @@ class _Run:
             return "target cost"
         if isinstance(answer, bool | np.bool_) and answer:
             return "callback"
-        if _stalled(self.history):
+        if not self.batches and _stalled(self.history):
             return "stalled"
         if step == self.steps:
             return "steps"
+        if self._is_out_of_patience():
+            return "patience"
         return None if self._can_afford(1) else "max shots"
 
     def _can_afford(self, n_steps: int) -> bool:
@@ -227,7 +278,7 @@ def train(
     cost: CostFunction,
     weights: Weights,
     optimizer: Optimizer = "adam",
-    learning_rate: float = 0.01,
+    learning_rate: LearningRate = 0.01,
     steps: int | None = None,
     *,
     max_shots: int | None = None,
@@ -235,6 +286,9 @@ def train(
     callback: Callable[[int, Array, float], bool | None] | None = None,
     progress: bool = True,
     checkpoint: str | PathLike[str] | None = None,
+    batch_size: int | None = None,
+    validation: CostFunction | None = None,
+    patience: int | None = None,
 ) -> TrainingResult:
     """Minimise `cost` from `weights`. Ctrl-C returns the run so far, with a warning.
 
@@ -246,7 +300,8 @@ def train(
         optimizer: "adam", "gradient-descent", "rotosolve", "frugal" or a PennyLane optimizer
             object. "frugal" needs `max_shots` and a QNode with shots, whose number it chooses.
         learning_rate: The step size of "adam" and "gradient-descent". An optimizer object has
-            its own.
+            its own. A schedule is a function of the step, counted from 1, and also sets an
+            object's `stepsize`.
         steps: The most steps to take: by default 300, or for "frugal" as many as `max_shots`
             pays for. A Rotosolve step moves every weight once.
         max_shots: The most shots to spend in all. A step that would exceed it is not taken.
@@ -254,7 +309,12 @@ def train(
         callback: Called as `callback(step, weights, cost)` after each step, counted from 1.
             It stops the run by returning True.
         progress: Whether to show a progress bar.
-        checkpoint: A file to keep the run in. If it exists, the run resumes from it.
+        checkpoint: A file to keep the run in. If it exists, the run resumes from it, at the same
+            `learning_rate` or a lower one.
+        batch_size: The rows in each step, for a QNode from `cost_qnode`. By default, all.
+        validation: A function from weights to one number, such as the cost of other rows. It is
+            measured after each step, and its circuits and shots count as the run's.
+        patience: Stop once this many steps have brought no lower validation cost.
 
     >>> import pqc_embed as pe
     >>> ansatz = pe.Hierarchical(1)
@@ -274,6 +334,9 @@ def train(
         callback=callback,
         progress=progress,
         checkpoint=checkpoint,
+        batch_size=batch_size,
+        validation=validation,
+        patience=patience,
     )
     result = _Run(cost, weights, settings).finish()
     if result.stop_reason == "stalled":

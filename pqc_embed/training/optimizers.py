@@ -11,7 +11,7 @@ from autograd.extend import Box
 from pqc_embed import _checks
 from pqc_embed._compat.metric_tensor import full_metric_tensor
 from pqc_embed._compat.queue_lock import locked
-from pqc_embed._types import Array, Optimizer, Tensor, Weights
+from pqc_embed._types import Array, CostFunction, Optimizer, Tensor, Weights
 from pqc_embed.frontend.resource_counter import counting
 from pqc_embed.frontend.sampled_cost import SampledCost
 from pqc_embed.training.rotosolve import harmonics, sweep
@@ -41,16 +41,16 @@ def trainable(weights: Weights) -> Weights:
     return qml.numpy.array(weights, requires_grad=True)
 
 
-def one_number(value: Tensor) -> float:
+def one_number(value: Tensor, name: str = "cost") -> float:
     if np.shape(value) != ():
         raise ValueError(
-            f"`cost` must return one number, got shape {np.shape(value)}. "
+            f"`{name}` must return one number, got shape {np.shape(value)}. "
             "Return a single expectation value, or average the results."
         )
     if not np.isfinite(value):
         raise FloatingPointError(
-            f"The cost must be finite, got {float(value)}. "
-            "Check the cost function, or lower `learning_rate`."
+            f"The {name} must be finite, got {float(value)}. "
+            f"Check the {name} function, or lower `learning_rate`."
         )
     return float(value)
 
@@ -88,6 +88,10 @@ class Stepper:
         # smallest is taken. It may also be too low, if it lacks the gradient that shares a job with
         # the cost, so the first entry serves as a lower bound.
         return max(history[0], min(history[1:] or history))
+
+    def use(self, cost: CostFunction) -> None:
+        """Go on with this cost, which differs from the first only in its rows."""
+        self.cost = cost
 
     def value(self, weights: Array) -> float:
         return one_number(self.cost(weights))

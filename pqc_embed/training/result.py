@@ -15,12 +15,17 @@ if TYPE_CHECKING:
 
 
 class Entry(NamedTuple):
-    """One entry of a run's history: the cost at some weights, and what that step spent."""
+    """One entry of a run's history: the costs at some weights, and the step that led there.
+
+    The start has the rate of the first step. A rate or a validation cost that is not known is NaN.
+    """
 
     cost: float
     weights: Array
     circuits: int
     shots: int
+    validation: float = np.nan
+    rate: float = np.nan
 
 
 def attach_result(error: BaseException, result: object, note: str | None = None) -> None:
@@ -35,24 +40,29 @@ class TrainingResult(Tabular):
     """The history of a run. Entry 0 of each array is the start, and entry k is after k steps.
 
     Attributes:
-        costs: The cost as it was measured.
+        costs: The cost as it was measured, on that step's minibatch if there are any.
         weight_history: The weights.
         circuits: The distinct circuits spent on that step, to move and to measure the new cost.
         shots: The shots spent on that step; 0 for exact simulation.
-        stop_reason: "steps", "target cost", "callback", "max shots", "stalled", "interrupted" or
-            "error".
+        stop_reason: "steps", "target cost", "patience", "callback", "max shots", "stalled",
+            "interrupted" or "error".
+        validation_costs: The values of `validation`, or None if the run had none.
     """
+
+    _internal = "from_history"
 
     costs: Array
     weight_history: Array
     circuits: Array
     shots: Array
     stop_reason: str
+    validation_costs: Array | None = None
 
     @classmethod
     def from_history(cls, history: list[Entry], stop_reason: str) -> "TrainingResult":
-        costs, weights, circuits, shots = map(np.array, zip(*history, strict=True))
-        return cls(costs, weights, circuits, shots, stop_reason)
+        costs, weights, circuits, shots, held_out, _ = map(np.array, zip(*history, strict=True))
+        validation_costs = None if np.isnan(held_out[0]) else held_out
+        return cls(costs, weights, circuits, shots, stop_reason, validation_costs)
 
     @property
     def weights(self) -> Weights:
@@ -60,16 +70,26 @@ class TrainingResult(Tabular):
         return trainable(self.weight_history[-1])
 
     @property
+    def best_weights(self) -> Weights:
+        """The weights with the lowest validation cost, or without one the lowest of `costs`."""
+        costs = self.costs if self.validation_costs is None else self.validation_costs
+        return trainable(self.weight_history[costs.argmin()])
+
+    @property
     def steps(self) -> int:
         """The number of steps that were taken."""
         return len(self.costs) - 1
 
     def _table(self) -> tuple[str, list[list[str]]]:
+        best = []
+        if (held_out := self.validation_costs) is not None:
+            best = [["best validation", f"{held_out.min():.6f}, at step {held_out.argmin()}"]]
         return "Training result", [
             ["steps", str(self.steps)],
             ["stopped by", self.stop_reason],
             ["first cost", f"{self.costs[0]:.6f}"],
             ["last cost", f"{self.costs[-1]:.6f}"],
+            *best,
             ["circuits", f"{self.circuits.sum():,}"],
             ["shots", f"{self.shots.sum():,}" if self.shots.any() else "exact"],
         ]
@@ -82,7 +102,7 @@ class TrainingResult(Tabular):
         label: str | None = None,
         floor: float | None = None,
     ) -> "Axes":
-        """Plot the cost, and return the Matplotlib axes.
+        """Plot the cost and any validation cost, and return the Matplotlib axes.
 
         Args:
             ax: The axes to draw on. New ones by default.
@@ -98,10 +118,16 @@ class TrainingResult(Tabular):
         floor = None if floor is None else _checks.number("floor", floor)
         ax = ax or plt.subplots(layout="constrained")[1]
         spent = np.arange(len(self.costs)) if x == "steps" else getattr(self, x).cumsum()
-        ax.plot(spent, self.costs, label=None if label is None else plot_text(label))
+        held_out, name = self.validation_costs, None if label is None else plot_text(label)
+        (line,) = ax.plot(spent, self.costs, label=name)
+        if held_out is not None:
+            line.set(label=name or "training", alpha=0.5, linewidth=1)
+            (line,) = ax.plot(spent, held_out, "--o", color=line.get_color())
+            line.set_label(f"{name}, validation" if name else "validation")
+            line.set_markevery([int(held_out.argmin())])
         if floor is not None:
             ax.axhline(floor, color="gray", linestyle="--", label="floor")
         ax.set(xlabel=x, ylabel="cost")
-        if label is not None or floor is not None:
+        if label is not None or floor is not None or held_out is not None:
             ax.legend()
         return ax
