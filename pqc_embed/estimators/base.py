@@ -10,7 +10,6 @@ import copy
 import warnings
 from dataclasses import replace
 from functools import partial
-from operator import attrgetter
 from os import PathLike
 from typing import TYPE_CHECKING, cast
 
@@ -67,6 +66,12 @@ _FITTED = {
     "rare": "_rare",
     "target_bounds": "_target_bounds",
 }
+
+
+def _shape(ansatz: Hierarchical) -> tuple[object, ...]:
+    """Return what must stay the same in a warm start, but for the code of the user's blocks."""
+    names = (each if isinstance(each, str) else None for each in (ansatz.block, ansatz.pool))
+    return ansatz.layout, *names, ansatz.shared, ansatz.classes
 
 
 class EmbeddedEstimator(Scaling):
@@ -235,8 +240,7 @@ class EmbeddedEstimator(Scaling):
             )
             width = any_width or ansatz.n_qubits == old.n_qubits
             votes = (self.votes == "auto" and self.ansatz is None) or ansatz.votes == old.votes
-            shape = attrgetter("layout", "block", "classes")
-            if not (width and votes) or shape(ansatz) != shape(old):
+            if not (width and votes) or _shape(ansatz) != _shape(old):
                 return False
         # A function that was pickled, or defined again, does not compare equal to the fitted one.
         # In that case the circuit signature decides, by comparing what the two compute.
@@ -500,13 +504,14 @@ def restore(
     model: EmbeddedEstimator,
     content: model_files.Content,
     signature: circuit_signature.Signature | None,
+    given: Ansatz | None,
 ) -> None:
     """Copy the fitted state from a file's `content` into `model`.
 
-    `model` is a new estimator, whose parameters already hold the user's ansatz and feature map, if
-    it has any.
+    `model` is a new estimator, whose parameters already hold the user's feature map, if it has one.
+    `given` is the fitted ansatz, if that holds the user's code.
     """
-    model.ansatz_, model._states = model_files.checked_circuits(content, signature, model.ansatz)
+    model.ansatz_, model._states = model_files.checked_circuits(content, signature, given)
     model._feature_map, model._signature_rows = (
         model.feature_map,
         signature.rows if signature else None,

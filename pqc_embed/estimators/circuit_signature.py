@@ -74,8 +74,8 @@ class Circuits(NamedTuple):
 
     def own(self) -> list[str]:
         """Return the names of the fields that hold the user's own code."""
-        named = self._asdict().items()
-        return [name for name, value in named if not isinstance(value, Hierarchical | None)]
+        is_own = self.ansatz.has_users_gates, self.feature_map is not None
+        return [name for name, own in zip(self._fields, is_own, strict=True) if own]
 
     def sizes(self) -> dict[str, int]:
         names = "n_qubits", "n_weights", "output_wire", "reupload"
@@ -83,14 +83,14 @@ class Circuits(NamedTuple):
 
     @locked
     def gates(self, rows: Array) -> dict[str, Gates]:
-        """Return the gates of each field in `own`, from plain calls on `rows` and fixed weights."""
+        """Return the gates of each of the user's functions, called on `rows` and fixed weights."""
         found, ansatz = {}, self.ansatz
-        if isinstance(ansatz, CustomAnsatz):
-            weights = np.array(ansatz.initial_weights(0))
-            calls = [[weights, row] for row in rows] if ansatz.reupload else [[weights]]
-            found["ansatz"] = _gates_of(
-                UserCircuit("circuit", ansatz.circuit), calls, ansatz.n_qubits
-            )
+        blocks = {name: getattr(ansatz, name, None) for name in ("block", "pool")}
+        for name, each in ({"ansatz": ansatz} | blocks).items():
+            if isinstance(each, CustomAnsatz):
+                weights = np.array(each.initial_weights(0))
+                calls = [[weights, row] for row in rows] if each.reupload else [[weights]]
+                found[name] = _gates_of(UserCircuit(name, each.circuit), calls, each.n_qubits)
         if self.feature_map is not None:
             function = UserCircuit("feature_map", self.feature_map)
             found["feature_map"] = _gates_of(function, [[row] for row in rows], ansatz.n_qubits)
@@ -103,9 +103,11 @@ class Circuits(NamedTuple):
 
     def outputs(self, device: str, weights: Array, rows: Array) -> Array:
         """Return the output qubit's exact <X> and <Z>, for each vector of weights and each row."""
-        request = Request(ansatz=self.ansatz, feature_map=self.feature_map, seed=0)
+        one = self.ansatz  # The first voter of the first class has all of the user's code.
+        one = replace(one, votes=1, classes=1) if isinstance(one, Hierarchical) else one
+        request = Request(ansatz=one, feature_map=self.feature_map, seed=0)
         qnodes = [build(replace(request, pauli=pauli), device) for pauli in "XZ"]
-        return np.array([[qnode(vector, rows) for vector in weights] for qnode in qnodes])
+        return np.array([[qnode(w[: one.n_weights], rows) for w in weights] for qnode in qnodes])
 
 
 class Signature(NamedTuple):
@@ -177,7 +179,7 @@ def check_given(
             f"pe.load(path, {', '.join(f'{name}=...' for name in needed)})."
         )
     is_user_code = {
-        "ansatz": isinstance(ansatz, CustomAnsatz),
+        "ansatz": ansatz is not None and ansatz.has_users_gates,
         "feature_map": feature_map is not None,
     }
     for name, value in given.items():

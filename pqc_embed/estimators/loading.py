@@ -1,11 +1,13 @@
 """Loads a fitted estimator from a model file."""
 
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
 from pqc_embed import _storage
 from pqc_embed._types import FeatureMap
-from pqc_embed.circuits.ansatz import Ansatz
+from pqc_embed.circuits.ansatz import Ansatz, Hierarchical
 from pqc_embed.circuits.noise import Depolarizing
 from pqc_embed.estimators import circuit_signature, model_files
 from pqc_embed.estimators.base import restore
@@ -23,6 +25,22 @@ def _check_same(
         )
 
 
+def _with_blocks(path: Path, stored: list[object], given: Ansatz) -> Hierarchical:
+    """Return the stored tree with the user's blocks. Its votes and classes may be the fit's own."""
+    try:
+        found = model_files.hierarchical(stored, given)
+    except ValueError as error:
+        raise ValueError(
+            f"`ansatz` must have the blocks that {str(path)!r} was saved with, got {given}: {error}"
+        ) from None
+    copies: dict[str, Any] = {"votes": found.votes, "classes": found.classes}
+    if isinstance(given, Hierarchical) and replace(given, **copies) != found:
+        raise ValueError(
+            f"`ansatz` must be the one that was saved, {found}, got {given}. Pass that."
+        )
+    return found
+
+
 def load(
     path: str | PathLike[str],
     *,
@@ -34,6 +52,7 @@ def load(
     A model that was fitted with a `CustomAnsatz` or a feature map must be given them again, as
     `ansatz` and `feature_map`. They are refused if they compute something other than the originals.
 
+    For blocks of your own, `ansatz` is a `Hierarchical` that has them, or the one block itself.
     To predict on another device, use `load(path).set_params(device=...)`.
     """
     path = _storage.as_path("path", path)
@@ -43,8 +62,6 @@ def load(
         model = kinds[content["estimator"]](**content["parameters"])
         if (noise := content["parameters"].get("noise")) is not None:
             model.noise = Depolarizing(*noise)
-        if (plain := content["parameters"].get("ansatz")) is not None:
-            model.ansatz = model_files.hierarchical(*plain)
         if isinstance(layout := content["parameters"].get("layout"), dict):
             chip = layout.get("calibration")
             model.layout = (
@@ -52,12 +69,18 @@ def load(
             )
         signature = model_files.checked_signature(content)
     circuit_signature.check_given(signature, ansatz, feature_map)
-    model.feature_map = feature_map
+    model.feature_map, given = feature_map, ansatz
     if signature and ansatz and "ansatz" in signature.own:
-        model.ansatz = ansatz
+        if model_files.has_own_blocks(content["ansatz"]):
+            ansatz = _with_blocks(path, content["ansatz"], ansatz)
+            model.block = ansatz.block if model_files.has_own_blocks([model.block]) else model.block
+        else:
+            model.ansatz = ansatz
         _check_same(path, signature, circuit_signature.Circuits(ansatz, feature_map))
     with _storage.damage_reported(path, model_files.KIND):
-        restore(model, content, signature)
+        if (plain := content["parameters"].get("ansatz")) is not None:
+            model.ansatz = model_files.hierarchical(plain, given)
+        restore(model, content, signature, ansatz)
     if ansatz is not None and ansatz != model.ansatz_:
         raise ValueError(
             f"`ansatz` must be the one that was saved, {model.ansatz_}, got {ansatz}. Leave it out."

@@ -10,7 +10,7 @@ import numpy as np
 from pqc_embed import _storage
 from pqc_embed.chips.chip import TIMING, Chip
 from pqc_embed.chips.chip_layout import ChipLayout
-from pqc_embed.circuits.ansatz import Ansatz, Hierarchical
+from pqc_embed.circuits.ansatz import Ansatz, CustomAnsatz, Hierarchical
 from pqc_embed.circuits.layouts import LayoutLike, PlainLayout
 from pqc_embed.circuits.noise import Depolarizing
 from pqc_embed.estimators.circuit_signature import Signature
@@ -22,6 +22,8 @@ from pqc_embed.vendors.readers import chip_of, is_chip
 
 KIND = "model"
 MAX_BYTES = 2**28
+_FIELDS = "n_qubits", "layout", "block", "votes", "classes", "pool", "shared"
+_OWN = "own"
 Content = dict[str, Any]  # This is the content of a model file, after decoding.
 
 
@@ -33,18 +35,28 @@ def layout_from(data: Any) -> PlainLayout:
     return ChipLayout(**data) if isinstance(data, dict) else data
 
 
-def _ansatz_as_list(ansatz: Ansatz) -> list[object] | None:
-    if isinstance(ansatz, Hierarchical):
-        layout = _layout_as_data(ansatz.layout)
-        return [ansatz.n_qubits, layout, ansatz.block, ansatz.votes, ansatz.classes]
-    return None
+def ansatz_as_list(ansatz: Ansatz) -> list[object] | None:
+    """Return a `Hierarchical` as plain data, with a mark in place of each block of the user's."""
+    if not isinstance(ansatz, Hierarchical):
+        return None
+    block, pool = (_OWN if isinstance(b, CustomAnsatz) else b for b in (ansatz.block, ansatz.pool))
+    layout = _layout_as_data(ansatz.layout)
+    return [ansatz.n_qubits, layout, block, ansatz.votes, ansatz.classes, pool, ansatz.shared]
 
 
-def hierarchical(
-    n_qubits: int, layout: object, block: str, votes: int = 1, classes: int = 1
-) -> Hierarchical:
-    """Rebuild the ansatz from `_ansatz_as_list`. A version 1 file has no votes or classes."""
-    return Hierarchical(n_qubits, layout_from(layout), block, votes=votes, classes=classes)
+def hierarchical(data: list[Any], given: Ansatz | None = None) -> Hierarchical:
+    """Rebuild the ansatz from `ansatz_as_list`, of which an earlier version has only the start.
+
+    The user's blocks come from `given`, which is a `Hierarchical` or the one block itself.
+    """
+    stored = dict(zip(_FIELDS, data, strict=False))
+    stored |= {name: getattr(given, name, given) for name in stored if stored[name] == _OWN}
+    stored["layout"] = layout_from(stored["layout"])
+    return Hierarchical(**stored)
+
+
+def has_own_blocks(data: list[Any] | None) -> bool:
+    return _OWN in (data or ())
 
 
 def calibration_from(data: Any) -> Chip:
@@ -85,10 +97,12 @@ def _parameters(model: Parameters, defaults: Content, user_code: list[str]) -> C
     """
     kept = {}
     for name, value in model.get_params(deep=False).items():
-        if name in user_code:
+        if isinstance(value, Hierarchical):
+            value = ansatz_as_list(value)
+        elif name in user_code:
             value = None
-        elif isinstance(value, Hierarchical):
-            value = _ansatz_as_list(value)
+        elif name == "block" and isinstance(value, CustomAnsatz) and "ansatz" in user_code:
+            value = _OWN if model.ansatz is None else defaults[name]
         elif isinstance(value, Depolarizing):
             value = (value.lam, value.scope)
         elif name == "layout" and is_chip(value):  # A backend may hold an API key.
@@ -122,7 +136,7 @@ def save(
     content = {
         "estimator": kind.__name__,
         "parameters": _parameters(model, kind().get_params(), signature.own if signature else []),
-        "ansatz": _ansatz_as_list(ansatz),
+        "ansatz": ansatz_as_list(ansatz),
         "probe": signature._asdict() if signature else None,
         "circuits": [list(state) for state in states],
         **fitted,
@@ -166,7 +180,7 @@ def checked_circuits(
     n = len(encoding.column_of_feature)
     if len(content["columns"]) != (n if whole_rows else width):
         raise ValueError("its width is wrong")
-    ansatz = given if signature and "ansatz" in signature.own else hierarchical(*content["ansatz"])
+    ansatz = given if signature and "ansatz" in signature.own else hierarchical(content["ansatz"])
     if ansatz is None or ansatz.n_qubits != width:
         raise ValueError("its width is wrong")
     states = [State(*s) for s in content["circuits"]]

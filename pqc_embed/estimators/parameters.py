@@ -15,7 +15,7 @@ from pqc_embed._types import DeviceLike, FeatureMap, GradientMethod, Optimizer, 
 from pqc_embed.chips.chip import Chip
 from pqc_embed.chips.chip_layout import ChipLayout
 from pqc_embed.chips.growing import most_qubits
-from pqc_embed.circuits.ansatz import Ansatz, Hierarchical, check_ansatz
+from pqc_embed.circuits.ansatz import Ansatz, CustomAnsatz, Hierarchical, check_ansatz
 from pqc_embed.circuits.dataset import check_feature_map
 from pqc_embed.circuits.layouts import LayoutLike, plain_layout
 from pqc_embed.circuits.noise import Noise
@@ -33,7 +33,7 @@ from pqc_embed.vendors.readers import chip_of, is_chip
 
 _PLAIN = (str, type(None))
 _PENNYLANE_OBJECTS = ("device", "diff_method", "noise", "layout")
-_MAY_HOLD_LAMBDAS = ("ansatz", "feature_map", "ansatz_", "_feature_map")
+_MAY_HOLD_LAMBDAS = ("ansatz", "block", "feature_map", "ansatz_", "_feature_map")
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -44,7 +44,7 @@ class Parameters(BaseEstimator):
     qubits_per_feature: int | str = "auto"
     votes: int | str = "auto"
     layout: LayoutLike = "tree"
-    block: str = "general"
+    block: str | CustomAnsatz = "general"
     encoding: str = "mixed"
     image_shape: tuple[int, ...] | None = None
     device: DeviceLike = TREE
