@@ -1,7 +1,7 @@
 """PennyLane tells a transform nothing of the call that it serves, so we look in the call stack.
 
 Our own QNodes put a `Call` on the tape that they construct. The stack is only for the Hadamard test
-on anyone's QNode, which has no other way to find a free wire of the device, and for one warning.
+on anyone's QNode, which has no other way to find a free wire of the device, and for drawings.
 """
 
 import inspect

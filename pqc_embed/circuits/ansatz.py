@@ -20,7 +20,7 @@ from pqc_embed import _checks
 from pqc_embed._compat.call_stack import is_being_drawn
 from pqc_embed._compat.queue_lock import locked
 from pqc_embed._display import Summarised, WithInternals
-from pqc_embed._types import Array, Seed, Tensor, Weights
+from pqc_embed._types import Array, Seed, Tensor, Weights, Wire
 from pqc_embed.chips.chip_layout import ChipLayout
 from pqc_embed.circuits.ansatz_operations import DrawnBlock, HierarchicalCircuit
 from pqc_embed.circuits.blocks import (
@@ -29,6 +29,7 @@ from pqc_embed.circuits.blocks import (
     BUILT_IN,
     CLOSING,
     POOL,
+    Site,
     Size,
     Structure,
     partial_swap_angles,
@@ -39,6 +40,7 @@ from pqc_embed.circuits.placement import Placement
 from pqc_embed.circuits.tree_plot import plot_layout
 from pqc_embed.circuits.users_blocks import block_gates, listed_block
 from pqc_embed.lowering.own_operations import GateList
+from pqc_embed.lowering.parameters import on_other_wires
 from pqc_embed.lowering.tapes import apply_all
 from pqc_embed.lowering.tensors import concrete
 from pqc_embed.tracing.listing import ListedAnsatz
@@ -389,22 +391,29 @@ class Hierarchical(Ansatz, Summarised):
             return HierarchicalCircuit.compute_decomposition(weights, wires, BUILT_IN[kind][role])
         return block_gates(self._name_of(role), kind.circuit, weights, wires, role)
 
-    def _by_site(self, weights: Weights, wires: Wires) -> Iterator[tuple[int, Weights, Wires]]:
-        for role, qubits, own in self.structure.sites:
-            yield role, weights[np.array(own)], wires.subset(qubits)
+    @qml.QueuingManager.stop_recording()
+    def _site_gates(self, site: Site, weights: Weights, wires: Wires) -> list[Operator]:
+        """A block gets the positions of its wires, so that it is the same in every copy."""
+        gates = self.block_gates(site.role, weights, Wires(site.qubits))
+        moved = dict[Wire, Wire](zip(site.qubits, wires, strict=True))
+        return gates if wires.labels == site.qubits else [on_other_wires(g, moved) for g in gates]
+
+    def _by_site(self, weights: Weights, wires: Wires) -> Iterator[tuple[Site, Weights, Wires]]:
+        for site in self.structure.sites:
+            yield site, weights[np.array(site.weights)], wires.subset(site.qubits)
 
     def _gates(self, weights: Weights, wires: Wires) -> list[Operator]:
-        return [gate for site in self._by_site(weights, wires) for gate in self.block_gates(*site)]
+        return [gate for each in self._by_site(weights, wires) for gate in self._site_gates(*each)]
 
     @qml.QueuingManager.stop_recording()
     def _as_called(self, weights: Weights, wires: Wires) -> list[Operator]:
         if not is_being_drawn():
             return super()._as_called(weights, wires)
         ops: list[Operator] = []
-        for role, own, site in self._by_site(weights, wires):
-            gates = partial(self.block_gates, role)
-            box = DrawnBlock(own, site, self._title(role), gates)
-            ops += gates(own, site) if role == CLOSING else [box]
+        for site, own, on in self._by_site(weights, wires):
+            gates = partial(self._site_gates, site)
+            box = DrawnBlock(own, on, self._title(site.role), gates)
+            ops += gates(own, on) if site.role == CLOSING else [box]
         return ops
 
 

@@ -35,6 +35,7 @@ QUICK = [
     *(("medium", seed) for seed in range(101, 109)),
     *(("wide", seed) for seed in (*range(10, 20), 34, 54, 55)),
     *(("qiskit", seed) for seed in (*range(8, 20), 1100)),
+    ("qiskit", 4800296),  # Under `jax.jit`, Qiskit synthesises a matrix wrongly.
 ]
 
 
@@ -120,7 +121,10 @@ def tolerances(case):
 
 def compare(case, answer):
     own = isinstance(case, hierarchical_cases.Case)
-    function = (hierarchical_function if own else custom_function)(case, answer)
+    check(case, answer, (hierarchical_function if own else custom_function)(case, answer))
+
+
+def check(case, answer, function):
     tolerance, slope_tolerance = tolerances(case)
     for x in case.x, qml.numpy.array(case.x):  # A value is never refused, except by a device.
         try:
