@@ -57,6 +57,7 @@ docs/shots
 docs/noise
 docs/chips
 docs/qiskit
+docs/blocks
 docs/own-circuits
 docs/simulator
 docs/cost
