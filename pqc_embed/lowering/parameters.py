@@ -34,6 +34,11 @@ def rebind(op: Operator, data: Sequence[Tensor]) -> Operator:
         return copy(op)
     if is_wrapper(op):  # PennyLane would deep-copy the base, which PyTorch's tensors refuse.
         return with_base(op, rebind(op.base, data), {})
+    if isinstance(op, qml.ops.Prod | qml.ops.ChangeOpBasis):
+        rest = iter(data)
+        factors = [rebind(each, [next(rest) for _ in each.data]) for each in op]
+        # A change of basis takes its factors in the opposite order, which PennyLane overlooks.
+        return type(op)(*(factors if isinstance(op, qml.ops.Prod) else reversed(factors)))
     if by_rule := rule_for(op).rebind:
         return by_rule(op, data)
     return qml.ops.functions.bind_new_parameters(op, data) if data else copy(op)

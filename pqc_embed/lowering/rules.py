@@ -146,6 +146,8 @@ RULES: dict[type[Operator], Rule] = {
     qml.MultiRZ: Rule(rebind=_rebind_by_constructor),
     qml.PCPhase: Rule(rebind=_rebind_as_pytree),
     qml.SelectPauliRot: replace(_BY_VALUE, decompose_trainable=_select_pauli_rot, row_by_row=True),
+    # A tape that rebinds this gate swaps its first and last parts.
+    qml.ops.ChangeOpBasis: Rule(decompose=qml.ops.ChangeOpBasis.decomposition),
     # These are templates.
     qml.IQP: Rule(
         rebind=_rebind_iqp, hidden_parameters=_iqp_weights, hides_parameters=True, hides_wires=True

@@ -10,6 +10,8 @@ from numpy.testing import assert_allclose
 from pennylane.ops.functions import bind_new_parameters
 from scipy.linalg import block_diag, expm
 
+import pqc_embed as pe
+
 X, Z = np.array([[0.0, 1], [1, 0]]), np.diag([1.0, -1])
 ANGLES = np.array([0.3, 0.8])
 
@@ -206,3 +208,45 @@ def test_parts_of_a_trotter_product_are_rebound():
     parts = qml.TrotterProduct(0.5 * qml.X(0) + 0.2 * qml.Z(0), 0.3).decomposition()
     for part in parts:
         assert_allclose(bind_new_parameters(part, part.data).matrix(), part.matrix())
+
+
+def changed_basis(angle):
+    return qml.change_op_basis(qml.RY(0.4, 0), qml.RZ(angle, 0), qml.RX(0.9, 0))
+
+
+@pytest.mark.xfail(
+    strict=True,
+    raises=AssertionError,
+    reason="Rebinding swaps the first and last parts of a change of basis. Our own rebinding of "
+    "it, and the rule that always decomposes it, could then go.",
+)
+def test_a_change_of_basis_is_rebound():
+    op = changed_basis(0.3)
+    qml.assert_equal(bind_new_parameters(op, op.data), op)
+
+
+@pytest.mark.parametrize(
+    ("device", "method"),
+    [("default.qubit", pe.hadamard_test), ("pqc_embed.tree", "parameter-shift")],
+)
+@pytest.mark.parametrize(
+    "gate",
+    [
+        changed_basis,
+        lambda angle: qml.adjoint(changed_basis(angle)),
+        lambda angle: qml.prod(changed_basis(angle), qml.H(0)),
+        lambda angle: qml.adjoint(qml.SelectPauliRot(angle[..., None] * ANGLES, [1], 0, "Y")),
+    ],
+)
+def test_we_keep_the_order_in_a_change_of_basis(gate, device, method):
+    def circuit(angle):
+        qml.RX(0.7, 0)
+        gate(angle)
+        return qml.expval(qml.X(0) + qml.Y(0))
+
+    rows, plain = qml.numpy.array([0.3, 1.4]), qml.QNode(circuit, qml.device("default.qubit"))
+    ours = qml.QNode(circuit, qml.device(device), diff_method=method)
+    value = np.vectorize(lambda angle: plain(np.array(angle)))
+    slopes = (value(rows.numpy() + 1e-5) - value(rows.numpy() - 1e-5)) / 2e-5
+    assert_allclose(ours(rows), value(rows.numpy()))
+    assert_allclose(qml.grad(lambda x: ours(x).sum())(rows), slopes, atol=1e-8)
