@@ -38,14 +38,24 @@ def block_gates(
     name: str, function: Callable[..., object], weights: Weights, wires: Wires, role: int
 ) -> list[Operator]:
     """Call the function, which was passed as the argument `name`, and return its gates."""
-    gates = UserCircuit(name, function).call([weights], wires)
+    try:
+        gates = UserCircuit(name, function).call([weights], wires)
+    except IndexError as error:
+        raise ValueError(
+            f"`{name}` must use only its {len(wires)} wires and {len(weights)} weights, but: "
+            f"{error}. Raise its `n_qubits` or `n_weights`."
+        ) from error
+    if any(isinstance(x, qml.ops.MeasurementValue) for op in gates for x in op.data):
+        raise ValueError(
+            f"`{name}` cannot take an angle from a measurement's outcome. Use qml.cond."
+        )
     gates = without_conditions(gates, wires, _kept(wires, role), as_rotations=False)
     if measured := [wires.index(op.wires[0]) for op in gates if isinstance(op, qml.ops.MidMeasure)]:
         allowed = "wires[0], which it drops," if role == POOL else "its ancillas, as it drops none,"
         raise ValueError(
             f"`{name}` may measure only {allowed} after their last gate, without postselection and "
-            f"to condition unitary gates, got measurements of the positions {measured}. Measure "
-            "the dropped qubit in a block that you pass as `pool`."
+            f"to condition unitary gates, got measurements of the positions {measured} that do "
+            "more. Condition no channel, and measure the dropped qubit only in `pool`."
         )
     return gates
 

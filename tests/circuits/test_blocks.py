@@ -192,6 +192,7 @@ def measure_then(later, **options):
         ({"pool": measure_then(0)}, "`pool` may measure only wires.0."),
         ({"pool": measure_then(1, postselect=1)}, "without postselection"),
         ({"pool": pe.CustomAnsatz(lambda w, _: qml.RY(w[0], 7), 2, 1)}, "`pool` must only apply"),
+        ({"pool": pe.CustomAnsatz(written_out.ancilla, 2, 3)}, "`pool` must use only its 2 wires"),
         ({"n_qubits": 1, "block": BLOCKS["rotations"]}, "`n_qubits` must be at least 2"),
     ],
 )
