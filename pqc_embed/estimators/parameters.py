@@ -29,6 +29,7 @@ from pqc_embed.estimators.heuristics import (
 )
 from pqc_embed.frontend.capabilities import TREE, lookup, needs_shots
 from pqc_embed.training.good_start import ENOUGH_SHOTS
+from pqc_embed.training.optimizers import BASELINES
 from pqc_embed.vendors.readers import chip_of, is_chip
 
 _PLAIN = (str, type(None))
@@ -234,6 +235,11 @@ def choose_ansatz(
     the real number later. `grown` is the tree to use in place of a new one on the chip.
     """
     check_feature_map(model.feature_map)
+    if model.optimizer in BASELINES:
+        raise ValueError(
+            f"`optimizer` cannot be the baseline {model.optimizer!r} in an estimator, which trains "
+            "in rounds. Pass it to pe.train, with the model's `cost_qnode`."
+        )
     for name in "qubits_per_feature", "votes", "batch_size":
         if isinstance(value := getattr(model, name), str) and value != "auto":
             raise ValueError(

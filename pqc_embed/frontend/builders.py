@@ -35,6 +35,7 @@ from pqc_embed.frontend.request import Request
 from pqc_embed.frontend.wrapper_device import WrapperDevice, plan_of
 from pqc_embed.gradients.hadamard import hadamard_test
 from pqc_embed.gradients.methods import BUILT_IN_WITH_ANCILLA, default_options, gradient_method
+from pqc_embed.tracing.listing import ListedAnsatz
 
 
 def _as_batch(result: Result) -> Result:
@@ -72,6 +73,9 @@ class BuiltQNode(GuardedQNode):
         is_free = by_device or self.diff_method in (None, hadamard_test)
         is_exact = plan.whole_dataset and plan.noiseless and not plan.stands_in
         return "rotations" if is_free and is_exact else "whole"
+
+    def _listed(self) -> ListedAnsatz | None:
+        return self.func.ansatz.listed(self.func.model_wires, self._form())
 
     def construct(self, args: Sequence[object], kwargs: dict[str, object]) -> QuantumScript:
         return super().construct(args, kwargs | {"form": self._form()})

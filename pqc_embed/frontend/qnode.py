@@ -4,7 +4,7 @@ import sys
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial
-from typing import Self
+from typing import Any, Self
 
 import pennylane as qml
 from pennylane.devices import ExecutionConfig
@@ -66,6 +66,9 @@ def users_transforms(qnode: qml.QNode) -> qml.CompilePipeline:
 
 class LockedQNode(qml.QNode):
     """A QNode that threads may call at once. Its copies and transforms keep its class."""
+
+    # A comparison's function cannot change, so its QNodes keep here what is found out about it.
+    _known: dict[str, Any] | None = None
 
     def __copy__(self) -> Self:
         return as_subclass(super().__copy__(), type(self))

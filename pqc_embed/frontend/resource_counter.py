@@ -81,6 +81,10 @@ def awaiting_gradient() -> ResourceCounter | None:
     return next((each for each in _COUNTERS.get()[-1:] if each.gradient_follows), None)
 
 
+def keeps_tapes() -> bool:
+    return any(counter.tapes is not None for counter in _COUNTERS.get())
+
+
 def only_counts() -> bool:
     """Whether the counters want no more than the number of circuits that really run."""
     return not any(each.dry_run or each.tapes is not None for each in _COUNTERS.get())

@@ -122,6 +122,23 @@ def closure_key(function: object) -> Hashable | None:
     return tuple(key)
 
 
+def _description(value: object) -> object:
+    if isinstance(value, FunctionType) and not _is_trusted(value):
+        codes = list(_codes(value.__code__))
+        constants = [c for code in codes for c in code.co_consts if isinstance(c, _KEYED_BY_REPR)]
+        return [code.co_code.hex() for code in codes], _names(value.__code__), repr(constants)
+    if isinstance(value, np.ndarray) and value.dtype != object:
+        return digest(value)
+    if isinstance(value, _KEYED_BY_REPR):
+        return repr(value)
+    return getattr(value, "__name__", type(value).__name__)
+
+
+def code_description(function: object) -> list[object]:
+    """Describe the code and the plain values that a function reads, alike in every process."""
+    return [_description(value) for value, _ in _reachable(function)]
+
+
 def _is_unrecordable(value: object) -> bool:
     if not isinstance(value, FunctionType):
         return isinstance(value, _GENERATORS)

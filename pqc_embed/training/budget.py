@@ -27,6 +27,7 @@ from pqc_embed.frontend.wrapper_device import WrapperDevice
 from pqc_embed.gradients.hadamard import hadamard_test
 from pqc_embed.gradients.methods import needs_ancilla
 from pqc_embed.training.loop import train_quietly
+from pqc_embed.training.optimizers import BASELINES
 
 
 @dataclass(frozen=True, repr=False)
@@ -164,6 +165,11 @@ def budget(
         raise ValueError(
             "`optimizer` cannot be 'frugal' in a budget: it chooses its circuits as it goes. It "
             "spends the `max_shots` that `train` is given, in one batch a step."
+        )
+    if optimizer in BASELINES:
+        raise ValueError(
+            f"`optimizer` cannot be {optimizer!r} in a budget, since its steps differ. Limit its "
+            "run with `max_shots`."
         )
     steps = _checks.integer("steps", steps, minimum=0)
     options: dict[str, Any] = {

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable
 from os import PathLike
+from pathlib import Path
 from typing import Any, cast
 
 import numpy as np
@@ -12,14 +13,15 @@ from pqc_embed import _storage
 from pqc_embed._compat.global_random import global_generators
 from pqc_embed._types import Array, CostFunction
 from pqc_embed.frontend.wrapper_device import WrapperDevice
+from pqc_embed.training.batch_evaluation import one_number
 from pqc_embed.training.checkpoint_fingerprint import (
     Fingerprint,
     details,
     fingerprint,
     validation_details,
 )
-from pqc_embed.training.optimizers import Stepper, one_number
-from pqc_embed.training.result import Entry
+from pqc_embed.training.optimizers import Stepper
+from pqc_embed.training.result import Entry, TrainingResult
 
 _KIND = "checkpoint"
 # To limit the time spent on saving, the next save waits this many times as long as the last took.
@@ -48,6 +50,13 @@ def _history(stored: dict[str, Any]) -> list[Entry]:
     n_entries = len(stored["cost"])
     columns = {"validation": [np.nan] * n_entries, "rate": [rate] * n_entries} | stored
     return list(map(Entry._make, zip(*(columns[key] for key in Entry._fields), strict=True)))
+
+
+def stored_run(path: Path) -> TrainingResult:
+    stored = _storage.read(path, _KIND)
+    with _storage.damage_reported(path, _KIND):
+        on_minibatches = bool(stored.get("details", {}).get("batch_size"))
+        return TrainingResult.from_history(_history(stored), "checkpoint", on_minibatches)
 
 
 class Checkpoint:

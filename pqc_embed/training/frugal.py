@@ -6,7 +6,6 @@ derivative of every shifted weight. The shifts and the step size shrink as the s
 `good_start` keeps both small from the beginning, if the run starts near a minimum.
 """
 
-from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, field
 from math import ceil, sin, sqrt
 from typing import Any
@@ -15,12 +14,11 @@ from zlib import crc32
 import numpy as np
 import pennylane as qml
 
-from pqc_embed._types import Array, CostFunction
+from pqc_embed._types import Array
 from pqc_embed.circuits.ansatz import Hierarchical
-from pqc_embed.training.batch_evaluation import BatchEvaluator
+from pqc_embed.training.batch_stepper import BatchStepper
 from pqc_embed.training.good_start import SmallSteps, is_good_start, round_size
-from pqc_embed.training.optimizers import Stepper
-from pqc_embed.training.shot_budget import ShotBudget
+from pqc_embed.training.rotosolve import harmonics
 
 # A step at full effort spends the shot budget divided by this number.
 _FULL_EFFORT_STEPS = 100
@@ -44,6 +42,8 @@ _FIRST_STEP_SIZE = 0.17
 _MOMENTUM = 0.7
 # The running mean square of the gradient keeps at most this share of its value at each step.
 _MEAN_SQUARE_DECAY = 0.9
+# For more weights than this, PennyLane takes too long to find their frequencies.
+_MOST_ANALYSED = 64
 
 
 @dataclass
@@ -59,6 +59,7 @@ class Frugal:
         count: The number of gradients estimated so far.
         survey: The costs by which the start is being judged, or None once it has been.
         small_steps: The fields of a `SmallSteps`, after a good start.
+        units: The unit of each weight's shifts and moves, if its frequencies are known.
 
     The attributes that are floats are part of a checkpoint's fingerprint, so none may be added.
     """
@@ -71,6 +72,7 @@ class Frugal:
     count: int = 0
     survey: list[Array] | None = field(default_factory=list)
     small_steps: dict[str, Any] | None = None
+    units: Array | None = None
 
     def directions(self, n_directions: int, spent: float) -> Array:
         """Return one row of shifts per direction, given the share of the budget that is `spent`.
@@ -115,64 +117,29 @@ class Frugal:
         )
 
 
-def _checked(cost: CostFunction, shot_budget: ShotBudget) -> qml.QNode:
-    if not isinstance(cost, qml.QNode):
-        raise TypeError(
-            f"optimizer='frugal' needs `cost` to be a QNode, to set its shots, got "
-            f"{type(cost).__name__}. Pass the QNode itself, or use optimizer='adam'."
-        )
-    if not shot_budget.limited:
-        raise ValueError(
-            "`max_shots` must be a number for optimizer='frugal', which plans by it, got None. "
-            "Pass max_shots=1_000_000, say."
-        )
-    if not cost.shots:
-        raise ValueError(
-            "optimizer='frugal' needs `cost` to have shots, got an exact QNode. Give it any "
-            "number of `shots`, or use optimizer='adam'."
-        )
-    return cost
+def _units(cost: qml.QNode, weights: Array) -> Array | None:
+    """Return the unit of each weight's shifts and moves, or None if its frequencies are unknown.
 
-
-def _scales(cost: qml.QNode) -> Array | float:
-    """Return the unit of each weight's shifts and moves.
-
-    A weight that k blocks share turns the state about sqrt(k) times as fast as any other.
+    A weight that k gates share turns the state about sqrt(k) times as fast as any other.
     """
     ansatz = getattr(cost.func, "ansatz", None)
-    if not isinstance(ansatz, Hierarchical):
-        return 1.0
-    return np.tile(ansatz.structure.uses, ansatz.classes) ** -0.5
+    if weights.size > _MOST_ANALYSED and not isinstance(ansatz, Hierarchical):
+        return None
+    try:
+        frequencies, degrees = np.transpose(harmonics(cost, weights))
+    except Exception:  # PennyLane's analysis has no one error for a circuit that it cannot read.
+        return None
+    # The copies of a model do not make it turn faster.
+    return 1 / (frequencies * np.sqrt(degrees.clip(1) / getattr(cost.func, "degree", 1)).clip(1))
 
 
-class FrugalStepper(Stepper):
-    """Takes the steps of "frugal", where one batch of circuits gives the cost and the next move."""
+class FrugalStepper(BatchStepper):
+    """Takes the steps of "frugal"."""
 
     optimizer: Frugal
 
-    # `ahead` means what it does on `Stepper`. It is 0 because `price` is that of a whole batch, so
-    # no part of the next step has been paid for in advance.
-    ahead = 0.0
-    measures_again = False
-
-    def __init__(self, cost: CostFunction, weights: Array, shot_budget: ShotBudget) -> None:
-        self.cost, self.shot_budget = _checked(cost, shot_budget), shot_budget
-        self.measure = BatchEvaluator(self.cost, weights)
-        self.price = self.measure.price(weights)
-        self.scale = _scales(self.cost)
-        # The seed comes from the starting weights, so the same start gives the same directions.
-        rng = np.random.default_rng(crc32(weights.tobytes()))
-        self.optimizer = Frugal(rng, np.zeros(weights.size), np.zeros(weights.size))
-
-    def use(self, cost: CostFunction) -> None:
-        self.measure.cost = cost
-
-    def next_shots(self, history: Sequence[int]) -> int:
-        return self.price
-
-    def resume(self, weights: Array) -> Callable[[], Array]:
-        """Return a function that applies to `weights` the move that the last batch chose."""
-        return lambda: weights + (self.optimizer.move * self.scale).reshape(weights.shape)
+    def _state(self, weights: Array, rng: np.random.Generator, rate: float | None) -> Frugal:
+        return Frugal(rng, np.zeros(weights.size), np.zeros(weights.size))
 
     def _survey(self, weights: Array) -> float | None:
         """Take a round of the survey, and return the cost at `weights`, or None if it is over."""
@@ -196,22 +163,26 @@ class FrugalStepper(Stepper):
         state.survey = survey if is_good is None else None
         return float(costs[:n_points].mean())
 
-    def begin(self, weights: Array, last: bool = False) -> tuple[float, Callable[[], Array]]:
+    def _step(self, weights: Array, left: float) -> float | None:
         if (cost := self._survey(weights)) is not None:
-            return cost, self.resume(weights)
+            return cost
         state, shot_budget = self.optimizer, self.shot_budget
-        spent, left = shot_budget.spent / shot_budget.total, int(shot_budget.left // self.price)
+        # A checkpoint from before the units existed has gradients, and so goes on without.
+        if not state.count:
+            state.units = _units(self.cost, weights)
+        spent = shot_budget.spent / shot_budget.total
         full_effort_shots = shot_budget.total / self.price / _FULL_EFFORT_STEPS
         n_directions = int(np.clip(state.effort * full_effort_shots / 2, 2, _MAX_DIRECTIONS))
         shots = max(1, round(state.effort * full_effort_shots / (2 * n_directions)))
-        # If this step would leave less than half of a full step's shots, all the remaining shots go
-        # to measuring the cost at the unshifted weights instead.
+        # This step must leave at least half of a full step's shots, for the last measurement.
         if left < 2 * n_directions * shots + full_effort_shots / 2:
-            state.move = np.zeros(weights.size)
-            return self.measure(weights[None], max(1, left))[0], self.resume(weights)
-        shifts = state.directions(n_directions, spent)
-        both = self.scale * np.concatenate([shifts, -shifts])
-        points = weights + both.reshape(-1, *weights.shape)
-        up, down = self.measure(points, shots).reshape(2, -1)
+            return None
+        shifts, units = (
+            state.directions(n_directions, spent),
+            1 if state.units is None else state.units,
+        )
+        both = units * np.concatenate([shifts, -shifts])
+        up, down = self.measure(weights + both.reshape(-1, *weights.shape), shots).reshape(2, -1)
         state.learn(shifts, up, down, spent)
-        return float(np.mean(up + down) / 2), self.resume(weights)
+        state.move = units * state.move
+        return float(np.mean(up + down) / 2)

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from os import PathLike
+from typing import cast
 
 import numpy as np
 import pennylane as qml
@@ -20,13 +21,18 @@ from pqc_embed.frontend.plan import Plan
 from pqc_embed.frontend.qnode import LockedQNode
 from pqc_embed.frontend.resource_counter import OutOfShotsError
 from pqc_embed.frontend.wrapper_device import WrapperDevice
+from pqc_embed.training.batch_evaluation import one_number
+from pqc_embed.training.batch_stepper import BatchStepper
+from pqc_embed.training.cans import CANSStepper
 from pqc_embed.training.checkpoint import Checkpoint, Snapshot
+from pqc_embed.training.cobyla import COBYLAStepper
 from pqc_embed.training.frugal import FrugalStepper
 from pqc_embed.training.minibatches import Minibatches
-from pqc_embed.training.optimizers import Stepper, one_number
+from pqc_embed.training.optimizers import PLANNING, DefaultRate, Stepper
 from pqc_embed.training.result import Entry, TrainingResult, attach_result
 from pqc_embed.training.schedule import LearningRate, Schedule
 from pqc_embed.training.shot_budget import ShotBudget
+from pqc_embed.training.spsa import QNSPSAStepper, SPSAStepper
 
 # A first step that moves no weight by this much counts as stalled. The rounding error in a gradient
 # that should be zero moves Adam by less than this.
@@ -34,6 +40,15 @@ _STALL_TOLERANCE = 1e-10
 # A schedule that warms up from a lower rate than this may well begin with a smaller step.
 _LEAST_RATE = 1e-6
 _DEFAULT_STEPS = 300
+_DEFAULT_RATE = DefaultRate(0.01)
+_BATCH_STEPPERS: dict[str, type[BatchStepper]] = {
+    "frugal": FrugalStepper,
+    "icans": CANSStepper,
+    "gcans": CANSStepper,
+    "spsa": SPSAStepper,
+    "qnspsa": QNSPSAStepper,
+    "cobyla": COBYLAStepper,
+}
 
 
 def _with_counting(cost: CostFunction) -> CostFunction:
@@ -125,11 +140,17 @@ class _Run:
         cost, size = _with_counting(cost), settings.batch_size
         self.validation = settings.validation and _with_counting(settings.validation)
         self.batches = None if size is None else Minibatches(cost, size, start)
+        if target is not None and self.batches and self.batches.are_parts:
+            raise ValueError(
+                f"`target_cost` must be None with `batch_size`, since one lucky minibatch would "
+                f"reach it, got {target}. Stop by `patience`, or by a `callback`."
+            )
         self.schedule = Schedule(settings.optimizer, settings.learning_rate)
         optimizer = self.schedule.optimizer
+        rate = None if isinstance(settings.learning_rate, DefaultRate) else settings.learning_rate
         self.stepper = (
-            FrugalStepper(cost, start, self.budget)
-            if optimizer == "frugal"
+            _BATCH_STEPPERS[optimizer](optimizer, cost, start, self.budget, cast(float, rate))
+            if isinstance(optimizer, str) and optimizer in _BATCH_STEPPERS
             else Stepper(cost, optimizer, start)
         )
         self.file, self.history = None, list[Entry]()
@@ -147,7 +168,7 @@ class _Run:
         """Train to the end. Ctrl-C returns the run so far, and any other error carries it."""
         history = self.history
         if self.steps is not None and len(history) > self.steps:
-            return TrainingResult.from_history(history[: self.steps + 1], "steps")
+            return self._result(history[: self.steps + 1], "steps")
         try:
             reason = self._take_steps()
         except KeyboardInterrupt:
@@ -157,9 +178,14 @@ class _Run:
         except Exception as error:
             if history:
                 note = f"The {len(history) - 1} finished steps are in this error's `result`."
-                attach_result(error, TrainingResult.from_history(history, "error"), note)
+                attach_result(error, self._result(history, "error"), note)
             raise
-        return TrainingResult.from_history(history, reason)
+        return self._result(history, reason)
+
+    def _result(self, history: list[Entry], reason: str) -> TrainingResult:
+        return TrainingResult.from_history(
+            history, reason, bool(self.batches and self.batches.are_parts)
+        )
 
     def _take_steps(self) -> str:
         """Take steps, and return the reason to stop."""
@@ -181,6 +207,7 @@ class _Run:
             self._book_to_latest_entry()
             return "max shots"
         finally:
+            self.stepper.close()
             if self.file:
                 self.file.flush()
 
@@ -188,7 +215,7 @@ class _Run:
         """Find the move that follows a checkpoint's history, and return any reason to stop."""
         latest, can_go_on = self.history[-1], self._can_afford(1)
         if can_go_on:
-            self._choose_rows(len(self.history) - 1)
+            self._choose_rows(len(self.history) - 1, latest.weights)
             with self.budget.spending() if self.budget.limited else nullcontext() as spent:
                 self.move = self.stepper.resume(latest.weights)
             # Under a limit, the run pays for measuring the cost again.
@@ -202,9 +229,18 @@ class _Run:
             raise self.file.refusal()
         return "target cost" if latest.cost <= self.target else "max shots"
 
-    def _choose_rows(self, step: int) -> None:
+    @staticmethod
+    def _validate(validation: CostFunction, weights: Array) -> float:
+        try:
+            value = validation(weights.copy())
+        except Exception as error:
+            error.add_note("This error is from `validation`.")
+            raise
+        return one_number(value, "validation")
+
+    def _choose_rows(self, step: int, weights: Array) -> None:
         if self.batches:
-            self.stepper.use(self.batches(step))
+            self.stepper.use(self.batches(step), weights)
 
     def _is_out_of_patience(self) -> bool:
         """A lower rate gets the whole `patience` anew."""
@@ -228,8 +264,8 @@ class _Run:
         held_out = np.nan
         with self.budget.spending() as on_validation:
             if self.validation:
-                held_out = one_number(self.validation(weights.copy()), "validation")
-        self._choose_rows(step)
+                held_out = self._validate(self.validation, weights)
+        self._choose_rows(step, weights)
         before = self._snapshot() if self.stepper.measures_again else None
         with self.budget.spending() as spent:
             value, self.move = self.stepper.begin(weights, is_last)
@@ -249,7 +285,9 @@ class _Run:
             return "target cost"
         if isinstance(answer, bool | np.bool_) and answer:
             return "callback"
-        if not self.batches and _stalled(self.history):
+        if self.stepper.has_converged:
+            return "converged"
+        if self.stepper.measures_again and not self.batches and _stalled(self.history):
             return "stalled"
         if step == self.steps:
             return "steps"
@@ -278,7 +316,7 @@ def train(
     cost: CostFunction,
     weights: Weights,
     optimizer: Optimizer = "adam",
-    learning_rate: LearningRate = 0.01,
+    learning_rate: LearningRate = _DEFAULT_RATE,
     steps: int | None = None,
     *,
     max_shots: int | None = None,
@@ -297,13 +335,14 @@ def train(
     Args:
         cost: A QNode, or a function of QNodes, from weights to one number.
         weights: Where to start: a list or an array, which is left as it is.
-        optimizer: "adam", "gradient-descent", "rotosolve", "frugal" or a PennyLane optimizer
-            object. "frugal" needs `max_shots` and a QNode with shots, whose number it chooses.
-        learning_rate: The step size of "adam" and "gradient-descent". An optimizer object has
-            its own. A schedule is a function of the step, counted from 1, and also sets an
-            object's `stepsize`.
-        steps: The most steps to take: by default 300, or for "frugal" as many as `max_shots`
-            pays for. A Rotosolve step moves every weight once.
+        optimizer: "adam", "gradient-descent", "rotosolve", "frugal", one of the baselines "icans",
+            "gcans", "spsa", "qnspsa" and "cobyla", or a PennyLane optimizer object. "frugal",
+            "icans" and "gcans" need `max_shots` and a QNode with shots, whose number they choose.
+        learning_rate: The step size of "adam" and "gradient-descent", or a schedule: a function of
+            the step, counted from 1, which also sets an optimizer object's `stepsize`. The
+            baselines but "cobyla" take a number, and by default choose one that suits the cost.
+        steps: The most steps to take: by default 300, or as many as `max_shots` pays for if the
+            optimizer needs that. A Rotosolve step moves every weight once.
         max_shots: The most shots to spend in all. A step that would exceed it is not taken.
         target_cost: Stop as soon as the cost is at or below this.
         callback: Called as `callback(step, weights, cost)` after each step, counted from 1.
@@ -323,7 +362,7 @@ def train(
     >>> print(f"{result.costs[-1]:.2f}")
     0.02
     """
-    if steps is None and optimizer != "frugal":
+    if steps is None and optimizer not in PLANNING:
         steps = _DEFAULT_STEPS
     settings = _Settings(
         optimizer=optimizer,
@@ -363,14 +402,16 @@ def train_quietly(
     weights: Weights,
     optimizer: Optimizer,
     steps: int | None,
-    rate: float = 0.01,
+    rate: float | None = None,
     max_shots: int | None = None,
 ) -> TrainingResult:
     """Train as one part of a larger job, with no progress bar and no warnings.
 
     Ctrl-C raises `KeyboardInterrupt`, so that it ends the whole job and not only this run.
     """
-    settings = _Settings(optimizer=optimizer, learning_rate=rate, steps=steps, max_shots=max_shots)
+    settings = _Settings(
+        optimizer=optimizer, learning_rate=rate or _DEFAULT_RATE, steps=steps, max_shots=max_shots
+    )
     result = _Run(cost, weights, settings).finish()
     if result.stop_reason == "interrupted":
         stop = KeyboardInterrupt()

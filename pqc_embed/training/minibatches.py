@@ -28,6 +28,7 @@ class Minibatches:
             )
         self._cost, self._shares = cost, cost.func.data.sample_weight
         self._seed = crc32(start.tobytes()), cost.device.plan.seed or 0
+        self.are_parts = self.size < len(self._shares)
         self._epoch = lru_cache(maxsize=2)(self._draw_epoch)
 
     def _draw_epoch(self, epoch: int) -> Array:
@@ -38,7 +39,7 @@ class Minibatches:
 
     def __call__(self, step: int) -> CostFunction:
         """Return the cost that is measured after this many steps, and that gives the next move."""
-        if self.size >= len(self._shares):
+        if not self.are_parts:
             return self._cost
         epoch, start = divmod(step * self.size, len(self._shares))
         rows = self._epoch(epoch)[start : start + self.size]

@@ -14,9 +14,17 @@ from pqc_embed._compat.queue_lock import locked
 from pqc_embed._types import Array, CostFunction, Optimizer, Tensor, Weights
 from pqc_embed.frontend.resource_counter import counting
 from pqc_embed.frontend.sampled_cost import SampledCost
+from pqc_embed.training.batch_evaluation import BatchEvaluator, one_number
 from pqc_embed.training.rotosolve import harmonics, sweep
 
 OPTIMIZERS = ("adam", "gradient-descent", "rotosolve", "frugal")
+BASELINES = ("icans", "gcans", "spsa", "qnspsa", "cobyla")
+# These choose their own shots, and so need a budget.
+PLANNING = ("frugal", "icans", "gcans")
+
+
+class DefaultRate(float):
+    """Marks a `learning_rate` that was left at its default. A baseline then takes its own."""
 
 
 def is_optimizer_object(optimizer: object) -> bool:
@@ -26,11 +34,11 @@ def is_optimizer_object(optimizer: object) -> bool:
 
 
 def make_optimizer(optimizer: Optimizer, learning_rate: float) -> Any:
-    """Return "rotosolve", "frugal" or a PennyLane optimizer object."""
+    """Return a PennyLane optimizer object, or the name of an optimizer that is none."""
     rate = _checks.number("learning_rate", learning_rate, low=0, closed=False)
     if is_optimizer_object(optimizer):
         return optimizer
-    name = _checks.choice("optimizer", optimizer, OPTIMIZERS)
+    name = _checks.choice("optimizer", optimizer, OPTIMIZERS + BASELINES)
     if name == "adam":
         # This beta2 is the value of Kingma and Ba. PennyLane's default is 0.99.
         return qml.AdamOptimizer(rate, beta2=0.999)
@@ -39,20 +47,6 @@ def make_optimizer(optimizer: Optimizer, learning_rate: float) -> Any:
 
 def trainable(weights: Weights) -> Weights:
     return qml.numpy.array(weights, requires_grad=True)
-
-
-def one_number(value: Tensor, name: str = "cost") -> float:
-    if np.shape(value) != ():
-        raise ValueError(
-            f"`{name}` must return one number, got shape {np.shape(value)}. "
-            "Return a single expectation value, or average the results."
-        )
-    if not np.isfinite(value):
-        raise FloatingPointError(
-            f"The {name} must be finite, got {float(value)}. "
-            f"Check the {name} function, or lower `learning_rate`."
-        )
-    return float(value)
 
 
 def takes_plain_gradient(optimizer: Optimizer) -> bool:
@@ -68,6 +62,7 @@ class Stepper:
 
     # A run that resumes measures its latest cost again, and so needs the state from before that.
     measures_again = True
+    has_converged = False
 
     def __init__(self, cost: Any, optimizer: Optimizer, weights: Array) -> None:
         self.cost = cost
@@ -77,8 +72,16 @@ class Stepper:
         # This is the share of the latest `begin`'s shots that paid in advance for the next move, by
         # running the gradient's circuits in the same job as the cost.
         self.ahead = 0.0
+        if isinstance(optimizer, qml.QNGOptimizer) and getattr(
+            getattr(cost, "func", None), "per_row", False
+        ):
+            raise ValueError(
+                "`optimizer` cannot be a QNGOptimizer for a re-uploading cost whose rows are "
+                "mixed, and so have no one metric. Build the cost with encoding='indexed'."
+            )
         if optimizer == "rotosolve" or isinstance(optimizer, qml.RotosolveOptimizer):
             self.harmonics = harmonics(cost, trainable(weights))
+            self._measure = BatchEvaluator(cost, weights)
 
     def next_shots(self, history: Sequence[int]) -> int:
         """Estimate the next step's shots from those of the first and the latest history entries."""
@@ -89,9 +92,19 @@ class Stepper:
         # the cost, so the first entry serves as a lower bound.
         return max(history[0], min(history[1:] or history))
 
-    def use(self, cost: CostFunction) -> None:
+    def use(self, cost: CostFunction, weights: Array) -> None:
         """Go on with this cost, which differs from the first only in its rows."""
         self.cost = cost
+        if self.harmonics:
+            self._measure = BatchEvaluator(cost, weights)
+
+    def close(self) -> None:
+        """Release what the optimizer holds, at the end of the run."""
+
+    def _values(self, points: Array) -> Array:
+        if self._measure.compiled:
+            return self._measure(points, self._measure.shots)
+        return np.array(list(map(self.value, points)))
 
     def value(self, weights: Array) -> float:
         return one_number(self.cost(weights))
@@ -141,7 +154,7 @@ class Stepper:
     def _own_step(self, weights: Array) -> Array:
         """Return the next weights for an optimizer whose step is more than applying a gradient."""
         if self.optimizer == "rotosolve":
-            return sweep(self.value, weights, self.harmonics)
+            return sweep(self._values, weights, self.harmonics)
         # With blocking, QN-SPSA's `step` would call `step_and_cost` too, but would warn each time.
         is_blocking = isinstance(self.optimizer, qml.QNSPSAOptimizer) and self.optimizer.blocking
         if is_blocking or not hasattr(self.optimizer, "step"):

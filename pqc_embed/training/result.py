@@ -45,7 +45,7 @@ class TrainingResult(Tabular):
         circuits: The distinct circuits spent on that step, to move and to measure the new cost.
         shots: The shots spent on that step; 0 for exact simulation.
         stop_reason: "steps", "target cost", "patience", "callback", "max shots", "stalled",
-            "interrupted" or "error".
+            "converged", "interrupted" or "error", or "checkpoint" for a run that `load` has read.
         validation_costs: The values of `validation`, or None if the run had none.
     """
 
@@ -57,12 +57,15 @@ class TrainingResult(Tabular):
     shots: Array
     stop_reason: str
     validation_costs: Array | None = None
+    _on_minibatches: bool = False
 
     @classmethod
-    def from_history(cls, history: list[Entry], stop_reason: str) -> "TrainingResult":
+    def from_history(
+        cls, history: list[Entry], stop_reason: str, on_minibatches: bool = False
+    ) -> "TrainingResult":
         costs, weights, circuits, shots, held_out, _ = map(np.array, zip(*history, strict=True))
         validation_costs = None if np.isnan(held_out[0]) else held_out
-        return cls(costs, weights, circuits, shots, stop_reason, validation_costs)
+        return cls(costs, weights, circuits, shots, stop_reason, validation_costs, on_minibatches)
 
     @property
     def weights(self) -> Weights:
@@ -71,7 +74,12 @@ class TrainingResult(Tabular):
 
     @property
     def best_weights(self) -> Weights:
-        """The weights with the lowest validation cost, or without one the lowest of `costs`."""
+        """The weights with the lowest validation cost, or without one the lowest of `costs`.
+
+        The costs of different minibatches cannot be compared, so there these are the last weights.
+        """
+        if self.validation_costs is None and self._on_minibatches:
+            return self.weights
         costs = self.costs if self.validation_costs is None else self.validation_costs
         return trainable(self.weight_history[costs.argmin()])
 

@@ -5,6 +5,7 @@ from itertools import repeat
 
 import numpy as np
 import pennylane as qml
+from pennylane.gradients import generate_shift_rule
 from pennylane.measurements import ExpectationMP
 from pennylane.wires import Wires
 
@@ -60,9 +61,17 @@ def _of_hierarchical(ansatz: Hierarchical, n_copies: int) -> list[tuple[float, i
     return found * ansatz.classes
 
 
-@locked
 def harmonics(cost: CostFunction, weights: Array) -> list[tuple[float, int]]:
     """Return a pair (f, R) per weight: the cost's frequencies in it are among f, 2f, ..., Rf."""
+    if (known := getattr(cost, "_known", None)) is None:
+        known = {}
+    if "harmonics" not in known:
+        known["harmonics"] = _harmonics(cost, qml.numpy.array(weights))
+    return known["harmonics"]
+
+
+@locked
+def _harmonics(cost: CostFunction, weights: Array) -> list[tuple[float, int]]:
     if not isinstance(cost, qml.QNode):
         raise TypeError(
             f"Rotosolve needs `cost` to be a QNode, to find its frequencies, got "
@@ -84,6 +93,26 @@ def harmonics(cost: CostFunction, weights: Array) -> list[tuple[float, int]]:
     return [_harmonic(index, spectra[index]) for index in np.ndindex(weights.shape)]
 
 
+def shift_rules(found: list[tuple[float, int]]) -> tuple[Array, Array, Array]:
+    """Return the terms of all weights' parameter-shift rules: their weight, shift and factor."""
+    terms = [
+        (index, shift / frequency, factor * frequency)
+        for index, (frequency, degree) in enumerate(found)
+        for factor, shift in (generate_shift_rule((*range(1, degree + 1),)) if degree else ())
+    ]
+    indices, shifts, factors = np.reshape(terms, (-1, 3)).T
+    return indices.astype(int), shifts, factors
+
+
+def shifted(weights: Array, indices: Array, shifts: Array) -> Array:
+    """Return a point for each term of `shift_rules`."""
+    what = f"Shifting each of {weights.size:,} weights"
+    _checks.fits_in_memory(what, 16 * weights.size * len(indices), "Use optimizer='frugal'.")
+    points = np.tile(weights.ravel(), (len(indices), 1))
+    points[np.arange(len(indices)), indices] += shifts
+    return points.reshape(-1, *weights.shape)
+
+
 def _lowest_phase(values: Array) -> float:
     """Return the phase that minimises a trigonometric polynomial of degree R.
 
@@ -98,14 +127,12 @@ def _lowest_phase(values: Array) -> float:
     return float(phases[np.argmin((np.exp(1j * np.outer(phases, orders)) @ spectrum).real)])
 
 
-def sweep(cost: Callable[[Array], float], weights: Array, found: list[tuple[float, int]]) -> Array:
+def sweep(costs: Callable[[Array], Array], weights: Array, found: list[tuple[float, int]]) -> Array:
     """Return the weights after minimising along each once. `found` is the result of `harmonics`."""
     weights = np.array(weights)
     for index, (frequency, degree) in zip(np.ndindex(weights.shape), found, strict=True):
-        values = []
-        for phase in np.linspace(0, 2 * np.pi, 2 * degree + 1, endpoint=False):
-            shifted = weights.copy()
-            shifted[index] += phase / frequency
-            values.append(cost(shifted))
-        weights[index] += _lowest_phase(np.array(values)) / frequency
+        phases = np.linspace(0, 2 * np.pi, 2 * degree + 1, endpoint=False)
+        points = np.repeat(weights[None], len(phases), axis=0)
+        points[:, *index] += phases / frequency
+        weights[index] += _lowest_phase(costs(points)) / frequency
     return weights

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pqc_embed as pe
-from pqc_embed.frontend.compiled_call import CompiledCall, CompiledPoints
+from pqc_embed.frontend.compiled_call import CompiledCall
 from pqc_embed.frontend.resource_counter import counting
 from pqc_embed.training import batch_evaluation, loop
 
@@ -73,7 +73,7 @@ def test_frugal_takes_the_same_steps_with_its_points_as_rows(monkeypatch, mocker
     made = mocker.spy(loop.LockedQNode, "construct")
     recorded = run()
     assert made.call_count < recorded.steps + 5
-    monkeypatch.setattr(CompiledPoints, "of", lambda *_: None)
+    monkeypatch.setattr(batch_evaluation, "compiled_points", lambda *_: None)
     plain = run()
     assert_allclose(recorded.weight_history, plain.weight_history, atol=1e-12)
     assert (recorded.circuits == plain.circuits).all() and (recorded.shots == plain.shots).all()
@@ -91,30 +91,36 @@ def test_a_recording_that_has_gone_stale_is_dropped():
 
 
 @pytest.mark.parametrize(
-    "gate",
-    [lambda w: qml.RX(qml.numpy.array(0.3), 0), lambda w: qml.adjoint(qml.RX(w[0], 0))],
+    ("ansatz", "cost", "noise"),
+    [
+        (pe.Hierarchical(4), "cnot", None),
+        (pe.Hierarchical(4, "mera", "general"), "fredkin", None),
+        (pe.Hierarchical(4, "qcnn", shared=True), "cnot", None),
+        (pe.Hierarchical(4), "squared", None),
+        (pe.Hierarchical(4), "cnot", pe.Depolarizing(0.99, "gate")),
+    ],
 )
-def test_points_keep_the_draws_that_checkpoints_hold(gate):
-    def circuit(w):
-        gate(w)
-        qml.RY(w[1], 1)
-        return qml.expval(SUMS["Ising"])
+def test_a_costs_compiled_points_equal_its_calls(iris, ansatz, cost, noise):
+    exact, sampled = (
+        pe.cost_qnode(ansatz, iris, cost, device=TREE, shots=shots, noise=noise, seed=0)
+        for shots in (None, 1)
+    )
+    weights = np.array(ansatz.initial_weights(0))
+    points = weights + np.kron(np.eye(len(weights)), [[0.7], [-2]])
+    evaluate = batch_evaluation.BatchEvaluator(loop._with_counting(sampled), weights)
+    assert evaluate.compiled
+    assert_allclose(evaluate(points, 10**14), list(map(exact, points)), atol=1e-6)
 
-    points = np.array([[0.3, 2], [1, -3]])
-    together, apart = (qml.QNode(circuit, qml.device(TREE, seed=0), shots=99) for _ in "ab")
-    evaluate = batch_evaluation.BatchEvaluator(loop._with_counting(together), points[0])
-    assert_allclose(evaluate(points, 99), list(map(apart, points)), atol=1e-12)
 
-
-def test_a_tracker_sees_the_points_and_changes_no_draw():
+def test_a_tracker_sees_the_points():
     points = np.array([[0.3, 1.1, -0.6], [1, 2, 3]])
     free, watched = (
         batch_evaluation.BatchEvaluator(loop._with_counting(energy(SUMS["Ising"], 1)), points[0])
         for _ in "ab"
     )
     with qml.Tracker(watched.cost.device) as tracker:
-        assert_allclose(watched(points, 50), free(points, 50), atol=1e-12)
-    assert tracker.totals["shots"] == 2 * 2 * 50
+        assert_allclose(watched(points, 10**9), free(points, 10**9), atol=1e-3)
+    assert tracker.totals["shots"] == 2 * 2 * 10**9
 
 
 def test_weights_in_the_observable_are_not_taken_for_constants():

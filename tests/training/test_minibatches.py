@@ -57,6 +57,12 @@ def test_minibatches_compile_nothing_anew(monkeypatch):
     assert train(cost, START, steps=9, batch_size=5).steps == 9
 
 
+def test_a_lucky_minibatch_is_not_the_best():
+    result = train(cost_of(), START, steps=9, batch_size=1)
+    assert result.costs.argmin() < 9
+    assert_array_equal(result.best_weights, result.weights)
+
+
 def test_patience_keeps_the_best_weights():
     def held_out(weights):
         return (weights[0] - 0.68) ** 2
@@ -141,6 +147,8 @@ def test_other_minibatches_or_validation_are_refused(tmp_path, change):
     [
         ({"batch_size": 0}, "`batch_size` must be an integer"),
         ({"batch_size": 2, "cost": lambda w: w[0]}, "`batch_size` needs `cost` to be a QNode"),
+        ({"batch_size": 2, "target_cost": 0.1}, "`target_cost` must be None with"),
+        ({"validation": lambda w: None}, "`validation` must return one number, got None"),
         ({"patience": 3}, "`patience` needs a `validation`"),
         ({"validation": DATA}, "`validation` cannot be a Dataset"),
         ({"validation": lambda w: w}, "`validation` must return one number"),

@@ -29,10 +29,11 @@ from pqc_embed.frontend.steps import (
 )
 from pqc_embed.lowering.tapes import single_tape
 
-STEPS_FOR_ANY_QNODE = (count_resources.count, checks.check)
+STEPS_FOR_ANY_QNODE = (count_resources.count, checks.check, noise.add_noise_to_any_qnode)
 STEPS = (
     split_tapes.split,  # Each part spends shots of its own, so it is counted separately.
-    *STEPS_FOR_ANY_QNODE,
+    count_resources.count,
+    checks.check,
     drop_repeated_preparation.prepare_once,
     votes.add_vote_copies,
     noise.add_noise,

@@ -3,9 +3,11 @@
 import warnings
 from collections.abc import Sequence
 
+import numpy as np
 import pennylane as qml
 from pennylane.operation import Channel, Operator
 from pennylane.tape import QuantumScript
+from pennylane.wires import Wires
 
 from pqc_embed._types import Array, Batch
 from pqc_embed.circuits.ansatz_operations import HierarchicalCircuit
@@ -15,9 +17,11 @@ from pqc_embed.circuits.row_preparation import split_preparation
 from pqc_embed.circuits.votes import Vote
 from pqc_embed.frontend.capabilities import TREE
 from pqc_embed.frontend.plan import Plan
+from pqc_embed.gradients.ancilla import free_wire
 from pqc_embed.lowering.plain_gates import gates_for_noise_model, plain_gates
 from pqc_embed.lowering.stand_in_rotations import original
 from pqc_embed.lowering.tapes import single_tape
+from pqc_embed.simulator.pauli_transfer import PAULIS
 
 
 def _count_gates(ops: Sequence[Operator]) -> int | Array:
@@ -85,6 +89,26 @@ def _with_model(tape: QuantumScript, model: qml.NoiseModel) -> list[Operator]:
             stacklevel=2,
         )
     return noisy.operations
+
+
+def _mixing(survival: float, tape: QuantumScript) -> list[Operator]:
+    """Return channels that leave the measured wires maximally mixed, but for the share `survival`.
+
+    One coin decides for all the wires, as register noise does.
+    """
+    coin, wires = free_wire(tape.wires, None), Wires.all_wires([m.wires for m in tape.measurements])
+    heads, tails = np.diag([0, 1]), np.diag([1, 0])
+    kraus = [np.kron(tails, PAULIS[0]), *(np.kron(heads, pauli) / 2 for pauli in PAULIS)]
+    return [qml.BitFlip(1 - survival, coin), *(qml.QubitChannel(kraus, [coin, w]) for w in wires)]
+
+
+@qml.transform
+def add_noise_to_any_qnode(tape: QuantumScript, plan: Plan) -> Batch:
+    """No later step reads out a user's QNode, so its register noise becomes channels here."""
+    (noisy,), postprocess = add_noise.tape_transform(tape, plan)
+    if noisy.operations and isinstance(last := noisy.operations[-1], RegisterNoise):
+        noisy = noisy.copy(operations=[*tape.operations, *_mixing(float(last.survival), tape)])
+    return [noisy], postprocess
 
 
 @qml.transform

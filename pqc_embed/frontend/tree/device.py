@@ -218,10 +218,17 @@ class TreeDevice(Device):
     def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"_latest": None}
 
+    def __dir__(self) -> list[str]:
+        return sorted({*super().__dir__()} - {"chip_qubits", "compile", "holds", "rng"})
+
     @property
     def backend(self) -> "BackendV2 | None":
         """The backend whose noise is simulated, if there is one."""
         return self._chip.backend if self._chip else None
+
+    @property
+    def rng(self) -> np.random.Generator:
+        return self._rng
 
     @property
     def chip_qubits(self) -> int | None:
