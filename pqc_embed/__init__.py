@@ -12,12 +12,13 @@ from pqc_embed.circuits.ansatz import CustomAnsatz, Hierarchical
 from pqc_embed.circuits.dataset import Dataset
 from pqc_embed.circuits.noise import Depolarizing
 from pqc_embed.estimators.classifier import EmbeddedClassifier
-from pqc_embed.estimators.loading import load
 from pqc_embed.estimators.regressor import EmbeddedRegressor
+from pqc_embed.experiments.benchmark import benchmark
 from pqc_embed.frontend.builders import cost_qnode, model_qnode
 from pqc_embed.frontend.export import to_qiskit
 from pqc_embed.frontend.reuse_transform import reuse_qubits
 from pqc_embed.gradients.hadamard import hadamard_test
+from pqc_embed.loading import load
 from pqc_embed.training.budget import budget
 from pqc_embed.training.loop import train
 
@@ -30,6 +31,7 @@ __all__ = [
     "EmbeddedClassifier",
     "EmbeddedRegressor",
     "Hierarchical",
+    "benchmark",
     "budget",
     "compare_gradients",
     "compare_training",

@@ -56,12 +56,15 @@ class Summarised(WithInternals):
         raise NotImplementedError
 
     def _repr_html_(self) -> str:
-        title, rows = self._table()
-        body = "".join(
-            f"<tr><th>{escape(head)}</th>{''.join(f'<td>{escape(c)}</td>' for c in cells)}</tr>"
-            for head, *cells in rows
-        )
-        return f"<table><caption>{escape(title)}</caption>{body}</table>"
+        return html_table(*self._table())
+
+
+def html_table(title: str, rows: Sequence[Sequence[str]]) -> str:
+    body = "".join(
+        f"<tr><th>{escape(head)}</th>{''.join(f'<td>{escape(c)}</td>' for c in cells)}</tr>"
+        for head, *cells in rows
+    )
+    return f"<table><caption>{escape(title)}</caption>{body}</table>"
 
 
 class Tabular(Summarised):

@@ -4,6 +4,7 @@ import base64
 import hashlib
 import json
 import os
+import re
 import secrets
 import time
 from collections.abc import Iterator
@@ -16,7 +17,7 @@ import numpy as np
 from pqc_embed import _checks
 
 # This is the newest format version of each kind of file. Every earlier version can be read too.
-VERSIONS = {"checkpoint": 1, "model": 5}
+VERSIONS = {"checkpoint": 1, "model": 5, "report": 1}
 # These are the seconds before each new attempt at a rename that was denied.
 _RENAME_PAUSES = (0.01, 0.03, 0.1, 0.3, 0.6, 1)
 
@@ -29,6 +30,8 @@ def encode(value: object) -> Any:
     """
     if isinstance(value, np.generic) or (isinstance(value, np.ndarray) and value.ndim == 0):
         value = value.item()
+    if isinstance(value, float) and not np.isfinite(value):  # JSON has no such numbers.
+        return {"float": repr(value)}
     if value is None or isinstance(value, bool | int | float | str):
         return value
     if isinstance(value, list):
@@ -53,6 +56,8 @@ def decode(value: Any) -> Any:
     if not isinstance(value, dict):
         return value
     ((kind, body),) = value.items()
+    if kind == "float":
+        return float(body)
     if kind == "tuple":
         return tuple(decode(body))
     if kind == "dict":
@@ -105,13 +110,17 @@ def _rename(source: Path, target: Path) -> None:
     source.replace(target)
 
 
-def write(path: Path, kind: str, content: dict[str, Any], max_bytes: float = np.inf) -> None:
-    """Write `content`, whose values are encoded already. `path` is never left half written."""
+def check_place(path: Path, kind: str) -> None:
     if not path.parent.is_dir() or path.is_dir():
         raise ValueError(
             f"A {kind} must be a file in a folder that exists, got {str(path)!r}. "
             "Create the folder, or choose another name."
         )
+
+
+def write(path: Path, kind: str, content: dict[str, Any], max_bytes: float = np.inf) -> None:
+    """Write `content`, whose values are encoded already. `path` is never left half written."""
+    check_place(path, kind)
     document = {
         "format": f"pqc_embed.{kind}",
         "version": VERSIONS[kind],
@@ -146,6 +155,13 @@ def damage_reported(path: Path, kind: str) -> Iterator[None]:
             f"({type(error).__name__}: {error}). It is left as it is. Restore it from a copy, or "
             "use another file."
         ) from None
+
+
+def kind_of(path: Path) -> str | None:
+    """Return the kind of file that the start of this one claims, if it claims any."""
+    with open(path, "rb") as file:
+        found = re.search(rb'"format":\s*"pqc_embed\.(\w+)"', file.read(200))
+    return found[1].decode() if found else None
 
 
 def read(path: Path, kind: str, max_bytes: float = np.inf) -> dict[str, Any]:

@@ -14,6 +14,9 @@ from pqc_embed.circuits.costs import COSTS
 from pqc_embed.circuits.dataset_encodings import ENCODINGS
 from pqc_embed.circuits.noise import Depolarizing
 from pqc_embed.experiments import noise_study, paper, train_and_compare
+from pqc_embed.experiments.benchmark import REPEATS, SHOTS, benchmark
+from pqc_embed.experiments.output import save
+from pqc_embed.experiments.standard_problems import PROBLEMS
 from pqc_embed.frontend.capabilities import TREE
 
 _EXPERIMENTS: dict[str, Callable[..., None]] = {
@@ -34,6 +37,15 @@ def _reproduce(
         _EXPERIMENTS[name](output=output, **options)
 
 
+def _benchmark(output: Path, lam: list[float] | None, scope: str, **options: Any) -> None:
+    noise = [None if each == 1 else Depolarizing(each, scope) for each in lam or [1]]
+    output.mkdir(parents=True, exist_ok=True)
+    study = benchmark(noise=noise, **options)
+    print(study)
+    study.save(output / "benchmark.json")
+    save(study.plot(), study.verdicts, output, "benchmark")
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="pqc-embed", description="Train circuits that hold their own cost and dataset."
@@ -49,7 +61,8 @@ def _parser() -> argparse.ArgumentParser:
             shown = "" if options.get("default") is None else " (default: %(default)s)"
             sub.add_argument(flag, help=text + shown, **options)
 
-        add("--device", "a PennyLane device name", default=TREE)
+        if run is not _benchmark:
+            add("--device", "a PennyLane device name", default=TREE)
         add("--seed", "seeds the split, the start and the shots", type=int, default=0)
         add("--output", "the folder for figures and their numbers", type=Path, default="output")
         return add
@@ -98,6 +111,23 @@ def _parser() -> argparse.ArgumentParser:
         metavar="METHOD",
     )
     add("--n-jobs", "processes to use, or -1 for one per core", type=int, default=1)
+
+    add = command("benchmark", _benchmark, "race the methods on the standard problems")
+    add(
+        "--problems",
+        "some of %(choices)s (default: all)",
+        nargs="+",
+        choices=PROBLEMS,
+        metavar="NAME",
+    )
+    add("--methods", "gradient methods for Adam (default: two)", nargs="+", metavar="METHOD")
+    add("--optimizers", "any that `train` names (default: eight)", nargs="+", metavar="NAME")
+    add("--shots", "the budget of one run", type=int, default=SHOTS)
+    add("--repeats", "seeds for each entrant", type=int, default=REPEATS)
+    add("--lam", "strengths of depolarizing noise (default: none)", type=float, nargs="+")
+    add("--scope", "where the noise acts", choices=["register", "gate"], default="register")
+    add("--n-jobs", "processes to use, or -1 for one per core", type=int, default=-1)
+    add("--checkpoint", "a file that keeps the finished runs (default: none)", type=Path)
 
     add = command("reproduce", _reproduce, "run the paper's experiments")
     add("experiment", "the one to run (default: all)", nargs="?", choices=list(_EXPERIMENTS))

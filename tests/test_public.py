@@ -15,6 +15,7 @@ from pqc_embed.analysis.amplitude import CostEstimate
 from pqc_embed.analysis.gradient_report import GradientReport
 from pqc_embed.analysis.training_report import TrainingReport
 from pqc_embed.cli import main
+from pqc_embed.experiments.study import Study
 from pqc_embed.training.budget import Budget
 from pqc_embed.training.result import TrainingResult
 
@@ -77,6 +78,9 @@ RELEASED = {
 ADDED = {
     "Hierarchical": "* pool= shared=",
     "train": "* batch_size= validation= patience=",
+    "compare_training": "* noise= checkpoint=",
+    "benchmark": "problems= * methods= optimizers= shots= noise= repeats= seed= n_jobs= "
+    "checkpoint= progress=",
 }
 NAMES = {name.split(".")[0] for name in RELEASED | ADDED}
 
@@ -102,6 +106,7 @@ DEFAULTS = {
         shots=1000, cost="cnot", device="pqc_embed.tree", repeats=50, progress=True
     ),
     "compare_training": dict(shots=10**6, learning_rate=0.05, steps=100, repeats=5, progress=True),
+    "benchmark": dict(shots=100_000, repeats=10, progress=True),
     "estimate_cost": dict(queries=1000, cost="cnot", device="default.qubit"),
     "EmbeddedClassifier": dict(ESTIMATOR_DEFAULTS, cost="squared", multi_class="pairs"),
     "EmbeddedRegressor": ESTIMATOR_DEFAULTS,
@@ -116,8 +121,9 @@ RESULTS = {
     TrainingResult: "weights steps stop_reason costs weight_history circuits shots plot "
     "best_weights validation_costs",
     Budget: "wires circuits shots jobs",
-    GradientReport: "records exact plot draws",
-    TrainingReport: "records repeats plot runs",
+    GradientReport: "records exact plot draws save provenance",
+    TrainingReport: "records repeats plot runs save provenance",
+    Study: "records verdicts ranking provenance plot save",
     CostEstimate: "value interval queries",
 }
 # Each flag has the default that its help states, if it has one.
@@ -129,6 +135,8 @@ FLAGS = {
     "compare": ON_IRIS
     | {"training": None, "methods": "all", "shots": "1000", "repeats": "50", "n-jobs": "1"},
     "reproduce": {"steps": "each experiment's own"},
+    "benchmark": {"problems": "all", "methods": "two", "optimizers": "eight", "shots": "100000"}
+    | {"repeats": "10", "lam": "none", "scope": "register", "n-jobs": "-1", "checkpoint": "none"},
 }
 
 
@@ -231,7 +239,8 @@ def test_flags(command, capsys, monkeypatch):
     flags = set(re.findall(r"\[--([\w-]+)", text))
     entries = (" ".join(entry.split()) for entry in text.split("\n  --")[1:])
     found = {e.split()[0]: (re.findall(r"\(default: (.*?)\)", e) or [None])[0] for e in entries}
-    common = {"device": "pqc_embed.tree", "seed": "0", "output": "output"}
+    common = {"seed": "0", "output": "output"}
+    common |= {} if command == "benchmark" else {"device": "pqc_embed.tree"}
     assert flags == set(found) and found == common | FLAGS[command]
     page = (DOCS / "api.md").read_text(encoding="utf-8")
     assert flags <= set(re.findall(r"`--([\w-]+)`", page))

@@ -1,23 +1,21 @@
 """Compares gradient methods with the exact gradient, giving each the same total of shots."""
 
-import time
 import warnings
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import partial
-from typing import TypeVar
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import groupby, product
+from typing import Any
 
 import numpy as np
 import pennylane as qml
 from numpy.typing import ArrayLike
-from pennylane.tape import QuantumScript
 
 from pqc_embed import _checks
-from pqc_embed._compat.global_random import with_global_seed
-from pqc_embed._compat.queue_lock import locked
 from pqc_embed._display import progress_bar
 from pqc_embed._types import Array, DeviceLike, Seed
-from pqc_embed.analysis.comparison_table import Record
+from pqc_embed.analysis.arguments import as_array
+from pqc_embed.analysis.comparison_table import Record, known_seed, provenance
+from pqc_embed.analysis.gradient_cases import Case, Outcome, averaged, blank, seeded
 from pqc_embed.analysis.gradient_methods import Sampler, check_has_shots, gradient_circuits
 from pqc_embed.analysis.gradient_report import GradientReport
 from pqc_embed.analysis.methods import (
@@ -30,157 +28,37 @@ from pqc_embed.analysis.methods import (
     read_method,
     read_methods,
 )
+from pqc_embed.analysis.noise import NoiseLike, noise_name, under_noise
 from pqc_embed.analysis.parallel import sweep
 from pqc_embed.analysis.qnode_variants import Variants, reason, stand_in_note
 from pqc_embed.circuits.ansatz import Ansatz, check_weights
 from pqc_embed.circuits.dataset import Dataset, check_binary
-from pqc_embed.circuits.noise import Noise
-from pqc_embed.circuits.row_preparation import split_preparation
 from pqc_embed.frontend.builders import cost_qnode
 from pqc_embed.frontend.capabilities import TREE
 from pqc_embed.frontend.resource_counter import counting
-from pqc_embed.lowering.plain_gates import two_qubit_gates
-
-T = TypeVar("T")
-# This is a method's record and its draws, which are None if it has failed.
-Outcome = tuple[Record, Array | None]
+from pqc_embed.vendors.readers import is_chip
 
 _SHOTS = 1000
-_NUMERIC_KEYS = (
-    *("bias", "bias_error", "variance", "variance_error", "circuits", "shots"),
-    *("qubits", "two_qubit_gates", "depth", "seconds"),
-)
-# Where the tree device draws the gradients, the user's own is timed on this many. It is timed on
-# one alone if that takes more than `_LONG_SECONDS`.
-_TIMED_DRAWS = 3
-_LONG_SECONDS = 1
-# Other simulators draw each shot apart. Beyond the first number of shots, which could fill the
-# memory, their time is extrapolated from that at the second.
-_MOST_TIMED_SHOTS, _SAMPLE_SHOTS = 10**6, 10**4
-# Compiling a gradient takes about as long as this many gradients do without that.
-_WORTH_COMPILING = 10
-# A user's method gets the first number of dry runs, or the second if their circuits differ.
-_FEWEST_DRY_RUNS, _MOST_DRY_RUNS = 4, 100
+# A function as `weights` is asked for this many points.
+_POINTS = 5
 # The report points out totals of shots that differ by more than this factor.
 _UNEQUAL = 1.2
 _HADAMARD_TEST = read_method("hadamard-test")
 
 
-@locked
-def _resources(tape: QuantumScript) -> tuple[int, int, int]:
-    """Return a circuit's qubits, two-qubit gates and depth, without the preparation of the rows."""
-    gates = list(two_qubit_gates(split_preparation(tape.operations)[1]))
-    depth = dict.fromkeys(tape.wires, 0)
-    for gate in gates:
-        depth |= dict.fromkeys(gate.wires, 1 + max(depth[wire] for wire in gate.wires))
-    return len(depth), sum(len(gate.wires) > 1 for gate in gates), max(depth.values())
-
-
-def _seeded(method: Method, rng: np.random.Generator, function: Callable[[], T]) -> T:
-    """Call a function that runs the method. A user's may draw from NumPy's global generator."""
-    return function() if method.is_built_in else with_global_seed(rng, function)
-
-
-def _blank(label: str, why: str) -> Record:
-    return {"method": label, **dict.fromkeys(_NUMERIC_KEYS, np.nan), "shifts": None, "reason": why}
-
-
-@dataclass(frozen=True, eq=False)
-class _Case:
-    """One method's part in a comparison: `repeats` gradients, with about `total` shots each."""
-
-    variants: Variants
-    method: Method
-    rng: np.random.Generator
-    total: int
-    repeats: int
-    exact: Array
-
-    def outcome(self, drawn: Callable[[], object]) -> Outcome:
-        """Draw the gradients, and call `drawn` after each."""
-        try:
-            return _seeded(self.method, self.rng, partial(self._measure, drawn))
-        except Exception as error:
-            return _blank(self.method.label, f"It failed. {reason(error)}"), None
-
-    def _usual_circuits(self) -> tuple[list[QuantumScript], float]:
-        """Return one gradient's circuits, and the mean number of times that it spends `shots`."""
-        circuits = gradient_circuits(self.variants, self.method)
-        if self.method.is_built_in:
-            # On a chip, a tape's shots may be those of one row. Each circuit still counts once.
-            return circuits, len(circuits)
-        # A user's method may choose its circuits at random.
-        counts = [sum(circuit.shots.total_shots for circuit in circuits)]
-        while len(counts) < (_FEWEST_DRY_RUNS if len(set(counts)) == 1 else _MOST_DRY_RUNS):
-            again = gradient_circuits(self.variants, self.method)
-            counts.append(sum(circuit.shots.total_shots for circuit in again))
-            circuits = circuits or again
-        return circuits, float(np.mean(counts)) / self.method.dry_run_shots
-
-    def _seconds(self, shots: int) -> float:
-        """Return the time of one gradient on the user's own device."""
-        if shots > _MOST_TIMED_SHOTS:
-            few, many = (self._seconds(n * _SAMPLE_SHOTS) for n in (1, 10))
-            return many + max(0, many - few) * (shots / _SAMPLE_SHOTS - 10) / 9
-        draw = Sampler.of(self.variants.on_own_device(), self.method, shots, self.rng)
-        seconds: list[float] = []
-        while len(seconds) < _TIMED_DRAWS and sum(seconds) < _LONG_SECONDS:
-            began = time.perf_counter()
-            draw()
-            seconds.append(time.perf_counter() - began)
-        return float(np.median(seconds))
-
-    def _measure(self, drawn: Callable[[], object]) -> Outcome:
-        variants, repeats = self.variants, self.repeats
-        circuits, n_circuits = self._usual_circuits()
-        shots = max(1, int(self.total // n_circuits))
-        # A compiled call is faster than the device itself, so it is not used where that is timed.
-        may_compile = variants.stands_in and repeats > _WORTH_COMPILING
-        draw = Sampler(variants, variants.cost(self.method, shots, self.rng, may_compile))
-        gradients, seconds, spent = [], [], []
-        for _ in range(repeats):
-            began = time.perf_counter()
-            gradient, counter = draw()
-            seconds.append(time.perf_counter() - began)
-            gradients.append(gradient.ravel())
-            spent.append((counter.circuits, counter.shots))
-            drawn()
-        mean = np.mean(gradients, axis=0)
-        squares = np.sum((gradients - mean) ** 2, axis=1) * repeats / (repeats - 1)
-        qubits, two_qubit_gates, depth = np.max([_resources(c) for c in circuits], axis=0).tolist()
-        # A user's method may spend more on one gradient than on another.
-        usual = [int(x) if x.is_integer() else x for x in np.mean(spent, axis=0).tolist()]
-        record: Record = {
-            "method": self.method.label,
-            "bias": float(np.linalg.norm(mean - self.exact.ravel())),
-            "bias_error": float(np.sqrt(squares.mean() / repeats)),
-            "variance": float(squares.mean()),
-            "variance_error": float(squares.std(ddof=1) / np.sqrt(repeats)),
-            "circuits": usual[0],
-            "shots": usual[1],
-            "qubits": qubits,
-            "two_qubit_gates": two_qubit_gates,
-            "depth": depth,
-            "seconds": self._seconds(shots) if variants.stands_in else float(np.median(seconds)),
-            "shifts": "weights" if self.method.shifts_weights else "gates",
-            "reason": None,
-        }
-        return record, np.reshape(gradients, (repeats, *self.exact.shape))
-
-
-def _outcomes(cases: Sequence[_Case], n_jobs: int | None, progress: bool) -> dict[str, Outcome]:
-    """Return the record and the draws of each method, or after Ctrl-C of each that has finished."""
-    found, is_here = {}, n_jobs in (None, 1)
+def _outcomes(cases: Sequence[Case], n_jobs: int | None, progress: bool) -> list[Outcome]:
+    """Return the outcome of each case, or after Ctrl-C of each that has finished."""
+    found, is_here = list[Outcome](), n_jobs in (None, 1)
     n_gradients = sum(case.repeats for case in cases)
     with progress_bar(n_gradients, 0, progress, "gradient", "comparing gradients") as bar:
 
         def keep(result: Outcome) -> None:
-            found[str(result[0]["method"])] = result
+            found.append(result)
             bar.update(0 if is_here else cases[0].repeats)
 
         drawn = bar.update if is_here else lambda: None
         try:
-            sweep(_Case.outcome, [(case, drawn) for case in cases], n_jobs, keep)
+            sweep(Case.outcome, [(case, drawn) for case in cases], n_jobs, keep)
         except KeyboardInterrupt:
             if not found:
                 raise
@@ -191,8 +69,12 @@ def _outcomes(cases: Sequence[_Case], n_jobs: int | None, progress: bool) -> dic
     return found
 
 
-def _notes(variants: Variants, cases: Sequence[_Case], found: dict[str, Outcome]) -> list[str]:
-    notes, n_gates, n_weights = [], variants.n_gate_parameters, variants.weights.size
+def _notes(variants: Variants, cases: Sequence[Case], found: list[Outcome]) -> list[str]:
+    notes, n_gates, n_weights = (
+        variants.noise_notes(),
+        variants.n_gate_parameters,
+        variants.weights.size,
+    )
     if any(case.variants.stands_in for case in cases):
         name = variants.device.name
         notes += [stand_in_note(name), f"The seconds are timed on {name}."]
@@ -201,8 +83,11 @@ def _notes(variants: Variants, cases: Sequence[_Case], found: dict[str, Outcome]
             f"{n_gates:,} gates share the {n_weights:,} weights. SPSA and finite differences can "
             "shift the weights instead: pass ('spsa', {'shift': 'weights'})."
         )
-    totals = np.array([record["shots"] for record, _ in found.values() if not record["reason"]])
-    if len(totals) and totals.max() > _UNEQUAL * totals.min():
+    pairs = zip(cases, found, strict=False)
+    shares = np.array(
+        [record["shots"] / case.total for case, (record, _) in pairs if not record["reason"]]
+    )
+    if len(shares) and shares.max() > _UNEQUAL * shares.min():
         notes.append("The methods could not be given equal shots. Compare variance times shots.")
     if len(found) < len(cases):
         notes.append(f"Only {len(found)} of the {len(cases)} methods have finished.")
@@ -217,7 +102,7 @@ def _why_not_applicable(variants: Variants, method: Method) -> str | None:
             return Sampler.of(variants, method, method.dry_run_shots, 0)()[1].circuits
 
     try:
-        if _seeded(method, np.random.default_rng(0), circuits):
+        if seeded(method, np.random.default_rng(0), circuits):
             return None
     except Exception as error:
         return reason(error)
@@ -252,7 +137,7 @@ def _methods_for_data(variants: Variants, data: Dataset, given: MethodsLike) -> 
 
 
 def _qnode_arguments(
-    second_argument: Dataset | ArrayLike | None, third_argument: ArrayLike | None, shots: int
+    second_argument: Dataset | ArrayLike | None, third_argument: ArrayLike | None, shots: object
 ) -> tuple[object, object]:
     """Return the weights and the shots of a call `compare_gradients(qnode, weights, shots)`.
 
@@ -261,7 +146,7 @@ def _qnode_arguments(
     """
     if second_argument is None or third_argument is None:
         return third_argument if second_argument is None else second_argument, shots
-    if isinstance(second_argument, Dataset) or shots != _SHOTS:
+    if isinstance(second_argument, Dataset) or not np.array_equal(shots, _SHOTS):  # type: ignore[arg-type]
         raise TypeError(
             "A QNode must be followed by `weights` and `shots` alone, got a further argument. "
             "Call compare_gradients(qnode, weights, shots=...)."
@@ -269,15 +154,45 @@ def _qnode_arguments(
     return second_argument, third_argument
 
 
+def _read_shots(shots: Any) -> list[int]:
+    given = shots if np.ndim(shots) == 1 and len(shots) else [shots]
+    return [_checks.integer("shots", each) for each in given]
+
+
+def _variants_for_data(
+    ansatz: Ansatz, data: Dataset, weights: object, cost: str, device: DeviceLike, noise: NoiseLike
+) -> Variants:
+    on_chip = is_chip(noise)
+    qnode = cost_qnode(ansatz, data, cost, "mixed", device, None, 1, None if on_chip else noise)
+    qnode, _ = under_noise(qnode, noise if on_chip else None)
+    point = check_weights(ansatz, _checks.finite_array("weights", weights))
+    return Variants(qnode, point, qnode.request, None if on_chip else device).with_stand_in()
+
+
+def _by_method(
+    cases: Sequence[Case], found: list[Outcome], n_points: int, is_sweep: bool
+) -> dict[str, tuple[list[Record], Array | None]]:
+    """Return each finished method's records and draws. Its cases go by shots, and then by point."""
+    by_method = {}
+    for label, own in groupby(enumerate(cases), lambda each: each[1].method.label):
+        if (places := [k for k, _ in own])[-1] < len(found):
+            merged = [averaged(found[k : k + n_points]) for k in places[::n_points]]
+            records, draws = zip(*merged, strict=True)
+            has_all = all(each is not None for each in draws)
+            stacked = np.array(draws) if is_sweep and has_all else draws[0] if has_all else None
+            by_method[label] = list(records), stacked
+    return by_method
+
+
 def compare_gradients(
     ansatz: Ansatz | qml.QNode,
     data: Dataset | ArrayLike | None = None,
     weights: ArrayLike | None = None,
-    shots: int = _SHOTS,
+    shots: int | Sequence[int] = _SHOTS,
     *,
     cost: str = "cnot",
     device: DeviceLike = TREE,
-    noise: Noise = None,
+    noise: NoiseLike = None,
     methods: MethodsLike = None,
     repeats: int = 50,
     seed: Seed = None,
@@ -292,17 +207,20 @@ def compare_gradients(
     record that says why. Ctrl-C returns the methods that have finished, with a warning.
 
     Args:
-        weights: An array, or a tuple for a QNode of several arguments.
+        weights: An array, or a tuple for a QNode of several arguments. Or a function from a NumPy
+            generator to that: the records then average over five points.
         shots: The shots for each circuit of the Hadamard test. Every method spreads the same total
-            over its own circuits, rounded down, with at least one shot each.
-        cost, device, noise: As for `cost_qnode`. A QNode has its own.
+            over its own circuits, rounded down, with at least one shot each. A list gives each
+            method a record for each number.
+        cost, device: As for `cost_qnode`. A QNode has its own.
+        noise: As for `cost_qnode`, or a chip. It reaches every circuit that a method runs.
         methods: One, a list, or a dictionary by label. Each is a `diff_method` that works with
             shots, by name or as a transform, or a pair of that and its options. By default:
             "hadamard-test" (ours), "parameter-shift", "hadamard" (PennyLane's), "finite-diff",
             "spsa", "per-row" and "hadamard-joint" (ours, with the joint readout). "per-row"
             computes the loss classically from each row's output, and needs a dataset with labels
             of 0 or 1. "spsa" and "finite-diff" also take the option {"shift": "weights"}.
-        repeats: How many gradients to draw with each method.
+        repeats: How many gradients to draw with each method, at each point.
         seed: Seeds every draw, the shots of a QNode's simulator included.
         n_jobs: How many methods to run at once, as in joblib. Any value but 1 or None uses a Dask
             client if there is one.
@@ -315,44 +233,53 @@ def compare_gradients(
     [('hadamard-test', 3, 3000), ('parameter-shift', 6, 3000)]
     """
     repeats = _checks.integer("repeats", repeats, 3)
-    if isinstance(ansatz, qml.QNode):
-        if (cost, device, noise) != ("cnot", TREE, None):
+    if is_qnode := isinstance(ansatz, qml.QNode):
+        if (cost, device) != ("cnot", TREE):
             raise ValueError(
-                "`cost`, `device` and `noise` must be left out for a QNode, got "
-                f"{cost!r}, {device!r} and {noise!r}. Build the QNode with them instead."
+                f"`cost` and `device` must be left out for a QNode, got {cost!r} and {device!r}. "
+                "Build the QNode with them instead."
             )
-        start, each = _qnode_arguments(data, weights, shots)
-        shots, chosen = _checks.integer("shots", each), read_methods(methods, QNODE_METHODS)
-        variants = Variants.checked(ansatz, start, seed)
-    elif isinstance(data, Dataset) and weights is not None:
-        shots = _checks.integer("shots", shots)
-        qnode = cost_qnode(ansatz, data, cost, "mixed", device, None, shots, noise)
-        point = check_weights(ansatz, _checks.finite_array("weights", weights))
-        variants = Variants(qnode, point, qnode.request, device).with_stand_in()
-        chosen = _methods_for_data(variants, data, methods)
-    else:
+    elif not isinstance(data, Dataset) or weights is None:
         raise TypeError(
             "The arguments must be (ansatz, data, weights) with a Dataset, or (qnode, weights), "
             f"got {', '.join(type(each).__name__ for each in (ansatz, data, weights))}. "
             "Pass a pe.Dataset, or the QNode itself and not a function of it."
         )
-
-    exact, total = variants.exact_gradient(), shots * _circuits_of_hadamard_test(variants)
-    streams, cases, refused = Streams(seed, METHODS), [], dict[str, Outcome]()
+    start, asked = _qnode_arguments(data, weights, shots) if is_qnode else (weights, shots)
+    counts, is_sweep = _read_shots(asked), isinstance(asked, Sequence | np.ndarray)
+    streams = Streams(used_seed := known_seed(seed), METHODS)
+    given = list(map(start, streams["points"].spawn(_POINTS))) if callable(start) else [start]
+    if isinstance(data, Dataset) and not is_qnode:
+        variants = _variants_for_data(ansatz, data, given[0], cost, device, noise)
+        chosen = _methods_for_data(variants, data, methods)
+    else:
+        chosen = read_methods(methods, QNODE_METHODS)
+        variants = Variants.checked(ansatz, given[0], seed, noise)
+    points = [variants.same_shape(as_array(variants.qnode, each)) for each in given]
+    exact = [replace(variants, weights=point).exact_gradient() for point in points]
+    n_circuits, cases = _circuits_of_hadamard_test(variants), []
+    results: dict[str, tuple[list[Record], Array | None]] = {}
     for method in chosen:
         check_has_shots(variants, method)
         # The methods for an ansatz have been checked already.
-        drawn_on = _where_to_draw(variants, method) if isinstance(ansatz, qml.QNode) else variants
+        drawn_on = _where_to_draw(variants, method) if is_qnode else variants
         if isinstance(drawn_on, str):
-            refused[method.label] = _blank(method.label, drawn_on), None
-        else:
-            cases.append(_Case(drawn_on, method, streams[method.label], total, repeats, exact))
-
+            results[method.label] = [blank(method.label, drawn_on)], None
+            continue
+        first = streams[method.label]
+        for k, (count, j) in enumerate(product(counts, range(len(points)))):
+            rng, at_point = first.spawn(1)[0] if k else first, replace(drawn_on, weights=points[j])
+            cases.append(Case(at_point, method, rng, count * n_circuits, repeats, exact[j]))
     found = _outcomes(cases, n_jobs, progress)
-    outcomes = refused | found
-    records = [outcomes[method.label][0] for method in chosen if method.label in outcomes]
-    draws = {label: each for label, (_, each) in found.items() if each is not None}
-    notes, shares_weights = _notes(variants, cases, found), variants.n_gate_parameters > exact.size
+    results |= _by_method(cases, found, len(points), is_sweep)
     return GradientReport(
-        exact, records, draws, tuple(notes), shares_weights, display_names(chosen)
+        np.array(exact) if callable(start) else exact[0],
+        [record for method in chosen for record in results.get(method.label, [[]])[0]],
+        {label: draws for label, (_, draws) in results.items() if draws is not None},
+        tuple(_notes(variants, cases, found)),
+        variants.n_gate_parameters > exact[0].size,
+        display_names(chosen),
+        provenance(
+            used_seed, shots=counts, repeats=repeats, points=len(points), noise=noise_name(noise)
+        ),
     )

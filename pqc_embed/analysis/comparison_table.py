@@ -1,10 +1,36 @@
 """Displays a comparison as a table, in which a row may give a reason in place of its numbers."""
 
+import secrets
+import sys
 from html import escape
+from numbers import Integral
+from os import PathLike
+from typing import Any
 
+from pqc_embed import _storage
 from pqc_embed._display import Tabular, text_table
+from pqc_embed._types import Seed
 
-Record = dict[str, str | float | None]
+Record = dict[str, Any]
+
+
+KIND = "report"
+_LIBRARIES = "pqc_embed", "pennylane", "numpy", "scipy"
+
+
+def provenance(seed: Seed, **settings: object) -> dict[str, Any]:
+    """Return what it takes to make a report again. A generator as `seed` leaves no number."""
+    versions = {name: sys.modules[name].__version__ for name in _LIBRARIES}
+    return {
+        "versions": versions,
+        "seed": int(seed) if isinstance(seed, Integral) else None,
+        **settings,
+    }
+
+
+def known_seed(seed: Seed) -> Seed:
+    """Return `seed`, or for None a new number, which a report can state."""
+    return secrets.randbits(63) if seed is None else seed
 
 
 class Report(Tabular):
@@ -15,7 +41,15 @@ class Report(Tabular):
     """
 
     _notes: tuple[str, ...]
+    provenance: dict[str, Any]
     _names: dict[str, str]
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the report to a JSON file, which `pe.load` reads."""
+        _storage.write(_storage.as_path("path", path), KIND, self._content())
+
+    def _content(self) -> dict[str, Any]:
+        return {"class": type(self).__name__, "fields": _storage.encode(vars(self))}
 
     def _method_name(self, label: str) -> str:
         return self._names.get(label, label)

@@ -11,16 +11,30 @@ import pennylane as qml
 
 from pqc_embed import _checks
 from pqc_embed._compat.optimizer_history import clear_history
-from pqc_embed._types import Optimizer
+from pqc_embed._types import Array, Optimizer
 from pqc_embed.analysis.methods import Method, check_labels, labelled, without_repeated_names
 from pqc_embed.analysis.training_report import Key
-from pqc_embed.training.optimizers import OPTIMIZERS, is_optimizer_object, make_optimizer
+from pqc_embed.training import cans, spsa
+from pqc_embed.training.optimizers import (
+    BASELINES,
+    OPTIMIZERS,
+    DefaultRate,
+    is_optimizer_object,
+    make_optimizer,
+)
 
 OptimizersLike: TypeAlias = Optimizer | Sequence[Optimizer] | Mapping[str, Optimizer] | None
 
 WITH_GRADIENT = ("adam", "gradient-descent")
 # An optimizer object keeps its learning rate under the first of these names that it has.
 _RATE_NAMES = ("stepsize", "learning_rate", "lr")
+_ADAMS_RATE = 0.1
+_USUAL_RATES = {
+    "icans": cans.usual_rate,
+    "gcans": cans.usual_rate,
+    "spsa": spsa.usual_first_step,
+    "qnspsa": spsa.usual_natural_rate,
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,12 +53,29 @@ class LabelledOptimizer:
         names = ("a",) if isinstance(self.given, qml.SPSAOptimizer) else _RATE_NAMES
         return next((name for name in names if hasattr(self.given, name)), None)
 
-    def rates(self, asked: Sequence[float], is_list: bool) -> Sequence[float | None]:
-        """Return the learning rates to try. None stands for the optimizer's own."""
-        takes_rate = (
-            self.given in WITH_GRADIENT if self.is_built_in else is_list and self._rate_name
+    @property
+    def takes_rate(self) -> bool:
+        return (
+            self.given in (*WITH_GRADIENT, *_USUAL_RATES)
+            if self.is_built_in
+            else bool(self._rate_name)
         )
-        return asked if takes_rate else [None]
+
+    def rates(self, learning_rate: Any) -> Sequence[float | None]:
+        """Return the learning rates to try. None stands for the optimizer's own."""
+        if self.is_built_in:
+            is_asked = self.given in WITH_GRADIENT or not isinstance(learning_rate, DefaultRate)
+        else:
+            is_asked = np.ndim(learning_rate) == 1
+        return read_rates(learning_rate) if is_asked and self.takes_rate else [None]
+
+    def usual_rate(self, cost: qml.QNode, weights: Array) -> float:
+        """Return the rate around which a study tunes an optimizer that `takes_rate`."""
+        if not self.is_built_in:
+            return float(getattr(self.given, str(self._rate_name)))
+        return (
+            _USUAL_RATES[self.given](cost, weights) if self.given in _USUAL_RATES else _ADAMS_RATE
+        )
 
     def fresh(self, rate: float | None, rng: np.random.Generator) -> Any:
         """Return an optimizer with no history, whose own generators are seeded from `rng`."""
@@ -86,7 +117,9 @@ class Entrant(NamedTuple):
 
 def _read_optimizer(label: str | None, given: object) -> LabelledOptimizer:
     if isinstance(given, str):
-        return LabelledOptimizer(label or given, _checks.choice("optimizers", given, OPTIMIZERS))
+        return LabelledOptimizer(
+            label or given, _checks.choice("optimizers", given, OPTIMIZERS + BASELINES)
+        )
     if not is_optimizer_object(given):
         raise ValueError(
             f"`optimizers` must hold names, or objects with a method step(cost, weights), got "

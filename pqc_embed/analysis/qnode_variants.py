@@ -4,10 +4,10 @@ import copy
 import traceback
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import count, islice
-from typing import Self, TypeVar
+from typing import Any, Self, TypeVar
 
 import autograd
 import numpy as np
@@ -25,12 +25,14 @@ from pqc_embed._compat.queue_lock import locked
 from pqc_embed._types import Array, Batch, CostFunction, DeviceLike, Seed, Weights, Wire
 from pqc_embed.analysis.arguments import as_array, with_one_argument
 from pqc_embed.analysis.methods import Method
+from pqc_embed.analysis.noise import NoiseLike, noise_notes, target_of, under_noise
 from pqc_embed.analysis.per_row import PerRowCost, model_request
-from pqc_embed.analysis.weight_shifts import WeightShifts
+from pqc_embed.analysis.weight_shifts import ShiftRule, WeightShifts
 from pqc_embed.circuits.cost_and_model_circuits import ModelCircuit
+from pqc_embed.circuits.noise import Noise
 from pqc_embed.frontend.builders import build
 from pqc_embed.frontend.capabilities import TREE, capabilities_of, is_ideal_simulator, lookup
-from pqc_embed.frontend.compiled_call import CompiledCost
+from pqc_embed.frontend.compiled_cost import CompiledCost
 from pqc_embed.frontend.plan import Plan
 from pqc_embed.frontend.qnode import LockedQNode, users_transforms
 from pqc_embed.frontend.request import Request
@@ -110,6 +112,8 @@ class Variants:
         asked_device: The `device` that came with an ansatz, which each variant is built on. Without
             one, each gets a reseeded copy of the QNode's.
         stands_in: Whether the tree device draws the shots in place of that device.
+        noise: What to add to each sampled circuit of a user's QNode.
+        known: What the variants have found out about their function, and share.
     """
 
     qnode: qml.QNode
@@ -117,9 +121,13 @@ class Variants:
     request: Request | None = None
     asked_device: DeviceLike | None = None
     stands_in: bool = False
+    noise: Noise = None
+    known: dict[str, Any] = field(default_factory=dict)
 
     @classmethod
-    def checked(cls, qnode: qml.QNode, weights: object, seed: Seed) -> Self:
+    def checked(
+        cls, qnode: qml.QNode, weights: object, seed: Seed, noise: NoiseLike = None
+    ) -> Self:
         _checks.instance("qnode", qnode, qml.QNode, "Pass a QNode from weights to one number.")
         if weights is None or callable(weights):
             raise TypeError(
@@ -127,11 +135,11 @@ class Variants:
             )
         if isinstance(qnode.func, ModelCircuit):
             raise TypeError("`qnode` must be a cost, got a model's QNode. Pass pe.cost_qnode(...).")
-        qnode = with_one_argument(qnode, weights)
+        qnode, added = under_noise(with_one_argument(qnode, weights), noise)
         request = getattr(qnode, "request", None)
         if request is not None:
             request = replace(request, reuse=True if plan_of(qnode.device).reuse else "auto")
-        variants = cls(qnode, as_array(qnode, weights), request)
+        variants = cls(qnode, as_array(qnode, weights), request, noise=added)
         found = [m for tape in variants.tapes()[:1] for m in tape.measurements]
         kinds = qml.measurements.ExpectationMP | qml.measurements.VarianceMP
         if not all(isinstance(m, kinds) for m in found) or np.shape(
@@ -182,8 +190,11 @@ class Variants:
 
     @property
     def device(self) -> Device:
-        device = self.qnode.device
-        return device.target if isinstance(device, WrapperDevice) else device
+        return target_of(self.qnode)
+
+    def noise_notes(self) -> list[str]:
+        has_channels = any(isinstance(op, Channel) for tape in self.tapes() for op in tape)
+        return noise_notes(self.qnode, self.noise, has_channels)
 
     @locked
     def tapes(self) -> list[QuantumScript]:
@@ -261,7 +272,8 @@ class Variants:
             assert self.request and self.request.data is not None
             return PerRowCost(qnode, self.request.data, self.request.cost, shots)
         if may_compile and method and method.has_fixed_circuits:
-            return CompiledCost.of(qnode, self.weights) or qnode
+            compiled = CompiledCost.of(qnode, self.weights)
+            return compiled or ShiftRule.of(qnode, self.weights, method) or qnode
         return qnode
 
     def on_null_device(self, method: Method) -> CostFunction:
@@ -328,6 +340,7 @@ class Variants:
         else:
             qnode = self._users_qnode_on(device, method, shots, rng)
         qnode.compile_pipeline.extend(users_transforms(self.qnode))
+        qnode._known = self.known
         return qnode
 
     def _users_qnode_on(
@@ -339,9 +352,10 @@ class Variants:
             used = Wires.all_wires([tape.wires for tape in self.tapes()])
             options["aux_wire"] = _free_wire(device, used)
         given, is_own_device = self.qnode.execute_kwargs, shots and not self.stands_in
+        plan = Plan(capabilities_of(device), rng, self.noise if shots else None, wires=device.wires)
         return LockedQNode(
             self.qnode.func,
-            WrapperDevice(device, Plan(capabilities_of(device), rng, wires=device.wires)),
+            WrapperDevice(device, plan),
             diff_method=gradient_method(diff_method),
             shots=shots,
             cache=False,

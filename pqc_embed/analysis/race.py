@@ -2,9 +2,13 @@
 
 import copy
 import warnings
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
-from typing import TypeVar
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property, partial
+from os import PathLike
+from typing import Any, cast
 
 import numpy as np
 import pennylane as qml
@@ -13,30 +17,36 @@ from tqdm import tqdm
 
 from pqc_embed import _checks
 from pqc_embed._display import progress_bar
+from pqc_embed._hashing import digest
 from pqc_embed._types import Array, Seed
 from pqc_embed.analysis.arguments import as_array
+from pqc_embed.analysis.comparison_table import Report, provenance
 from pqc_embed.analysis.entrants import (
     WITH_GRADIENT,
     Entrant,
+    LabelledOptimizer,
     OptimizersLike,
     read_optimizers,
     read_rates,
 )
+from pqc_embed.analysis.finished_runs import FinishedRuns, entrant_description, problem_description
 from pqc_embed.analysis.gradient_methods import check_has_shots
+from pqc_embed.analysis.lanes import Lane, Setting
 from pqc_embed.analysis.methods import (
     QNODE_METHODS,
+    Method,
     MethodsLike,
     Streams,
     display_names,
     read_methods,
 )
+from pqc_embed.analysis.noise import NoiseLike, noise_name
 from pqc_embed.analysis.parallel import sweep
-from pqc_embed.analysis.qnode_variants import Variants, reason, stand_in_note
+from pqc_embed.analysis.qnode_variants import Variants, stand_in_note
 from pqc_embed.analysis.race_runs import Runner, Start, Trial, takes_gradient
-from pqc_embed.analysis.training_report import Point, Run, TrainingReport, shot_counts
+from pqc_embed.analysis.training_report import TrainingReport
+from pqc_embed.training.optimizers import DefaultRate
 from pqc_embed.training.result import attach_result
-
-T = TypeVar("T")
 
 _TUNING_SEEDS = 3
 # An entrant's position in this tuple selects its random stream, so the order must not change.
@@ -47,123 +57,172 @@ _DEFAULT_ENTRANTS = (
 )
 
 
-@dataclass(eq=False)
-class _Lane:
-    """One entrant's part in a comparison. It has either a `runner` or the `reason` for none."""
+_DEFAULT_RATE = DefaultRate(0.05)
+ReportSoFar = Callable[[], Report | None]
 
-    entrant: Entrant
-    rates: Sequence[float | None]
-    runner: Runner | None = None
-    reason: str | None = None
-    starts: list[Start] = field(default_factory=list)
-    tuning_starts: list[Start] = field(default_factory=list)
-    trials: list[Trial] = field(default_factory=list)
-    # Each outcome is a run, or why it failed.
-    outcomes: list[Run | str] = field(default_factory=list)
 
-    @property
-    def runs(self) -> list[Run]:
-        return [each for each in self.outcomes if not isinstance(each, str)]
+@dataclass(frozen=True, kw_only=True)
+class Rules:
+    """What holds for every entrant. Without a `learning_rate`, each is tuned around its own."""
 
-    def prepare(self, variants: Variants, budget: int, steps: int) -> None:
-        """Find the shots for a circuit. Where the tree device refuses, the user's own may not."""
-        for each in variants.candidates():
-            try:
-                self.runner = Runner(each, self.entrant, budget).spread_over(steps, self.rates[0])
-            except Exception as error:
-                self.reason = reason(error)
-            else:
-                self.reason = None
-                return
+    methods: Sequence[Method]
+    optimizers: Sequence[LabelledOptimizer]
+    shots: int
+    steps: int
+    repeats: int
+    learning_rate: Any
+    n_jobs: int | None
+    finished: FinishedRuns
 
-    def draw_seeds(self, rng: np.random.Generator, weights: list[Array], repeats: int) -> None:
-        """Take the first `repeats` starts for the report, and any others for the tuning."""
-        pairs = zip(weights, rng.spawn(len(weights)), strict=True)
-        starts = [Start(seed, *pair) for seed, pair in enumerate(pairs)]
-        self.starts = starts[:repeats]
-        self.tuning_starts = starts[repeats:] if len(self.rates) > 1 else []
 
-    @property
-    def rate(self) -> float | None:
-        """The rate with the lowest mean final cost in tuning."""
-        if not self.trials:
-            return self.rates[0]
-        costs = np.reshape([trial.cost for trial in self.trials], (len(self.rates), -1))
-        return self.rates[int(np.argmin(costs.mean(axis=1)))]
+class Race:
+    """All the entrants on one QNode. Making it runs no circuit with shots."""
 
-    def records(self, budget: int) -> list[Point]:
-        why = next((each for each in self.outcomes if isinstance(each, str)), self.reason)
-        # The median of only those runs that did not fail would flatter the entrant.
-        runs = [] if why else self.runs
-        if not (runs or why):
-            return []
-        curves = [np.array([run["costs"], run["circuits"]]) for run in runs]
-        curves = curves or [np.full((2, 1), np.nan)]
-        (low, _), (cost, circuits), (high, _) = np.percentile(curves, [25, 50, 75], axis=0).tolist()
-        (optimizer, method), rate = self.entrant.key, self.rate if runs else None
-        return [
-            Point(
-                optimizer=optimizer,
-                method=method,
-                shots=shots,
-                cost=cost[k],
-                cost_low=low[k],
-                cost_high=high[k],
-                circuits=circuits[k],
-                reason=why,
-                learning_rate=rate,
-                rate_at_end=bool(self.trials) and rate in (self.rates[0], self.rates[-1]),
-                tuning_shots=sum(trial.shots for trial in self.trials),
-            )
-            for k, shots in enumerate(shot_counts(budget) if runs else [budget])
+    def __init__(
+        self, qnode: qml.QNode, weights: object, noise: NoiseLike, rules: Rules, seed: Seed
+    ) -> None:
+        """`seed` is the user's, and only says whether the race is meant to repeat."""
+        self.rules, self.noise, self.lanes, self.has_all_lanes = rules, noise, list[Lane](), False
+        self._streams = Streams(rules.finished.seed, list(map(str, _DEFAULT_ENTRANTS)))
+        generators = self._streams["starts"].spawn(rules.repeats + _TUNING_SEEDS)
+        is_tuned = rules.learning_rate is None or len(read_rates(rules.learning_rate)) > 1
+        generators = generators if is_tuned else generators[: rules.repeats]
+        given = [weights(rng) if callable(weights) else weights for rng in generators]
+        self.variants = variants = Variants.checked(qnode, given[0], seed, noise)
+        self.starts = [variants.same_shape(as_array(variants.qnode, each)) for each in given]
+        for method in rules.methods:
+            check_has_shots(variants, method)
+        self._problem = rules.finished.key(partial(problem_description, variants))
+
+    def _enter(self) -> None:
+        rules = self.rules
+        for optimizer in rules.optimizers:
+            rate = None if rules.learning_rate is None else optimizer.rates(rules.learning_rate)[0]
+            with_method = takes_gradient(optimizer, self.variants, rate)
+            for method in rules.methods if with_method else [None]:
+                lane = Lane(Entrant(optimizer, method))
+                lane.prepare(self.variants, rules.shots, rules.steps, rules.learning_rate)
+                lane.draw_seeds(self._streams[str(lane.entrant.key)], self.starts, rules.repeats)
+                self.lanes.append(lane)
+        self.has_all_lanes = True
+
+    @cached_property
+    def first_costs(self) -> Array:
+        return self.variants.exact_costs(np.array(self.starts[: self.rules.repeats]))
+
+    @cached_property
+    def noise_notes(self) -> list[str]:
+        return self.variants.noise_notes()
+
+    def _collect(
+        self, jobs: list[tuple[Lane, Setting, Start]], tunes: bool, bar: tqdm, report: ReportSoFar
+    ) -> None:
+        """Give each lane its outcomes in order: from the checkpoint, or as soon as they arrive."""
+        finished = self.rules.finished
+
+        def description(lane: Lane, setting: Setting, start: Start) -> list[object]:
+            numbers = tunes, setting.runner.budget, setting.runner.shots, setting.rate, start.seed
+            return [
+                self._problem,
+                entrant_description(lane.entrant),
+                numbers,
+                digest(start.weights),
+            ]
+
+        keys = [finished.key(partial(description, *job)) for job in jobs]
+        waiting = deque(
+            (lane, key, finished.get(key)) for (lane, *_), key in zip(jobs, keys, strict=True)
+        )
+        # Each setting meets the same shot noise, so that less of the choice is chance.
+        new = [
+            (*setting, copy.deepcopy(start))
+            for (_, setting, start), (_, _, stored) in zip(jobs, waiting, strict=True)
+            if stored is None
         ]
 
+        def hand_out(outcome: Any = None) -> None:
+            while waiting and (outcome is not None or waiting[0][2] is not None):
+                lane, key, stored = waiting.popleft()
+                found = outcome if stored is None else stored
+                if tunes:
+                    lane.trials.append(Trial(*found))
+                else:
+                    lane.outcomes.append(found)
+                bar.update()
+                if stored is None:
+                    outcome = None
+                    if not isinstance(found, str):  # A run that has failed is tried again.
+                        finished.keep(key, found, report)
 
-def _collect(
-    function: Callable[..., T], cases: list[tuple[list[T], tuple]], n_jobs: int | None, bar: tqdm
-) -> None:
-    """Run each case, and append its result to the list beside it as soon as it arrives."""
-    places = (place for place, _ in cases)
+        hand_out()
+        sweep(Runner.trial if tunes else Runner.run, new, self.rules.n_jobs, hand_out)
 
-    def keep(result: T) -> None:
-        next(places).append(result)
-        bar.update()
+    def run(self, progress: bool, purpose: str, report: ReportSoFar) -> None:
+        """Tune and run every entrant that applies. A checkpoint is written with `report`."""
+        self._enter()
+        running, repeats = [lane for lane in self.lanes if lane.settings], self.rules.repeats
+        total = sum(repeats + len(lane.settings) * len(lane.tuning_starts) for lane in running)
+        # On one core, an entrant finishes before the next is tuned, so that Ctrl-C finds results.
+        one_by_one = total > repeats * len(running) and self.rules.n_jobs in (None, 1)
+        with progress_bar(total, 0, progress, "run", purpose) as bar:
+            for lanes in [[lane] for lane in running] if one_by_one else [running]:
+                trials = [
+                    (lane, setting, start)
+                    for lane in lanes
+                    for setting in lane.settings
+                    for start in lane.tuning_starts
+                ]
+                self._collect(trials, True, bar, report)
+                # Every entrant has its first seed before any has its second.
+                runs = [(lane, lane.best, lane.starts[k]) for k in range(repeats) for lane in lanes]
+                self._collect(runs, False, bar, report)
 
-    sweep(function, [case for _, case in cases], n_jobs, keep)
+    def report(self) -> TrainingReport | None:
+        """Return the report of the runs so far, or None if it would have no record."""
+        lanes, rules = self.lanes, self.rules
+        records = [record for lane in lanes for record in lane.records(rules.shots)]
+        runners = [lane.settings[0].runner for lane in lanes if lane.settings]
+        runs, notes = [run for lane in lanes for run in lane.runs], [*self.noise_notes]
+        if any(runner.variants.stands_in for runner in runners):
+            notes.append(stand_in_note(self.variants.device.name))
+        if any(record["tuning_shots"] for record in records):
+            notes.append(
+                f"Each learning rate is the best of the list on {_TUNING_SEEDS} other seeds."
+            )
+        if any(record["rate_at_end"] for record in records):
+            notes.append("A rate at the end of the list may not be the best. Widen the list.")
+        if len(runs) < rules.repeats * len(runners):
+            notes.append(
+                f"Only {len(runs)} of the {rules.repeats * len(runners)} runs have finished."
+            )
+        settings = {"shots": rules.shots, "steps": rules.steps, "noise": noise_name(self.noise)}
+        made_by, names = provenance(rules.finished.seed, **settings), display_names(rules.methods)
+        found = TrainingReport(rules.repeats, records, runs, tuple(notes), names, made_by)
+        return found if records else None
 
 
-def _race(lanes: list[_Lane], repeats: int, n_jobs: int | None, bar: tqdm) -> None:
-    # Each rate meets the same shot noise, so that less of the choice is chance.
-    trials = [
-        (lane.trials, (lane.runner, rate, copy.deepcopy(start)))
-        for lane in lanes
-        for rate in lane.rates
-        for start in lane.tuning_starts
-    ]
-    _collect(Runner.trial, trials, n_jobs, bar)
-    # Every entrant has its first seed before any has its second, which suits an early Ctrl-C.
-    runs = [
-        (lane.outcomes, (lane.runner, lane.rate, lane.starts[seed]))
-        for seed in range(repeats)
-        for lane in lanes
-    ]
-    _collect(Runner.run, runs, n_jobs, bar)
-
-
-def _report(lanes: list[_Lane], variants: Variants, budget: int, repeats: int) -> TrainingReport:
-    records = [record for lane in lanes for record in lane.records(budget)]
-    runners = [lane.runner for lane in lanes if lane.runner]
-    runs, notes = [run for lane in lanes for run in lane.runs], []
-    if any(runner.variants.stands_in for runner in runners):
-        notes.append(stand_in_note(variants.device.name))
-    if any(record["tuning_shots"] for record in records):
-        notes.append(f"Each learning rate is the best of the list on {_TUNING_SEEDS} other seeds.")
-    if any(record["rate_at_end"] for record in records):
-        notes.append("A rate at the end of the list may not be the best. Widen the list.")
-    if len(runs) < repeats * len(runners):
-        notes.append(f"Only {len(runs)} of the {repeats * len(runners)} runs have finished.")
-    names = display_names(lane.entrant.method for lane in lanes if lane.entrant.method)
-    return TrainingReport(repeats, records, runs, tuple(notes), names)
+@contextmanager
+def keeping_work(
+    finished: FinishedRuns, report: ReportSoFar, has_runs: Callable[[], bool]
+) -> Iterator[None]:
+    """Save at the end. After Ctrl-C the caller goes on, and any other error carries the report."""
+    try:
+        try:
+            yield
+        finally:
+            finished.save(report)
+    except (KeyboardInterrupt, Exception) as error:
+        if not has_runs():
+            raise
+        if isinstance(error, Exception):
+            attach_result(
+                error, report(), "The report of the finished runs is this error's `result`."
+            )
+            raise
+        warnings.warn(
+            "The comparison was interrupted. The report holds the runs that had finished.",
+            stacklevel=4,
+        )
 
 
 def compare_training(
@@ -173,12 +232,14 @@ def compare_training(
     *,
     methods: MethodsLike = None,
     optimizers: OptimizersLike = None,
-    learning_rate: float | Sequence[float] = 0.05,
+    learning_rate: float | Sequence[float] = _DEFAULT_RATE,
     steps: int = 100,
     repeats: int = 5,
     seed: Seed = None,
     n_jobs: int | None = None,
     progress: bool = True,
+    noise: NoiseLike = None,
+    checkpoint: str | PathLike[str] | None = None,
 ) -> TrainingReport:
     """Train from `weights` with each method and optimizer, on the same total of shots.
 
@@ -198,7 +259,8 @@ def compare_training(
             PennyLane's optimizer objects, or any object with a method `step(cost, weights)`. Each
             run gets a fresh copy. One that takes the QNode's gradient runs with each method. By
             default, "adam", "gradient-descent", "rotosolve" and "frugal".
-        learning_rate: The step size of "adam" and "gradient-descent". From a list, each entrant
+        learning_rate: The step size of "adam" and "gradient-descent", and if it is given of the
+            baselines. From a list, each entrant
             gets the rate that does best on three other seeds. A list also sets an optimizer
             object's attribute `stepsize`, `learning_rate` or `lr`.
         steps: How many steps the budget is spread over. Rotosolve takes a tenth as many, and an
@@ -208,6 +270,9 @@ def compare_training(
         n_jobs: How many runs to do at once, as in joblib. Any value but 1 or None uses a Dask
             client if there is one.
         progress: Whether to show a progress bar.
+        noise: As for `cost_qnode`, or a chip. It reaches every circuit that an entrant runs.
+        checkpoint: A file that keeps each finished run. A later call does only the runs that the
+            file lacks, such as those of a new entrant.
 
     >>> import pqc_embed as pe
     >>> @qml.qnode(qml.device("default.qubit"))
@@ -220,44 +285,18 @@ def compare_training(
     >>> print(f"{report.records[-1]['cost']:.2f}")
     -1.00
     """
-    shots, steps = _checks.integer("shots", shots), _checks.integer("steps", steps)
-    repeats, rates = _checks.integer("repeats", repeats), read_rates(learning_rate)
-    chosen_methods, chosen = read_methods(methods, QNODE_METHODS), read_optimizers(optimizers)
-    streams = Streams(seed, list(map(str, _DEFAULT_ENTRANTS)))
-    generators = streams["starts"].spawn(repeats + _TUNING_SEEDS * (len(rates) > 1))
-    given = [weights(rng) if callable(weights) else weights for rng in generators]
-    variants = Variants.checked(qnode, given[0], seed)
-    starts = [variants.same_shape(as_array(variants.qnode, each)) for each in given]
-    for method in chosen_methods:
-        check_has_shots(variants, method)
-    lanes = []
-    for optimizer in chosen:
-        own_rates = optimizer.rates(rates, is_list=np.ndim(learning_rate) == 1)
-        with_method = takes_gradient(optimizer, variants, own_rates[0])
-        lanes += [
-            _Lane(Entrant(optimizer, method), own_rates)
-            for method in (chosen_methods if with_method else [None])
-        ]
-    for lane in lanes:
-        lane.prepare(variants, shots, steps)
-        lane.draw_seeds(streams[str(lane.entrant.key)], starts, repeats)
-    running = [lane for lane in lanes if lane.runner]
-    total = sum(repeats + len(lane.rates) * len(lane.tuning_starts) for lane in running)
-    # On one core, an entrant finishes before the next is tuned, so that Ctrl-C finds some results.
-    one_by_one = len(rates) > 1 and n_jobs in (None, 1)
-    try:
-        with progress_bar(total, 0, progress, "run", "comparing methods in training") as bar:
-            for group in [[lane] for lane in running] if one_by_one else [running]:
-                _race(group, repeats, n_jobs, bar)
-    except (KeyboardInterrupt, Exception) as error:
-        if not any(lane.runs for lane in lanes):
-            raise
-        if isinstance(error, Exception):
-            note = "The report of the finished runs is this error's `result`."
-            attach_result(error, _report(lanes, variants, shots, repeats), note)
-            raise
-        warnings.warn(
-            "The comparison was interrupted. The report holds the runs that had finished.",
-            stacklevel=2,
-        )
-    return _report(lanes, variants, shots, repeats)
+    read_rates(learning_rate)
+    rules = Rules(
+        shots=_checks.integer("shots", shots),
+        steps=_checks.integer("steps", steps),
+        repeats=_checks.integer("repeats", repeats),
+        methods=read_methods(methods, QNODE_METHODS),
+        optimizers=read_optimizers(optimizers),
+        learning_rate=learning_rate,
+        n_jobs=n_jobs,
+        finished=FinishedRuns(checkpoint, seed),
+    )
+    race = Race(qnode, weights, noise, rules, seed)
+    with keeping_work(rules.finished, race.report, lambda: any(lane.runs for lane in race.lanes)):
+        race.run(progress, "comparing methods in training", race.report)
+    return cast(TrainingReport, race.report())

@@ -19,12 +19,14 @@ from pqc_embed.analysis.qnode_variants import Variants, reason
 from pqc_embed.analysis.training_report import Run, shot_counts
 from pqc_embed.frontend.resource_counter import counting
 from pqc_embed.training.loop import train_quietly
-from pqc_embed.training.optimizers import takes_plain_gradient
+from pqc_embed.training.optimizers import BASELINES, PLANNING, takes_plain_gradient
 from pqc_embed.training.result import TrainingResult
 
 # A Rotosolve sweep does not average its shot noise with that of the sweep before, so it gets the
 # shots of this many gradient steps.
 _STEPS_PER_SWEEP = 10
+# These take this many of their cheap steps in place of one gradient step.
+_STEPS_PER_GRADIENT = {"spsa": 5, "qnspsa": 3, "cobyla": 2}
 
 
 class _GradientWantedError(Exception):
@@ -70,7 +72,7 @@ class Runner:
         cost: CostFunction = variants.cost(method, self.shots, start.rng, may_compile)
 
         def train() -> TrainingResult:
-            return train_quietly(cost, start.weights, optimizer, steps, max_shots=budget)
+            return train_quietly(cost, start.weights, optimizer, steps, rate, budget)
 
         return train() if self.entrant.is_built_in else with_global_seed(start.rng, train)
 
@@ -88,18 +90,22 @@ class Runner:
                 return spent.shots + self.dry_run(rate, 0)
         return spent.shots
 
-    def spread_over(self, steps: int, rate: float | None) -> "Runner":
+    def spread_over(self, steps: float, rate: float | None) -> "Runner":
         """Return a runner whose shots spread the budget over about this many steps.
 
         It runs no circuit, and raises an error if the entrant does not apply to the QNode.
         """
         optimizer, method = self.entrant.optimizer.given, self.entrant.method
-        # The frugal optimizer chooses its own shots, so the dry run only checks that it applies.
-        if optimizer == "frugal":
+        # These choose their own shots, so the dry run only checks that they apply.
+        if optimizer in PLANNING:
             self.dry_run(rate, 1, self.budget)
             return self
         unit = replace(self, shots=method.dry_run_shots if method else 1)
         start, one_step = (unit.dry_run(rate, count) / unit.shots for count in (0, 1))
+        if optimizer in BASELINES:
+            # COBYLA first measures a simplex, with a step for each weight.
+            steps = steps * _STEPS_PER_GRADIENT[optimizer]
+            steps += self.variants.weights.size * (optimizer == "cobyla")
         if one_step > self.budget:
             raise ValueError(
                 f"One step takes at least {one_step:,.0f} shots, but `shots` is {self.budget:,}. "
@@ -107,7 +113,8 @@ class Runner:
             )
         if optimizer == "rotosolve" or isinstance(optimizer, qml.RotosolveOptimizer):
             steps = max(1, steps // _STEPS_PER_SWEEP)
-        return replace(self, shots=max(1, int(self.budget // (start + steps * (one_step - start)))))
+        spent = start + round(steps) * (one_step - start)
+        return replace(self, shots=max(1, int(self.budget // spent)))
 
     def trial(self, rate: float | None, start: Start) -> Trial:
         # A rate that is too high may end a run with any error. If every rate fails, so will the

@@ -55,6 +55,11 @@ def shot_counts(budget: int) -> list[int]:
     return np.rint(budget * _BUDGET_FRACTIONS).astype(int).tolist()
 
 
+def entrant_name(key: Key, names: dict[str, str]) -> str:
+    optimizer, method = key
+    return optimizer if method is None else f"{optimizer}, {names.get(method, method)}"
+
+
 def _rate(point: Point) -> str:
     if point["learning_rate"] is None:
         return "its own"
@@ -103,6 +108,7 @@ class TrainingReport(Report):
             - `costs`, the exact cost at each of the 21 points;
             - `shots` and `circuits`, what the run had spent at each of them;
             - `weights`, the final ones, as the QNode takes them.
+        provenance: The versions of the libraries, the seed and the settings that made it.
     """
 
     repeats: int
@@ -110,10 +116,10 @@ class TrainingReport(Report):
     runs: list[Run] = field(default_factory=list)
     _notes: tuple[str, ...] = ()
     _names: dict[str, str] = field(default_factory=dict)
+    provenance: dict[str, Any] = field(default_factory=dict)
 
     def _name(self, key: Key) -> str:
-        optimizer, method = key
-        return optimizer if method is None else f"{optimizer}, {self._method_name(method)}"
+        return entrant_name(key, self._names)
 
     def _curves(self) -> dict[Key, list[Point]]:
         curves: dict[Key, list[Point]] = {}

@@ -1,4 +1,6 @@
-"""Finite differences and SPSA that shift weights. PennyLane's own shift each gate's parameter."""
+"""Gradients from a cost's values at shifted weights. PennyLane shifts each gate's parameter."""
+
+from typing import Self
 
 import numpy as np
 import pennylane as qml
@@ -9,6 +11,31 @@ from pqc_embed._types import Array
 from pqc_embed.analysis.methods import DIFFERENCES, Method
 from pqc_embed.frontend.sampled_cost import SampledCost
 from pqc_embed.training.batch_evaluation import BatchEvaluator
+from pqc_embed.training.rotosolve import harmonics, shift_rules, shifted
+
+
+class ShiftRule(SampledCost):
+    """Parameter-shift for one of our costs in which each weight is the angle of one gate."""
+
+    def __init__(self, measure: BatchEvaluator, found: list[tuple[float, int]]) -> None:
+        self._measure, self._rules = measure, shift_rules(found)
+
+    @classmethod
+    def of(cls, qnode: qml.QNode, weights: Array, method: Method) -> Self | None:
+        ansatz = getattr(qnode.func, "ansatz", None)
+        if method.diff_method != "parameter-shift" or method.options or ansatz is None:
+            return None
+        if ansatz.has_users_gates or set(found := harmonics(qnode, weights)) != {(1, 1)}:
+            return None
+        return cls(measure, found) if (measure := BatchEvaluator(qnode, weights)).compiled else None
+
+    def value(self, weights: Array) -> float:
+        return self._measure(weights[None], self._measure.shots)[0]
+
+    def gradient(self, weights: Array) -> Array:
+        indices, shifts, factors = self._rules
+        values = self._measure(shifted(weights, indices, shifts), self._measure.shots)
+        return np.bincount(indices, factors * values, weights.size)
 
 
 class WeightShifts(SampledCost):

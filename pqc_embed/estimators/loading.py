@@ -1,7 +1,6 @@
 """Loads a fitted estimator from a model file."""
 
 from dataclasses import replace
-from os import PathLike
 from pathlib import Path
 from typing import Any
 
@@ -41,21 +40,9 @@ def _with_blocks(path: Path, stored: list[object], given: Ansatz) -> Hierarchica
     return found
 
 
-def load(
-    path: str | PathLike[str],
-    *,
-    ansatz: Ansatz | None = None,
-    feature_map: FeatureMap | None = None,
+def load_model(
+    path: Path, ansatz: Ansatz | None, feature_map: FeatureMap | None
 ) -> EmbeddedClassifier | EmbeddedRegressor:
-    """Return the fitted estimator that `save` wrote to `path`. Loading runs no code from the file.
-
-    A model that was fitted with a `CustomAnsatz` or a feature map must be given them again, as
-    `ansatz` and `feature_map`. They are refused if they compute something other than the originals.
-
-    For blocks of your own, `ansatz` is a `Hierarchical` that has them, or the one block itself.
-    To predict on another device, use `load(path).set_params(device=...)`.
-    """
-    path = _storage.as_path("path", path)
     content = _storage.read(path, model_files.KIND, model_files.MAX_BYTES)
     kinds = {kind.__name__: kind for kind in (EmbeddedClassifier, EmbeddedRegressor)}
     with _storage.damage_reported(path, model_files.KIND):

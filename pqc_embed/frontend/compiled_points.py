@@ -114,8 +114,9 @@ class _OwnPoints(CompiledPoints):
     def _exact(self, points: Array) -> Array:
         # The points of a shift rule each differ in one weight from a centre.
         centre = np.median(points[[0, len(points) // 2, -1]], axis=0)
-        rows, moved = np.nonzero(points != centre) if len(points) > _FEW_POINTS else ([], [])
-        if len(rows) and np.diff(rows).all() and (found := self._along_each_weight(centre)):
+        rows, moved = np.nonzero(points != centre)
+        is_shifts = len(points) > _FEW_POINTS and len(rows) and np.diff(rows).all()
+        if is_shifts and (found := self._along_each_weight(centre)):
             values = np.full(len(points), self._call.value(centre))
             (mean, slope), shifts = np.array(found)[:, moved], points[rows, moved] - centre[moved]
             values[rows] = mean + (values[rows] - mean) * np.cos(shifts) + slope * np.sin(shifts)
