@@ -3,6 +3,7 @@
 Each error names the argument, the rule that it breaks, the value received and the remedy.
 """
 
+import sys
 import warnings
 from collections.abc import Callable, Collection, Iterator
 from contextlib import suppress
@@ -201,3 +202,8 @@ def warn_if_slow(
     unit, size = next(each for each in _UNITS if seconds >= 2 * each[1] or each[0] == "seconds")
     estimate = float(f"{seconds / size:.1g}")
     warnings.warn(f"{what} will take about {estimate:,.0f} {unit}. {remedy()}", stacklevel=3)
+
+
+def is_of_class(value: object, home: str, name: str) -> bool:
+    """Whether `value` is of a class of an optional library, which is not imported to find out."""
+    return isinstance(value, getattr(sys.modules.get(home), name, ()))

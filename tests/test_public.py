@@ -120,7 +120,7 @@ DEFAULTS = {
 RESULTS = {
     TrainingResult: "weights steps stop_reason costs weight_history circuits shots plot "
     "best_weights validation_costs",
-    Budget: "wires circuits shots jobs",
+    Budget: "wires circuits shots jobs price",
     GradientReport: "records exact plot draws save provenance",
     TrainingReport: "records repeats plot runs save provenance",
     Study: "records verdicts ranking provenance plot save",
@@ -256,5 +256,7 @@ def test_extras():
     setup = ConfigParser()
     setup.read(DOCS.parent / "setup.cfg", encoding="utf-8")
     extras = dict(setup["options.extras_require"])
-    assert " ".join(sorted(extras)) == "benchmark cirq dask dev docs ibm jax qiskit test torch"
+    released = "benchmark cirq dask dev docs ibm jax qiskit test torch"
+    assert set(extras) == {*released.split(), "aer", "braket", "google"}
+    assert not any("runtime" in extras[name] for name in ("aer", "braket", "google"))
     assert "pennylane-qiskit" in extras["qiskit"] and "pennylane-qiskit" not in extras["ibm"]

@@ -8,7 +8,7 @@ from qiskit.providers import BackendV2
 from qiskit_aer.noise import NoiseModel, QuantumError, RelaxationNoisePass
 
 from pqc_embed._compat.private import read_private
-from pqc_embed._types import Array
+from pqc_embed._plain_types import Array
 
 # Aer binds the parameters of these gates itself. It ignores that of a controlled rotation, such
 # as `cp`, or fails on it.

@@ -2,14 +2,20 @@
 
 import copy
 
-import qiskit_ibm_runtime as runtime
 from qiskit.primitives import BackendSamplerV2, BaseSamplerV2
 from qiskit.providers import BackendV2
 from qiskit_aer.primitives import SamplerV2 as AerSampler
 
+from pqc_embed._checks import is_of_class
 from pqc_embed._compat.private import read_private, write_private
 
-KNOWN_SAMPLERS = (runtime.SamplerV2, BackendSamplerV2, AerSampler)
+
+def is_runtimes(sampler: object) -> bool:
+    return is_of_class(sampler, "qiskit_ibm_runtime", "SamplerV2")
+
+
+def is_known(sampler: object) -> bool:
+    return is_runtimes(sampler) or isinstance(sampler, BackendSamplerV2 | AerSampler)
 
 
 def backend_of(sampler: object) -> BackendV2 | None:
@@ -20,9 +26,9 @@ def backend_of(sampler: object) -> BackendV2 | None:
 
 
 def on_backend(sampler: BaseSamplerV2, backend: BackendV2) -> BaseSamplerV2:
-    """Return a copy of one of the `KNOWN_SAMPLERS`, with its options, for a local `backend`."""
+    """Return a copy of a sampler that `is_known`, with its options, for a local `backend`."""
     twin = copy.copy(sampler)
     write_private(twin, _backend=backend)
-    if isinstance(sampler, runtime.SamplerV2):  # It would take its backend from its session.
+    if is_runtimes(sampler):  # It would take its backend from its session.
         write_private(twin, _mode=None)
     return twin

@@ -27,6 +27,7 @@ from pqc_embed.frontend.capabilities import lookup
 from pqc_embed.frontend.device_lookup import connect
 from pqc_embed.lowering.plain_gates import plain_gates
 from pqc_embed.lowering.walker import decompose
+from pqc_embed.vendors.readers import chip_of, is_chip
 
 # Each circuit gets about `_SHOTS` shots, and is about `_DEPTH_RATIO` times as deep as the one
 # before. With fewer shots, or depths further apart, the fit too often picks the wrong peak of the
@@ -138,14 +139,13 @@ def _fit(calls: Array, shots: Array, ones: Array) -> CostEstimate:
 
 
 def _has_noise(device: qml.devices.Device, circuit: QuantumScript) -> bool:
-    """Return whether the device adds channels or readout error, or has a noisy Qiskit backend."""
+    """Return whether the device adds channels or readout error, or has a noisy chip."""
     backend = getattr(device, "backend", None)
-    gates = getattr(backend, "target", None) or {}
     prepared, _ = device.preprocess()[0]([circuit])
     return bool(
         getattr(getattr(backend, "options", None), "noise_model", None)
         or getattr(device, "noise_model", None)
-        or any(getattr(use, "error", 0) for name in gates for use in gates[name].values())
+        or (is_chip(backend) and chip_of(backend).is_calibrated)
         or getattr(device, "readout_err", None)
         or any(isinstance(op, qml.operation.Channel) for tape in prepared for op in tape)
     )

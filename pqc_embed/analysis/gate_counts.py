@@ -15,14 +15,15 @@ from pqc_embed.lowering.plain_gates import two_qubit_gates
 
 def _routed(tape: QuantumScript, qnode: qml.QNode) -> list[tuple[object, ...]]:
     """Return the qubits of each gate that the QNode's chip runs."""
-    from pqc_embed.vendors.qiskit.export import as_circuit, transpiler_of
+    from pqc_embed.vendors.qiskit.chosen_backend import ChosenBackend
+    from pqc_embed.vendors.qiskit.export import as_circuit
 
     plan, device = plan_of(qnode.device), target_of(qnode)
     placement = [plan.placement] if plan.placement and not plan.reuse else []
     measured = Wires.all_wires([each.wires for each in tape.measurements])
     tape = QuantumScript([*tape.operations, *placement], [qml.probs(measured)])
     tape = split_rows(tape)[0] if tape.batch_size else tape
-    circuit = as_circuit(tape, None, bool(plan.reuse), transpiler_of(device.backend))
+    circuit = as_circuit(tape, None, bool(plan.reuse), ChosenBackend(device.backend))
     return [each.qubits for each in circuit.data if each.name not in ("delay", "measure")]
 
 

@@ -13,12 +13,12 @@ from pqc_embed.frontend.capabilities import TREE, capabilities_of, is_ideal_simu
 from pqc_embed.frontend.qnode import users_transforms
 from pqc_embed.frontend.tree.device import TreeDevice
 from pqc_embed.frontend.wrapper_device import WrapperDevice, plan_of
-from pqc_embed.vendors.readers import is_chip
+from pqc_embed.vendors.readers import is_chip, name_of
 
 if TYPE_CHECKING:
-    from qiskit.providers import BackendV2
+    from pqc_embed.vendors.readers import AnyChip
 
-NoiseLike: TypeAlias = "Noise | BackendV2"
+NoiseLike: TypeAlias = "Noise | AnyChip"
 
 
 def target_of(qnode: qml.QNode) -> Device:
@@ -32,7 +32,7 @@ def _is_noiseless(device: Device) -> bool:
 def noise_name(noise: NoiseLike) -> str | None:
     if isinstance(noise, Depolarizing):
         return f"Depolarizing({noise.lam}, {noise.scope!r})"
-    return None if noise is None else str(noise.name) if is_chip(noise) else "NoiseModel"
+    return None if noise is None else name_of(noise) if is_chip(noise) else "NoiseModel"
 
 
 def under_noise(qnode: qml.QNode, noise: NoiseLike) -> tuple[qml.QNode, Noise]:
@@ -61,8 +61,10 @@ def noise_notes(qnode: qml.QNode, added: Noise, has_channels: bool) -> list[str]
     if (noise := added or plan_of(qnode.device).noise) is not None:
         notes.append(f"{noise_name(noise)} reaches every circuit that is run, and any ancilla.")
     if capabilities_of(device).chip_qubits:
-        notes.append(f"Every circuit is routed for {device.backend.name}, and has its noise.")
-    elif not _is_noiseless(device):
+        is_silent = isinstance(device, TreeDevice) and not device.has_noise
+        whose = "which has no calibration, and so no noise" if is_silent else "and has its noise"
+        notes.append(f"Every circuit is routed for {device.backend.name}, {whose}.")
+    elif not _is_noiseless(device) and getattr(device, "has_noise", True):
         notes.append(f"Every circuit has whatever noise {device.name} has.")
     if has_channels:
         return [

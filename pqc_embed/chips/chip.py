@@ -1,10 +1,13 @@
 """A chip as plain data, whoever made it. Two calibrations are the same if their chips are equal."""
 
+import warnings
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import permutations
 from typing import Any, NamedTuple, Self
 
+import numpy as np
 import rustworkx as rx
 
 Qubits = tuple[int, ...]
@@ -22,6 +25,8 @@ _WIDTHS = {
     **dict.fromkeys(("c3sx", "rcccx"), 4),
 }
 DIRECTIVES = frozenset({"measure", "reset", "delay"})
+# This is the remedy for a circuit that is too wide for a chip with no reset.
+FEWER_FEATURES = "Fit on fewer features, from PCA say, with layout=chip."
 
 
 class Operation(NamedTuple):
@@ -56,6 +61,28 @@ class Operation(NamedTuple):
         return self._replace(places=kept, uses=tuple(own.get(on, own.get(None)) for on in kept))
 
 
+class Limits(NamedTuple):
+    """What one job may hold. The shots are those of one circuit, and `price` is that of a shot."""
+
+    min_shots: int = 1
+    max_shots: int | None = None
+    max_circuits: int | None = None
+    max_executions: int | None = None
+    price: float | None = None
+
+
+def warn_of_no_calibration(name: str) -> None:
+    warnings.warn(
+        f"{name} has no calibration, so it is simulated without noise. Use a backend that states "
+        "its errors: the vendor's fake, or for IQM's own chips one made with use_metrics=True.",
+        stacklevel=4,
+    )
+
+
+def all_pairs(n_qubits: int) -> tuple[Qubits, ...]:
+    return tuple(permutations(range(n_qubits), 2))
+
+
 def _error(use: Use) -> float:
     return (use and use[0]) or 0.0
 
@@ -79,6 +106,11 @@ class Chip:
         operations: Its native operations.
         lifetimes: Each qubit's T1, T2 and frequency, if the vendor gives them.
         timing: The values for the names in `TIMING`.
+        channels: The vendor's own model of the noise, if it has one. For an operation and a place,
+            it has the bytes of the Pauli transfer matrix that follows, or precedes a measurement.
+        fixes_angle: Whether its one two-qubit gate is run only at the angle that entangles most.
+        in_moments: Whether its gates run in layers, each of which waits for its slowest.
+        limits: Those of its jobs, if its calibration states them.
     """
 
     name: str
@@ -87,6 +119,10 @@ class Chip:
     operations: tuple[Operation, ...]
     lifetimes: tuple[tuple[float | None, ...], ...]
     timing: tuple[float | None, ...]
+    channels: tuple[tuple[str, Qubits, bytes], ...] = ()
+    fixes_angle: bool = False
+    in_moments: bool = False
+    limits: Limits | None = None
 
     def __repr__(self) -> str:
         return f"<calibration of {self.name}>"
@@ -99,17 +135,34 @@ class Chip:
             if each.is_standard
             for place, use in each.by_place().items()
         )
-        return self.name, self.n_qubits, rows, self.lifetimes, self.timing
+        index = {each: k for k, each in enumerate(dict.fromkeys(m for *_, m in self.channels))}
+        noise = (
+            [np.frombuffer(matrix) for matrix in index],
+            tuple((name, place, index[matrix]) for name, place, matrix in self.channels),
+        )
+        rules = self.fixes_angle, self.in_moments
+        return self.name, self.n_qubits, rows, self.lifetimes, self.timing, noise, rules
 
     @classmethod
     def from_data(cls, data: Sequence[Any]) -> Self:
-        name, n_qubits, rows, lifetimes, timing = data
+        name, n_qubits, rows, lifetimes, timing, *later = data
+        # A model file before version 6 has neither channels nor rules.
+        (matrices, noisy), (fixes_angle, in_moments) = later or (((), ()), (False, False))
+        channels = tuple((gate, on, matrices[k].astype(float).tobytes()) for gate, on, k in noisy)
         uses: dict[str, dict[Qubits | None, Use]] = {}
         for operation, place, error, duration in rows:
             is_known = error is not None or duration is not None
             uses.setdefault(operation, {})[place] = (error, duration) if is_known else None
         operations = tuple(Operation.standard(*each) for each in uses.items())
-        return cls(name, n_qubits, _couplers(operations), operations, lifetimes, timing)
+        couplers = _couplers(operations)
+        couplers = all_pairs(n_qubits) if couplers is None else couplers
+        rest = lifetimes, timing, channels, fixes_angle, in_moments
+        return cls(name, n_qubits, couplers, operations, *rest)
+
+    @property
+    def is_calibrated(self) -> bool:
+        has_errors = any(_error(use) for each in self.operations for use in each.uses)
+        return has_errors or any(any(each[:2]) for each in self.lifetimes)
 
     @property
     def gates(self) -> set[str]:
@@ -122,6 +175,10 @@ class Chip:
     @cached_property
     def _uses(self) -> dict[str, dict[Qubits | None, Use]]:
         return {each.name: each.by_place() for each in self.operations}
+
+    def duration_of(self, name: str, qubits: Qubits) -> float:
+        use = self._uses[name].get(qubits)
+        return (use and use[1]) or 0.0
 
     def runs(self, name: str, qubits: Qubits) -> bool:
         return not self._uses.get(name, {}).keys().isdisjoint((qubits, None))
@@ -161,6 +218,10 @@ class Chip:
         live = (each.only_on(alive(each.places)) for each in found.values())
         operations = tuple(each for each in live if each.places)
         return replace(self, couplers=alive(everywhere[2]), operations=operations)
+
+    def by_merit(self, qubits: Iterable[int]) -> list[int]:
+        """Return these qubits, with the least error of their own first."""
+        return sorted(qubits, key=lambda q: self.error_of((q,), ("measure", "sx", "rx")))
 
     def coupling_graph(self) -> rx.PyGraph:
         """Return the largest connected part of a live chip.

@@ -72,10 +72,21 @@ def _grow(neighbours: Neighbours, root: int, label: int, n_qubits: int) -> _Tree
     return _Tree(sum(losses.values()) / len(losses), root, label, edges)
 
 
+def _balanced(qubits: list[int], n_qubits: int) -> _Tree:
+    """Where any two qubits are coupled, each takes one child in every layer."""
+    size = min(n_qubits, len(qubits) - 1)
+    edges = [(qubits[k], qubits[k - 2 ** (k.bit_length() - 1)]) for k in range(1, size)]
+    return _Tree(0, qubits[0], qubits[size], edges)
+
+
 def _best_tree(chip: Chip, n_qubits: int) -> _Tree | None:
     """Return the largest tree of at most `n_qubits`, and of those the one that loses least."""
+    if chip.couplers is None:
+        return _balanced(chip.by_merit(range(chip.n_qubits)), n_qubits)
     live = chip.live_part()
     neighbours, trees = _neighbours(live), []
+    if len(neighbours) > 1 and all(len(own) + 1 == len(neighbours) for own in neighbours.values()):
+        return _balanced(live.by_merit(neighbours), n_qubits)
     for root, own in neighbours.items():
         # A wrong reading flips the output, which takes twice its chance off the signal.
         readout = _loss(2 * live.error_of((root,), ["measure"]))
@@ -107,34 +118,26 @@ def _in_order(root: int, edges: list[Pair]) -> tuple[list[int], list[Pair]]:
 
 def most_qubits(chip: Chip) -> int:
     """Return the size of the largest tree that leaves its root a neighbour."""
-    if chip.couplers is None:
-        return chip.n_qubits - 1
     tree = _best_tree(chip, chip.n_qubits)
     return 0 if tree is None else len(tree.edges) + 1
 
 
 def grow(chip: Chip, n_qubits: int) -> ChipLayout:
     """Return a tree on the best `n_qubits` of the chip."""
-    if chip.couplers is None:
-        # Any two qubits can be coupled, so each takes one child in every layer.
-        edges = [
-            (k, k - 2 ** (k.bit_length() - 1)) for k in range(1, min(n_qubits, chip.n_qubits - 1))
-        ]
-        tree: _Tree | None = _Tree(0, 0, n_qubits, edges)
-    else:
-        tree = _best_tree(chip, n_qubits)
-    if tree is None:
+    if (tree := _best_tree(chip, n_qubits)) is None:
         raise ValueError(
             f"`layout` must be a chip with a live coupler, got {chip.name}. Use another."
         )
     if len(tree.edges) + 1 < n_qubits:
         raise ValueError(
             f"`n_qubits` must be at most {most_qubits(chip)} on {chip.name}, got {n_qubits}. That "
-            f"many of its {chip.n_qubits} qubits are joined by live couplers, and leave one "
-            "for the label. Use fewer qubits, or a larger chip."
+            "many of its qubits are joined by live couplers, and leave one for the label. Use "
+            "fewer qubits, or a larger chip."
         )
     qubits, pairs = _in_order(tree.root, tree.edges)
-    if chip.couplers is None:
-        qubits = list(range(n_qubits))
     couplers = sorted({(min(edge), max(edge)) for edge in chip.couplers or ()})
+    if chip.couplers is None:  # The wires keep their order.
+        qubits = [tree.root, *sorted(qubits[1:])]
+    elif 2 * len(couplers) == chip.n_qubits * (chip.n_qubits - 1) > 6:
+        couplers = []  # A map of every pair would show nothing.
     return ChipLayout(tuple(pairs), tuple(qubits), tree.label, chip.name, tuple(couplers))

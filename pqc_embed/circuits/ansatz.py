@@ -186,8 +186,8 @@ class Hierarchical(Ansatz, Summarised):
         n_qubits: The number of qubits, one per feature. It can be any number from 1 up.
         layout: "tree", "chain" (a matrix product state), "mera" (a tree with disentanglers) or
             "qcnn" (at each level, blocks on all neighbours in a ring, and then pooling).
-            A list of (dropped, kept) pairs of qubits, in order, is any other tree. With a Qiskit
-            `BackendV2`, the tree grows along the couplers of that chip's best qubits.
+            A list of (dropped, kept) pairs of qubits, in order, is any other tree. With any
+            vendor's chip, the tree grows along the couplers of its best qubits.
         block: "euler" (rotations and a CNOT), "real" (RY and a CNOT), "general" (any two-qubit
             unitary) or a `CustomAnsatz`. That gets the wires [dropped, kept], or the pair in order
             where none is dropped, and then a fresh ancilla for each further qubit that it has.

@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 from pqc_embed.chips.chip import Chip
 from pqc_embed.chips.chip_layout import ChipLayout, Pair
 from pqc_embed.chips.growing import grow
-from pqc_embed.vendors.readers import chip_of, is_chip
+from pqc_embed.vendors.readers import ANY_CHIP, chip_of, is_chip
 
 if TYPE_CHECKING:
-    from qiskit.providers import BackendV2
+    from pqc_embed.vendors.readers import AnyChip
 
 # An ansatz keeps its layout in one of these forms, all of which are plain data.
 PlainLayout: TypeAlias = str | tuple[Pair, ...] | ChipLayout
-LayoutLike: TypeAlias = "str | Sequence[Sequence[int]] | ChipLayout | BackendV2 | Chip"
+LayoutLike: TypeAlias = "str | Sequence[Sequence[int]] | ChipLayout | AnyChip | Chip"
 
 
 class Block(NamedTuple):
@@ -132,8 +132,8 @@ def plain_layout(n_qubits: int, layout: LayoutLike) -> PlainLayout:
     if isinstance(layout, str | set | Mapping) or not isinstance(layout, Iterable):
         raise ValueError(
             f"`layout` must be a known option, got {layout!r}. Use one of "
-            f"{', '.join(map(repr, LAYOUTS))}, a list of (dropped, kept) pairs, or a BackendV2 "
-            "itself, such as FakeFez() or service.backend(name)."
+            f"{', '.join(map(repr, LAYOUTS))}, a list of (dropped, kept) pairs, or a chip: "
+            f"{ANY_CHIP}."
         )
     pairs = tuple(map(_as_pair, layout))
     _check_tree(n_qubits, pairs)

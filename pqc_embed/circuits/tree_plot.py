@@ -89,13 +89,17 @@ def _draw_tree(ax: "Axes", n_qubits: int, layout: PlainLayout, leaves: Leaves | 
 
 
 def _map_of(layout: ChipLayout) -> Array:
-    """Return a position for each qubit, at distances that follow the number of couplers between."""
+    """Return a position for each qubit, at distances that follow the number of couplers between.
+
+    Some vendors count their qubits from 1, or skip numbers. Those that are missing get NaN.
+    """
     from scipy.sparse import coo_array
     from scipy.sparse.csgraph import shortest_path
     from sklearn.manifold import smacof
 
-    size = 1 + int(np.max(layout.couplers))
-    graph = coo_array((np.ones(len(layout.couplers)), np.transpose(layout.couplers)), (size, size))
+    present, ends = np.unique(np.transpose(layout.couplers), return_inverse=True)
+    size, place = len(present), np.full((1 + present[-1], 2), np.nan)
+    graph = coo_array((np.ones(len(layout.couplers)), ends.reshape(2, -1)), (size, size))
     hops = shortest_path(graph.toarray(), directed=False)
     hops[np.isinf(hops)] = 1 + hops[np.isfinite(hops)].max()
     # Classical scaling gives the start, with the chip's longer side along the x axis.
@@ -104,7 +108,8 @@ def _map_of(layout: ChipLayout) -> Array:
     start = vectors[:, [-1, -2]] * np.sqrt(values[[-1, -2]].clip(0))
     # Qubits that the start puts on one spot must be nudged, or they would stay together.
     start += np.random.default_rng(0).normal(0, 0.01, start.shape)
-    return smacof(hops, init=start, n_init=1, eps=1e-6, normalized_stress=False)[0]
+    place[present] = smacof(hops, init=start, n_init=1, eps=1e-6, normalized_stress=False)[0]
+    return place
 
 
 def _draw_on_chip(ax: "Axes", layout: ChipLayout, leaves: Leaves | None) -> None:
@@ -112,14 +117,15 @@ def _draw_on_chip(ax: "Axes", layout: ChipLayout, leaves: Leaves | None) -> None
 
     place, qubits = _map_of(layout), np.array(layout.physical_qubits)
     root = qubits[layout.pairs[-1][1] if layout.pairs else 0]
-    diameter = np.clip(130 / len(place) ** 0.5, 3, 22)
+    present = np.unique(layout.couplers)
+    diameter = np.clip(130 / len(present) ** 0.5, 3, 22)
     blocks = place[qubits[np.array(layout.pairs, int).reshape(-1, 2)]]
     couplers = place[np.array(layout.couplers)]
     ax.add_collection(LineCollection(couplers, colors=_UNUSED, zorder=1, label="unused coupler"))
     ax.add_collection(LineCollection(blocks, colors=_LINE, linewidths=2.2, zorder=2, label=_DROPS))
     ax.scatter(
-        place[:, 0],
-        place[:, 1],
+        place[present, 0],
+        place[present, 1],
         s=diameter**2,
         c="white",
         edgecolors=_UNUSED,
@@ -142,12 +148,13 @@ def _draw_on_chip(ax: "Axes", layout: ChipLayout, leaves: Leaves | None) -> None
         zorder=5,
         label="label",
     )
-    for qubit, (x, y) in enumerate(place if len(place) <= _NUMBERED_ON_CHIP else []):
+    for qubit in present if len(present) <= _NUMBERED_ON_CHIP else ():
+        x, y = place[qubit]
         ax.text(x, y, str(qubit), size=0.45 * diameter, ha="center", va="center_baseline", zorder=6)
     ax.set(
-        aspect="equal", title=f"{len(qubits)} of {len(place)} qubits on {plot_text(layout.chip)}"
+        aspect="equal", title=f"{len(qubits)} of {len(present)} qubits on {plot_text(layout.chip)}"
     )
-    low, high = place.min(axis=0) - 0.8, place.max(axis=0) + 0.8
+    low, high = place[present].min(axis=0) - 0.8, place[present].max(axis=0) + 0.8
     ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
     ax.set_axis_off()
 

@@ -42,7 +42,7 @@ from pqc_embed.estimators.parameters import calibration_of, check_shots, choose_
 from pqc_embed.estimators.scaling import Scaling
 from pqc_embed.frontend.builders import call_all, cost_qnode, model_qnode
 from pqc_embed.frontend.capabilities import TREE
-from pqc_embed.vendors.readers import is_chip
+from pqc_embed.vendors.readers import is_chip, name_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -222,7 +222,7 @@ class EmbeddedEstimator(Scaling):
         same_chip = (
             is_chip(self.layout)
             and isinstance(fitted, ChipLayout)
-            and fitted.is_for(self.layout.name)
+            and fitted.is_for(name_of(self.layout))
         )
         return choose_ansatz(
             self, self._n_features, self._n_outputs(), fitted if same_chip else None

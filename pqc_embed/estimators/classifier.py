@@ -61,11 +61,11 @@ class EmbeddedClassifier(ClassifierMixin, EmbeddedEstimator):
             optimizer, or name another layout.
         votes: As for `Hierarchical`. "auto" is up to 729: more for more rows and cleaner labels.
             It is 1 if you change `cost`, `qubits_per_feature` or anything that sets the width.
-        layout, block: As for `Hierarchical`. With a Qiskit backend as `layout`, the tree fills most
+        layout, block: As for `Hierarchical`. With a vendor's chip as `layout`, the tree fills most
             of that chip, and is fitted under its noise. The default device then keeps simulating
             the chip as it was calibrated at the time of the fit.
         cost, encoding, device, diff_method, noise, reuse: As for `cost_qnode`.
-        shots: As for `cost_qnode`. On a Qiskit backend or "pqc_embed.qiskit", None means 1,000
+        shots: As for `cost_qnode`. On a vendor's chip or "pqc_embed.qiskit", None means 1,000
             shots for a cost. For a prediction it means about 1,000 runs of a circuit for each row,
             whatever the number of votes.
         image_shape: (height, width) or (height, width, channels), if each row is an image.

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from pqc_embed import _storage
+from pqc_embed._types import Array
 from pqc_embed.chips.chip import TIMING, Chip
 from pqc_embed.chips.chip_layout import ChipLayout
 from pqc_embed.circuits.ansatz import Ansatz, CustomAnsatz, Hierarchical
@@ -59,6 +60,13 @@ def has_own_blocks(data: list[Any] | None) -> bool:
     return _OWN in (data or ())
 
 
+def _is_channel(matrix: Array, n_qubits: int) -> bool:
+    """Whether these could be the entries of a transfer matrix, which keeps the trace."""
+    size = 4**n_qubits
+    is_bounded = len(matrix) == size**2 and (np.abs(matrix) < 1 + 1e-6).all()
+    return bool(is_bounded and np.allclose(matrix[:size], np.eye(1, size), atol=1e-6))
+
+
 def calibration_from(data: Any) -> Chip:
     """Rebuild a chip from `Chip.as_data`, after checking that its numbers could be a chip's."""
     found = Chip.from_data(data)
@@ -70,6 +78,8 @@ def calibration_from(data: Any) -> Chip:
         and all(qubit in range(found.n_qubits) for qubit in qubits)
         and len(found.lifetimes) in (0, found.n_qubits)
         and len(found.timing) == len(TIMING)
+        and all(_is_channel(np.frombuffer(matrix), len(on)) for _, on, matrix in found.channels)
+        and (not found.fixes_angle or len(found.entanglers) == 1)
     )
     if not is_sound:
         raise ValueError("its calibration is wrong")

@@ -12,7 +12,7 @@ from sklearn.base import BaseEstimator
 from pqc_embed import _checks
 from pqc_embed._compat.pickling import Packed, duplicate
 from pqc_embed._types import DeviceLike, FeatureMap, GradientMethod, Optimizer, Reuse, Seed
-from pqc_embed.chips.chip import Chip
+from pqc_embed.chips.chip import Chip, warn_of_no_calibration
 from pqc_embed.chips.chip_layout import ChipLayout
 from pqc_embed.chips.growing import most_qubits
 from pqc_embed.circuits.ansatz import Ansatz, CustomAnsatz, Hierarchical, check_ansatz
@@ -177,9 +177,9 @@ def is_tuned(model: Parameters) -> bool:
     return squared and all(_is_default(model, name) for name in names)
 
 
-def _width_on_chip(model: Parameters, n_features: int, repeats: int) -> int:
+def _width_on_chip(model: Parameters, chip: Chip, n_features: int, repeats: int) -> int:
     """Return how many of the chip's qubits to use, where `repeats` are wanted for each feature."""
-    most = most_qubits(chip := chip_of(model.layout))
+    most = most_qubits(chip)
     least = n_features * (1 if model.qubits_per_feature == "auto" else repeats)
     if least > most:
         remedy = "lower `qubits_per_feature`" if least > n_features else "use a larger chip"
@@ -221,9 +221,10 @@ def _base_ansatz(model: Parameters, n_features: int, grown: ChipLayout | None) -
         model.qubits_per_feature == "auto" or len(grown) + 1 == n_features * repeats
     ):
         return Hierarchical(len(grown) + 1, grown, model.block)
-    on_chip = is_chip(model.layout)
-    width = _width_on_chip(model, n_features, repeats) if on_chip else n_features * repeats
-    return Hierarchical(width, model.layout, model.block)
+    if not is_chip(model.layout):
+        return Hierarchical(n_features * repeats, model.layout, model.block)
+    chip = chip_of(model.layout)
+    return Hierarchical(_width_on_chip(model, chip, n_features, repeats), chip, model.block)
 
 
 def choose_ansatz(
@@ -286,5 +287,11 @@ def calibration_of(model: Parameters) -> Chip | None:
             "device=qml.device('pqc_embed.tree', backend=chip).",
             stacklevel=4,
         )
+    elif not (
+        chip.is_calibrated
+        or has_model
+        or _checks.is_of_class(model.layout, "qiskit_aer", "AerSimulator")
+    ):
+        warn_of_no_calibration(chip.name)
     # A loaded model must predict as this one, so the fit takes only what a model file holds.
     return Chip.from_data(chip.as_data())

@@ -3,6 +3,8 @@
 This transform comes before the gradient transform, because those gates hold trainable weights.
 """
 
+from math import ceil
+
 import numpy as np
 from pennylane.tape import QuantumScript
 from pennylane.typing import Result, ResultBatch
@@ -13,31 +15,34 @@ from pqc_embed.circuits.reuploading import PerRow
 from pqc_embed.frontend.call_context import Call, call_of, with_call
 from pqc_embed.frontend.plan import Plan
 from pqc_embed.frontend.qnode import OwnTransform
-from pqc_embed.frontend.shot_allocation import in_equal_runs
-from pqc_embed.frontend.steps.average_rows import by_counts, by_row, weighted_sum
+from pqc_embed.frontend.shot_allocation import in_equal_runs, once_each
+from pqc_embed.frontend.steps.average_rows import by_counts, by_row, evenly_drawn, weighted_sum
 from pqc_embed.lowering.tapes import mark_trainable, single_tape
 
 
-def allot(shots: int, probabilities: Array, plan: Plan, call: Call | None) -> tuple[Array, Array]:
+def allot(
+    shots: int, probabilities: Array, plan: Plan, call: Call | None, runs_per_shot: int = 1
+) -> tuple[Array, Array]:
     """Return each row's shots, and its weight in an unbiased estimate of the mean."""
-    present = probabilities > 0
-    if plan.one_job and (runs := in_equal_runs(shots, probabilities)) is not None:
+    present, length = probabilities > 0, 1
+    if fewest := ceil(plan.capabilities.min_shots / runs_per_shot):
+        shots, length = once_each(shots, int(present.sum()), fewest)
+    elif plan.one_job and (runs := in_equal_runs(shots, probabilities)) is not None:
         return runs, probabilities
     if shots >= present.sum():  # Every row gets one shot, and its share of the rest.
         edges = np.rint(np.cumsum(probabilities) * (shots - present.sum())).astype(int)
-        return present + np.diff(edges, prepend=0), probabilities
+        return length * (present + np.diff(edges, prepend=0)), probabilities
     if call is None:  # The tape is only being drawn or inspected.
         return present.astype(int), probabilities
     if call.has_final_transform:
+        each = f" times {length}" if length > 1 else ""
         raise ValueError(
-            f"`shots` must be at least the {present.sum()} rows to apply a gradient transform to a "
-            f"re-uploading cost, got {shots}. Use it as `diff_method` instead."
+            f"`shots` must be at least the {present.sum()} rows{each} to apply a gradient "
+            f"transform to a re-uploading cost, got {shots * length}. Use it as `diff_method` "
+            "instead."
         )
-    # Evenly spaced draws reach as many rows as possible, so `budget` can foresee their number.
-    plan.draws.remember(plan.rng)
-    edges = np.floor(np.cumsum(probabilities) * shots + plan.rng.random()).astype(int)
-    counts = np.diff(np.append(edges[:-1], shots).clip(max=shots), prepend=0)
-    return counts, counts / shots
+    counts, weights = evenly_drawn(shots, probabilities, plan)
+    return length * counts, weights
 
 
 @locked

@@ -176,7 +176,7 @@ def cost_qnode(
             does "least-squares", which draws the output's chance of 1 to the label qubit's.
         encoding: "mixed" draws a row per shot; "indexed" is a pure state with the same cost;
             "unindexed" is the plain superposition, whose cost is wrong.
-        device: The name of a PennyLane device, a device, or a Qiskit backend, session or sampler.
+        device: The name of a PennyLane device, a device, any vendor's chip, or a Qiskit sampler.
         diff_method: Whatever a QNode takes. "hadamard-test" also names `hadamard_test`, and
             "hadamard-joint" is that with readout="joint".
         shots: The total for one circuit over the whole dataset. None is exact.

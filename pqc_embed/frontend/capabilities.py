@@ -1,6 +1,5 @@
 """What each device can do. This table is the only place that knows a device by its name."""
 
-import sys
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -9,12 +8,14 @@ from pennylane.devices import Device
 from pennylane.exceptions import DecompositionUndefinedError, DeviceError
 
 from pqc_embed import _checks
+from pqc_embed._compat.braket import is_plugins, plugins_program_set
 from pqc_embed._compat.device_seeds import Seeding
 from pqc_embed._compat.plugins import follows_one_trajectory, returns_state
 from pqc_embed._types import DeviceLike
-from pqc_embed.chips.chip import Chip
+from pqc_embed.chips.chip import FEWER_FEATURES, Chip
 from pqc_embed.lowering.device_workarounds import unsupported_by_lightning
 from pqc_embed.lowering.walker import Replacement
+from pqc_embed.vendors.readers import is_chip
 
 TREE, QISKIT = "pqc_embed.tree", "pqc_embed.qiskit"
 RESETTING = (
@@ -34,6 +35,7 @@ class Capabilities:
         channels: Whether it runs them. None until the device has been asked.
         reset: How it resets a qubit: by a "channel", which is exact, or in single "shots".
         exact: Whether it gives exact results when it is given no shots.
+        samples: Whether it takes shots.
         exact_state: Whether it comes with PennyLane, and can give the exact state of any few wires.
         takes_dataset: Whether it averages a `MixedDataset` itself, and takes any batch of rows.
         any_wires: Whether it can be made without its wires.
@@ -45,6 +47,9 @@ class Capabilities:
         needs_backend: Whether its bare name is of no use.
         exact_backend: The backend to ask for when there are no shots.
         jobs: If it sends jobs that are waited and paid for: one per "batch" or per "circuit".
+        circuits_per_job: How many circuits of equal shots share what would be a job for each.
+        min_shots: The fewest shots of a circuit, if its jobs hold few circuits. Otherwise 0.
+        price: That of a shot, if its chip lists one.
         max_qubits: The most that its backend has, whatever their labels.
         chip_qubits: The same if it is a chip, with a coupling map, whatever this computer's memory.
         dense_qubits: The most that it runs whatever the gates. A wider circuit must be contracted.
@@ -56,6 +61,7 @@ class Capabilities:
     channels: bool | None = None
     reset: Literal["channel", "shots"] | None = None
     exact: bool = True
+    samples: bool = True
     exact_state: bool = False
     takes_dataset: bool = False
     any_wires: bool = False
@@ -67,6 +73,9 @@ class Capabilities:
     needs_backend: bool = False
     exact_backend: str | None = None
     jobs: Literal["batch", "circuit"] | None = None
+    circuits_per_job: int = 1
+    min_shots: int = 0
+    price: float | None = None
     max_qubits: int | None = None
     chip_qubits: int | None = None
     dense_qubits: int | None = None
@@ -80,6 +89,8 @@ class Capabilities:
 
     @property
     def no_reset(self) -> str:
+        if self.chip_qubits and not self.reset:
+            return f"this chip has no reset. {FEWER_FEATURES}"
         return f"{self.name} cannot reset{' without shots' if self.reset else ''}. {RESETTING}"
 
     def state_bytes(self, n_wires: int) -> int:
@@ -168,7 +179,7 @@ KNOWN = {
             for name in ("kokkos", "gpu", "amdgpu")
         ),
         # These hold a tensor network, whose size does not follow from the number of qubits.
-        Capabilities("default.tensor"),
+        Capabilities("default.tensor", samples=False),
         Capabilities("lightning.tensor"),
     ]
 }
@@ -192,16 +203,12 @@ def is_ideal_simulator(device: DeviceLike) -> bool:
 
 
 def is_backend(device: DeviceLike) -> bool:
-    """Whether `device` is a backend, sampler or session of Qiskit's, for our device to run."""
-    homes = {
-        "qiskit.providers": "BackendV2",
-        "qiskit.primitives": "BaseSamplerV2",
-        "qiskit_ibm_runtime": "Session",
-    }
-    kinds = (
-        getattr(sys.modules[home], name) for home, name in homes.items() if sys.modules.get(home)
+    """Whether `device` is a vendor's chip, sampler or session, for our device to run."""
+    return (
+        (is_chip(device) and not isinstance(device, Chip))
+        or _checks.is_of_class(device, "qiskit.primitives", "BaseSamplerV2")
+        or _checks.is_of_class(device, "qiskit_ibm_runtime", "Session")
     )
-    return isinstance(device, tuple(kinds))
 
 
 def needs_shots(device: DeviceLike) -> bool:
@@ -224,9 +231,16 @@ def capabilities_of(device: Device) -> Capabilities:
     if capabilities.jobs == "batch":
         names = "max_qubits", "chip_qubits", "dense_qubits"
         capabilities = replace(capabilities, **{name: getattr(device, name) for name in names})
+        if limits := device.job_limits:
+            capabilities = replace(capabilities, min_shots=limits.min_shots, price=limits.price)
+    if capabilities.jobs == "circuit" and is_plugins(device):
+        size = plugins_program_set(device)
+        capabilities = replace(capabilities, circuits_per_job=size, min_shots=int(size > 1))
     if capabilities is _TREE_ON_BACKEND:
         n_qubits = device.chip_qubits
         capabilities = replace(capabilities, max_qubits=n_qubits, chip_qubits=n_qubits)
+    if capabilities.chip_qubits and not device.chip_resets:
+        capabilities = replace(capabilities, reset=None)
     if capabilities.channels is None:
         capabilities = replace(capabilities, channels=_runs_channels(device))
     if capabilities.seeding == "qiskit":

@@ -1,6 +1,7 @@
 """Finds a device, and checks that a width fits on it."""
 
 import warnings
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -10,6 +11,7 @@ from pennylane.exceptions import DeviceError
 from pennylane.wires import Wires
 
 from pqc_embed import _checks
+from pqc_embed._compat.braket import behind_plugin, is_plugins
 from pqc_embed._compat.device_seeds import stream_of
 from pqc_embed._compat.queue_lock import locked
 from pqc_embed._types import DeviceLike
@@ -25,6 +27,7 @@ from pqc_embed.frontend.capabilities import (
 )
 from pqc_embed.frontend.plan import Plan
 from pqc_embed.frontend.wrapper_device import WrapperDevice
+from pqc_embed.vendors.readers import ANY_CHIP, is_chip, module_for
 
 
 def _make(
@@ -94,7 +97,14 @@ def check_unknown(capabilities: Capabilities, n_wires: int, is_name: bool) -> No
 
 
 def as_device(device: DeviceLike, rng: np.random.Generator) -> DeviceLike:
-    """Return the device that runs a Qiskit backend or a calibration, and any other as it is."""
+    """Return the device that runs a vendor's chip or a calibration, and any other as it is."""
+    if is_plugins(device) and is_chip(chip := behind_plugin(device)[0]):
+        # The plugin stays for a simulator, for a chip that we cannot read, and without Qiskit.
+        with suppress(ImportError, ValueError):
+            if module_for(chip, "reading").native_gates(chip):
+                from pqc_embed.vendors.qiskit.plugin_device import PluginsChip
+
+                return PluginsChip(device, rng)
     if isinstance(device, Chip):
         return qml.device(TREE, backend=device, seed=rng)
     return qml.device(QISKIT, backend=device, seed=rng) if is_backend(device) else device
@@ -111,7 +121,7 @@ def open_device(
         target = qml.devices.LegacyDeviceFacade(device)
     else:
         target = as_device(device, rng)
-    remedy = "Pass a name, a qml.device(...) or a Qiskit backend."
+    remedy = f"Pass a name, a qml.device(...), {ANY_CHIP}."
     _checks.instance("device", target, Device, remedy)
     capabilities = capabilities_of(target)
     own = rng if capabilities.seeding == "qiskit" else None

@@ -21,7 +21,7 @@ from pqc_embed.frontend.wrapper_device import plan_of
 if TYPE_CHECKING:
     from qiskit import QuantumCircuit
 
-    from pqc_embed.vendors.qiskit.sampling import BackendLike
+    from pqc_embed.vendors.qiskit.chosen_backend import BackendLike
 
 
 def _is_polynomial(qnode: qml.QNode) -> bool:
@@ -68,7 +68,7 @@ def to_qiskit(
 
     Args:
         qnode: Any QNode without `noise`.
-        backend: A Qiskit backend. The circuit is then the one that "pqc_embed.qiskit" would send to
+        backend: Any vendor's chip. The circuit is then what "pqc_embed.qiskit" would send to
             that chip, with the delays that a simulator needs. Of a vote or a squared cost, that is
             one copy of the model, whose `row` has no label. It reuses qubits only if the chip
             has too few, or with reuse=True. Without a backend, the circuit is not transpiled, and
@@ -79,7 +79,8 @@ def to_qiskit(
     >>> dict(circuit.count_ops())
     {'rx': 6, 'rz': 3, 'ry': 2, 'cx': 1, 'measure': 1}
     """
-    from pqc_embed.vendors.qiskit.export import as_circuit, transpiler_of
+    from pqc_embed.vendors.qiskit.chosen_backend import ChosenBackend
+    from pqc_embed.vendors.qiskit.export import as_circuit
 
     if not isinstance(qnode, qml.QNode):
         raise TypeError(
@@ -92,10 +93,11 @@ def to_qiskit(
             "Build it with noise=None, and run the circuit on a backend with noise."
         )
 
+    chip = None if backend is None else ChosenBackend(backend)
+
     @locked
     def circuit(*args: object, **kwargs: object) -> "QuantumCircuit":
-        transpiler = None if backend is None else transpiler_of(backend)
-        function, on_chip = qnode.func, transpiler is not None and transpiler.is_chip
+        function, on_chip = qnode.func, chip is not None and chip.transpiler().is_chip
         # A device runs one copy of a model that votes, and counts the votes itself.
         one_copy = isinstance(function, ModelCircuit) or (on_chip and _is_polynomial(qnode))
         form = {"form": "whole"} if backend is not None and one_copy else {}
@@ -106,13 +108,13 @@ def to_qiskit(
                 "splits it."
             )
         (tape,), wires = tapes, qnode.device.wires
-        if transpiler is None:
+        if chip is None:
             return as_circuit(tape, wires, bool(plan.reuse), None)
         if on_chip and isinstance(function, CostCircuit | ModelCircuit):
             tape = _as_sent_to_chip(qnode, tape, args[0] if args else kwargs["weights"])
         tape = tape.copy(operations=[op for op in tape.operations if not isinstance(op, Vote)])
         if plan.reuse:  # The circuit was then built on wires of its own.
             wires = None
-        return as_circuit(tape, wires, plan.asked_reuse, transpiler)
+        return as_circuit(tape, wires, plan.asked_reuse, chip)
 
     return circuit

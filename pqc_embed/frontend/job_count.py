@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from math import ceil
 
 import numpy as np
 import pennylane as qml
@@ -21,7 +22,11 @@ from pqc_embed.lowering.tensors import to_numpy
 def n_jobs(device: Device, capabilities: Capabilities, circuits: Sequence[QuantumScript]) -> int:
     if capabilities.jobs == "batch":
         return device.count_jobs(circuits)
-    return sum(circuit.batch_size or 1 for circuit in circuits) if capabilities.jobs else 1
+    if not capabilities.jobs:
+        return 1
+    are_equal = len({each.shots for each in circuits}) == 1 and circuits[0].shots
+    size = capabilities.circuits_per_job if are_equal else 1
+    return ceil(sum(circuit.batch_size or 1 for circuit in circuits) / size)
 
 
 def warn_of_jobs(
@@ -30,6 +35,7 @@ def warn_of_jobs(
     """Warn once for each device, however many QNodes share it."""
     if (
         capabilities.jobs == "circuit"
+        and not (capabilities.min_shots and all(each.shots for each in circuits))
         and not getattr(device, "has_warned_of_jobs", False)
         and (n := n_jobs(device, capabilities, circuits)) > 1
     ):

@@ -22,6 +22,7 @@ from pqc_embed.frontend.copies.choice import Copies, choose_copies
 from pqc_embed.frontend.device_lookup import as_device, check_unknown, open_device, too_wide
 from pqc_embed.frontend.plan import Plan
 from pqc_embed.frontend.request import Request
+from pqc_embed.frontend.steps.checks import check_shots
 from pqc_embed.frontend.steps.noise import check_channels
 from pqc_embed.frontend.wrapper_device import WrapperDevice
 from pqc_embed.transforms.qubit_reuse import reused_width
@@ -65,6 +66,9 @@ class _Demand:
         error = None if reuse is True else too_wide(capabilities, wires, self.width)
         if reuse is not True and error is None:
             return 0
+        if error and capabilities.chip_qubits and not capabilities.reset:
+            rule = str(error).partition(" Use ")[0]
+            raise ValueError(f"{rule} Qubits cannot be used twice, as {capabilities.no_reset}")
         can_reuse = reuse is True or (reuse == "auto" and self.narrow < self.width)
         still = too_wide(capabilities, wires, self.narrow) if can_reuse else None
         if isinstance(error or still, MemoryError) and (still or not (can_reuse and resets)):
@@ -87,6 +91,7 @@ class _Demand:
 def _open(demand: _Demand, device: DeviceLike, rng: np.random.Generator) -> WrapperDevice:
     """Check the width before a device is made, since some allocate their state at once."""
     request, width = demand.request, demand.width
+    check_shots(lookup(device), request.shots)
     if isinstance(device, str):
         if not request.shots and request.reuse is not True:
             check_unknown(lookup(device), width, is_name=True)

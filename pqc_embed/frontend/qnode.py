@@ -94,6 +94,11 @@ class LockedQNode(qml.QNode):
         return with_call(tape, call)
 
     def __call__(self, *args: TensorLike, **kwargs: TensorLike) -> Result:
+        if "catalyst" in sys.modules and qml.compiler.active():
+            raise TypeError(
+                "`qml.qjit` cannot compile a pqc_embed QNode, whose device runs steps in Python. "
+                "Use jax.jit, or device='pqc_embed.tree', which compiles the circuit itself."
+            )
         if _is_jax((*args, *kwargs.values())):
             # JAX may run the device in a thread of its own, and wait for it. Each of our transforms
             # then takes the lock for itself.

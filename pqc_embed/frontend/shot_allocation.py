@@ -36,6 +36,15 @@ def in_equal_runs(shots: int, probabilities: Array) -> Array | None:
     return None
 
 
+def once_each(shots: int, n_rows: int, fewest: int) -> tuple[int, int]:
+    """Return how many rows to run, and the equal shots of each, where a job holds few circuits.
+
+    Together they are at most `shots`, unless those are fewer than the `fewest` of one circuit.
+    """
+    length = max(fewest, shots // n_rows)
+    return min(n_rows, max(1, shots // length)), length
+
+
 class RepeatableDraws:
     """Lets a batch that failed draw the same rows again, so that its jobs serve a retry."""
 

@@ -38,16 +38,26 @@ class Budget(Tabular):
         wires: The wires that the device must have, after any reuse.
         circuits: The number of distinct circuits. A circuit over the whole dataset counts once.
         shots: The total number of shots.
-        jobs: The jobs that the device is sent.
+        jobs: The jobs that the device is sent. On Braket, these are its tasks.
+        price: That of the shots, in US dollars, or None if the chip lists none. It leaves out the
+            fee for each task, which no chip lists.
     """
 
     wires: int
     circuits: int
     shots: int
     jobs: int
+    price: float | None = None
 
     def _table(self) -> tuple[str, list[list[str]]]:
-        return "Budget", [[name, f"{value:,}"] for name, value in vars(self).items()]
+        rows = [[name, f"{value:,}"] for name, value in vars(self).items() if name != "price"]
+        price = [] if self.price is None else [["price", f"${self.price:,.2f}, and a fee a job"]]
+        return "Budget", rows + price
+
+
+def _priced(qnode: QNode, wires: int, circuits: int, shots: int, jobs: int) -> Budget:
+    price = qnode.device.plan.capabilities.price
+    return Budget(wires, circuits, shots, jobs, None if price is None else price * shots)
 
 
 @contextmanager
@@ -106,7 +116,7 @@ def _prediction_budget(qnode: QNode, rows: int | ArrayLike | None) -> Budget:
         or plan.cut
         or len(quantum_function.model_wires if plan.one_copy else quantum_function.wires)
     )
-    return Budget(wires, counter.circuits, counter.shots, counter.jobs)
+    return _priced(qnode, wires, counter.circuits, counter.shots, counter.jobs)
 
 
 def _check_qnode_arguments(qnode: QNode, allowed: str, **others: object) -> None:
@@ -193,7 +203,7 @@ def budget(
         _check_qnode_arguments(
             ansatz, allowed, data=data, encoding=encoding, device=device, **options
         )
-        return Budget(_wires_needed(ansatz), *_training_counts(ansatz, optimizer, steps))
+        return _priced(ansatz, _wires_needed(ansatz), *_training_counts(ansatz, optimizer, steps))
     if not isinstance(ansatz, Ansatz):
         raise TypeError(
             f"`ansatz` must be an ansatz or a QNode, got {type(ansatz).__name__}. For a fitted "
@@ -201,11 +211,11 @@ def budget(
         )
     if data is None:
         raise TypeError("`data` must be given with an ansatz, got None. Pass a pe.Dataset.")
-    options["device"] = device or "null.qubit"
+    options["device"] = "null.qubit" if device is None else device
     qnode = cost_qnode(ansatz, data, encoding=encoding, **options)
     wires = _wires_needed(qnode)
     if not (qnode.device.plan.capabilities.jobs or qnode.device.plan.one_copy or ansatz.reupload):
         # Without paid jobs or re-uploading, the counts do not depend on the rows, so a dry run on
         # one row gives the same answer sooner.
         qnode = cost_qnode(ansatz, data.with_equal_weights([0]), **options)
-    return Budget(wires, *_training_counts(qnode, optimizer, steps))
+    return _priced(qnode, wires, *_training_counts(qnode, optimizer, steps))

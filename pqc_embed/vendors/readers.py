@@ -1,39 +1,46 @@
 """Turns any vendor's chip into a `Chip`, without importing a vendor that the user has not."""
 
-import sys
 from importlib import import_module
-from typing import Protocol, TypeGuard
+from types import ModuleType
+from typing import Any, TypeAlias
 
+from pqc_embed._checks import is_of_class
 from pqc_embed.chips.chip import Chip
 
-# A row has the vendor's module and class, and the module of ours whose `read` takes that class.
+# A row has the vendor's module and class, and our folder whose `reading.read` takes that class.
 READERS = [
-    ("qiskit.providers", "BackendV2", "pqc_embed.vendors.qiskit.reading"),
+    ("qiskit.providers", "BackendV2", "qiskit"),
+    ("braket.devices.device", "Device", "braket"),
+    ("braket.device_schema", "DeviceCapabilities", "braket"),
+    ("pathlib", "Path", "braket"),
+    ("cirq", "SuperconductingQubitsNoiseProperties", "google"),
 ]
+AnyChip: TypeAlias = Any  # This is an object of a class in `READERS`.
+ANY_CHIP = "a Qiskit backend, a Braket device or its properties, or Cirq's noise properties"
 
 
-class AnyChip(Protocol):
-    """A `Chip`, or an object of a class in `READERS`."""
-
-    @property
-    def name(self) -> str: ...
+def _vendor(value: object) -> str | None:
+    return next((ours for home, kind, ours in READERS if is_of_class(value, home, kind)), None)
 
 
-def _reader(value: object) -> str | None:
-    for home, kind, reader in READERS:
-        if (module := sys.modules.get(home)) and isinstance(value, getattr(module, kind)):
-            return reader
-    return None
+def module_for(value: object, name: str) -> ModuleType:
+    """Return the module of this name in the folder of the value's vendor."""
+    return import_module(f"pqc_embed.vendors.{_vendor(value)}.{name}")
 
 
-def is_chip(value: object) -> TypeGuard[AnyChip]:
-    return isinstance(value, Chip) or _reader(value) is not None
+def is_chip(value: object) -> bool:
+    return isinstance(value, Chip) or _vendor(value) is not None
 
 
 def chip_of(value: object) -> Chip:
     """Return the chip as it is calibrated now, for a value that `is_chip`."""
-    if isinstance(value, Chip):
-        return value
-    reader = _reader(value)
-    assert reader is not None
-    return import_module(reader).read(value)
+    return value if isinstance(value, Chip) else module_for(value, "reading").read(value)
+
+
+def name_of(value: object) -> str:
+    return value.name if isinstance(value, Chip) else module_for(value, "reading").name(value)
+
+
+def state_of(value: object) -> object:
+    """Return all that `chip_of` depends on, which is far quicker to find and to compare."""
+    return value if isinstance(value, Chip) else module_for(value, "reading").state(value)

@@ -405,7 +405,7 @@ def test_export_refuses_noise_and_batches():
 def test_without_qiskit():
     script = """
 import sys
-sys.modules.update(dict.fromkeys(["qiskit", "qiskit_aer", "qiskit_ibm_runtime"]))
+sys.modules.update(dict.fromkeys(["qiskit", "qiskit_aer", "iqm", "qiskit_aqt_provider"]))
 import pennylane as qml, pqc_embed as pe
 for ask in (
     lambda: qml.device("pqc_embed.qiskit"),

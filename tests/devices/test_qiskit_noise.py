@@ -131,6 +131,7 @@ def test_an_error_before_a_measurement_and_one_that_is_added_later():
     assert_allclose(qnode(), [0.4, 0.6])
 
 
+@pytest.mark.filterwarnings("ignore:.* has no calibration")
 def test_a_new_calibration_takes_effect_at_once():
     chip = GenericBackendV2(2, noise_info=False)
     qnode = qml.QNode(lambda: qml.expval(qml.Z(0)), qml.device(TREE, backend=chip))
@@ -142,6 +143,7 @@ def test_a_new_calibration_takes_effect_at_once():
     assert_allclose(qnode(), 0.8)
 
 
+@pytest.mark.filterwarnings("ignore:.* has no calibration")
 def test_the_terms_of_a_wide_sum_are_read_one_by_one():
     chip = GenericBackendV2(40, coupling_map=CouplingMap.from_line(40), noise_info=False)
 

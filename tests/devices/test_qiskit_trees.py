@@ -163,6 +163,7 @@ def test_a_qubit_that_has_died_since(part):
             qnode(ansatz.initial_weights(0), np.ones(4))
 
 
+@pytest.mark.filterwarnings("ignore:.* has no calibration")
 def test_on_another_chip_the_tree_moves_with_a_warning():
     ansatz = pe.Hierarchical(4, grid(4, 4))
     w, ring = (

@@ -58,6 +58,7 @@ def test_the_moments_of_a_wide_word_come_from_the_same_shots():
 
 
 @pytest.mark.parametrize(("name", "shots"), [(TREE, None), ("pqc_embed.qiskit", 4000)])
+@pytest.mark.filterwarnings("ignore:.* has no calibration")
 def test_the_variance_of_a_wide_word_on_a_backend(name, shots):
     line = [[k, k + 1] for k in range(39)]
     chip = GenericBackendV2(40, coupling_map=line, noise_info=False, seed=0)

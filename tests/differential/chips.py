@@ -2,10 +2,11 @@
 
     python tests/differential/chips.py --first 1000 --count 500
 
-A seed draws a circuit of differential.py's family "qiskit". On a chip without noise, all its
-measurements, batches and gradients must equal PennyLane's. On a fake IBM chip, the probabilities of
-its first row must equal Aer's density matrix for the circuit that `to_qiskit` gives, and their
-slope its central differences. `--pin` rewrites pinned/chips.txt.
+A seed draws a circuit of differential.py's family "qiskit". On a chip without noise, with IBM's
+gates or another vendor's, all its measurements, batches and gradients must equal PennyLane's. On a
+fake IBM chip, the probabilities of its first row must equal Aer's density matrix for the circuit
+that `to_qiskit` gives, and their slope its central differences.
+`--pin` rewrites pinned/chips.txt.
 """
 
 import sys
@@ -27,6 +28,7 @@ from qiskit_aer import AerSimulator
 from qiskit_ibm_runtime import fake_provider
 
 import pqc_embed as pe
+from pqc_embed.chips.channels import with_channels
 
 QUICK = [("qiskit", seed) for seed in range(30, 46)]
 # Name: gradient method, shots, and how often it is drawn.
@@ -37,6 +39,7 @@ CONTENDERS = {
     "chip, hadamard_test": (HADAMARD, None, 1),
     "chip, best, shot vector": ("best", [SHOTS, 2 * SHOTS], 1),
 }
+GATE_SETS = "rx ry cz", "rx ry rxx", "sx x rzz", "rx ry xx_plus_yy", "sx x iswap"
 FAKES = {"FakeManilaV2": 5, "FakeNairobiV2": 7}
 # Any other gate may be compiled to other gates when it is differentiated, as the manual says.
 ALWAYS_THE_SAME = {
@@ -129,8 +132,25 @@ def check_noise(case, answer):
     assert_allclose(np.dot(gradient, answer.direction), slope, 0, 1e-6, err_msg="The noisy slope")
 
 
+@cache
+def _other_vendors(gates, n_qubits):
+    """Return a line of qubits without noise, as the vendors' readers describe theirs."""
+    *pulses, entangler = gates.split()
+    channels = {
+        (name, (q,)): np.eye(4)
+        for name in [*pulses, "rz", "measure", "reset"]
+        for q in range(n_qubits)
+    }
+    pairs = [pair for q in range(n_qubits - 1) for pair in ((q, q + 1), (q + 1, q))]
+    return with_channels(
+        "line", n_qubits, channels | {(entangler, pair): np.eye(16) for pair in pairs}
+    )
+
+
 def compare(case, answer):
     chip = _noiseless(case.mode.split()[0], answer.n_wires + 3)
+    if case.seed % 2:
+        chip = _other_vendors(GATE_SETS[case.seed // 2 % len(GATE_SETS)], answer.n_wires + 3)
     differential.compare(
         case, answer, qnode_of(case, built(case.circuit), chip, wires=answer.wires)
     )

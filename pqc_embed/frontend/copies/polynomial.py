@@ -6,6 +6,7 @@ the chain rule does the rest. A shot of the whole circuit becomes one run for ea
 
 from collections.abc import Callable, Iterator
 from itertools import islice
+from math import ceil
 
 import numpy as np
 import pennylane as qml
@@ -73,7 +74,8 @@ def _run(
 
 
 def _prediction(copy: OneCopy, k: int, shots: int | None, plan: Plan) -> Part:
-    runs = shots and shots * 3**copy.levels
+    voters = 3**copy.levels
+    runs = shots and voters * max(shots, ceil(plan.capabilities.min_shots / voters))
     tapes, by_rows = _run(copy, k, np.arange(np.prod(copy.shape, dtype=int)), runs, plan)
 
     def vote(results: ResultBatch) -> Tensor:
@@ -83,13 +85,17 @@ def _prediction(copy: OneCopy, k: int, shots: int | None, plan: Plan) -> Part:
     return tapes, vote
 
 
+def _degree(copy: OneCopy) -> int:
+    return 2 if copy.polynomial is not None and copy.polynomial.square.any() else 1
+
+
 def _cost_parts(
     copy: OneCopy, k: int, rows: Array, weights: Array, shots: int | None, plan: Plan
 ) -> Iterator[Part]:
     """Yield the parts of the weighted cost of class `k`, on rows that have equal shots."""
     assert copy.polynomial is not None
     constant, linear, square, by_x = (weights * each[rows, k] for each in copy.polynomial)
-    degree = 2 if copy.polynomial.square.any() else 1
+    degree = _degree(copy)
     runs = shots and shots * degree * 3**copy.levels
     tapes, by_rows = _run(copy, k, rows, runs, plan)
 
@@ -116,7 +122,7 @@ def _cost(copy: OneCopy, tape: QuantumScript, plan: Plan) -> Iterator[Part]:
     weights = np.tile(copy.probabilities / classes, classes)
     counts = np.ones(len(weights), int)
     if shots:
-        counts, weights = allot(shots, weights, plan, call_of(tape))
+        counts, weights = allot(shots, weights, plan, call_of(tape), _degree(copy) * 3**copy.levels)
     for k, (own, shares) in enumerate(
         zip(counts.reshape(classes, -1), weights.reshape(classes, -1), strict=True)
     ):

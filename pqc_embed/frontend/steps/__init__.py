@@ -24,6 +24,7 @@ from pqc_embed.frontend.steps import (
     place_on_chip,
     qubit_reuse,
     rewrite_measurement,
+    shot_range,
     simplify_pure_dataset,
     split_tapes,
 )
@@ -32,6 +33,7 @@ from pqc_embed.lowering.tapes import single_tape
 STEPS_FOR_ANY_QNODE = (count_resources.count, checks.check, noise.add_noise_to_any_qnode)
 STEPS = (
     split_tapes.split,  # Each part spends shots of its own, so it is counted separately.
+    shot_range.into_range,
     count_resources.count,
     checks.check,
     drop_repeated_preparation.prepare_once,

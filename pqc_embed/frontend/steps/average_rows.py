@@ -16,7 +16,7 @@ from pqc_embed.circuits.reuploading import Groups
 from pqc_embed.circuits.row_preparation import MixedDataset, ProductState
 from pqc_embed.frontend.plan import Plan
 from pqc_embed.frontend.resource_counter import is_dry_run
-from pqc_embed.frontend.shot_allocation import in_equal_runs
+from pqc_embed.frontend.shot_allocation import in_equal_runs, once_each
 from pqc_embed.lowering.own_operations import RY
 from pqc_embed.lowering.tapes import mark_trainable, single_tape
 from pqc_embed.tracing.recording import Group
@@ -104,6 +104,17 @@ def _counts(shots: int, probabilities: Array, plan: Plan) -> Array:
     return counts + plan.rng.multinomial(left, rest / rest.sum())
 
 
+def evenly_drawn(n: int, probabilities: Array, plan: Plan) -> tuple[Array, Array]:
+    """Return how often `n` draws hit each row, and the rows' weights in an unbiased mean.
+
+    Evenly spaced draws reach as many rows as possible, so `budget` can foresee their number.
+    """
+    plan.draws.remember(plan.rng)
+    edges = np.floor(np.cumsum(probabilities) * n + plan.rng.random()).astype(int)
+    counts = np.diff(np.append(edges[:-1], n).clip(max=n), prepend=0)
+    return counts, counts / n
+
+
 def _product_rows(state: ProductState, chosen: Array) -> list[Group]:
     angles = state.data[0][chosen[0] : chosen[-1] + 1]
     angles = angles if len(chosen) > 1 else angles[0]  # Not every device handles a batch of one.
@@ -123,6 +134,12 @@ def average_rows(tape: QuantumScript, plan: Plan) -> Batch:
         return single_tape(
             QuantumScript([first.summed, *tape.operations[1:]], tape.measurements, shots)
         )
+    if shots and (fewest := plan.capabilities.min_shots):
+        counts, weights = (first.probabilities > 0).astype(int), first.probabilities
+        n_run, length = once_each(shots, int(counts.sum()), fewest)
+        if n_run < counts.sum():
+            counts, weights = evenly_drawn(n_run, weights, plan)
+        return by_counts(first.groups, length * counts, weights, tape, plan)
     runs = in_equal_runs(shots, first.probabilities) if shots and plan.one_job else None
     if runs is not None:
         return by_counts(first.groups, runs, first.probabilities, tape, plan)

@@ -8,7 +8,7 @@ from pennylane.tape import QuantumScript
 from pqc_embed._types import Batch
 from pqc_embed.circuits.row_preparation import MixedDataset
 from pqc_embed.frontend.advice import where_to_run
-from pqc_embed.frontend.capabilities import TREE
+from pqc_embed.frontend.capabilities import TREE, Capabilities
 from pqc_embed.frontend.plan import Plan
 from pqc_embed.lowering.own_operations import Preparation
 from pqc_embed.lowering.parameters import is_traced
@@ -27,9 +27,18 @@ def _n_kept_states(tape: QuantumScript, plan: Plan) -> int:
     return count
 
 
+def check_shots(capabilities: Capabilities, shots: object) -> None:
+    if shots and not capabilities.samples:
+        raise ValueError(
+            f"`shots` must be None on {capabilities.name}, which gives only exact results, got "
+            f"{shots}. Leave them out, or use device={TREE!r}."
+        )
+
+
 @qml.transform
 def check(tape: QuantumScript, plan: Plan) -> Batch:
     capabilities = plan.capabilities
+    check_shots(capabilities, tape.shots.total_shots)
     if not tape.shots and not capabilities.exact:
         raise ValueError(
             f"`shots` must be a number on this {capabilities.name} device, whose backend always "

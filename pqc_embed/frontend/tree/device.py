@@ -46,8 +46,8 @@ from pqc_embed.lowering.visible_parameters import with_visible_parameters
 if TYPE_CHECKING:
     from qiskit.providers import BackendV2
 
+    from pqc_embed.vendors.qiskit.chosen_backend import BackendLike
     from pqc_embed.vendors.qiskit.exact_chip import ExactChip
-    from pqc_embed.vendors.qiskit.sampling import BackendLike
 
 _DEVICE_GRADIENT_METHODS = ("best", "device", "adjoint")
 _GRADIENT_TRANSFORMS = (
@@ -182,9 +182,9 @@ class TreeDevice(Device):
         wires: The number of wires, or their labels. By default, a circuit may use any wires.
         shots: PennyLane has deprecated shots on a device. Set them on the QNode instead.
         seed: The seed of the random generator that samples the shots.
-        backend: A Qiskit backend, real or fake. The device then runs the circuit that
-            "pqc_embed.qiskit" would send to that chip, under Aer's model of its noise. It sends no
-            job, and reads only the calibration.
+        backend: Any vendor's chip, real or fake. The device then runs the circuit that
+            "pqc_embed.qiskit" would send to that chip, under the vendor's model of its noise. It
+            sends no job, and reads only the calibration.
 
     >>> @qml.qnode(qml.device("pqc_embed.tree"))
     ... def chain(t):
@@ -219,7 +219,10 @@ class TreeDevice(Device):
         return vars(self) | {"_latest": None}
 
     def __dir__(self) -> list[str]:
-        return sorted({*super().__dir__()} - {"chip_qubits", "compile", "holds", "rng"})
+        return sorted(
+            {*super().__dir__()}
+            - {"chip_qubits", "chip_resets", "compile", "has_noise", "holds", "rng"}
+        )
 
     @property
     def backend(self) -> "BackendV2 | None":
@@ -232,7 +235,16 @@ class TreeDevice(Device):
 
     @property
     def chip_qubits(self) -> int | None:
-        return self._chip.n_qubits if self._chip else None
+        transpiler = self._chip.transpiler() if self._chip else None
+        return transpiler.n_qubits if transpiler and transpiler.is_chip else None
+
+    @property
+    def chip_resets(self) -> bool:
+        return self._chip is None or self._chip.transpiler().resets
+
+    @property
+    def has_noise(self) -> bool:
+        return self._chip is not None and self._chip.is_noisy
 
     @locked
     def holds(self, tape: QuantumScript) -> bool:

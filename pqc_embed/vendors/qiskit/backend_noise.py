@@ -10,8 +10,8 @@ from qiskit_aer.noise import NoiseModel
 
 from pqc_embed.vendors.qiskit import targets
 from pqc_embed.vendors.qiskit.pre_layout_rewrites import active_qubits, listed
-from pqc_embed.vendors.qiskit.reading import read_target
 from pqc_embed.vendors.qiskit.stored_backend import StoredBackend
+from pqc_embed.vendors.qiskit.targets import read_target
 
 _MODELS: OrderedDict[Hashable, NoiseModel] = OrderedDict()
 _MODELS_KEPT = 32

@@ -12,7 +12,7 @@ from pqc_embed.simulator.gate_fusion import MAX_WIDTH, schedule
 from pqc_embed.simulator.program import Gate, Inputs, Piece, Program
 from pqc_embed.vendors.qiskit.noise_matrices import NoiseMatrices
 from pqc_embed.vendors.qiskit.noisy_gates import NoisyGates, on_wires
-from pqc_embed.vendors.qiskit.reading import read_target
+from pqc_embed.vendors.qiskit.targets import read_target
 
 
 def fits(circuit: QuantumCircuit, spare_qubits: int = 0) -> bool:

@@ -21,6 +21,7 @@ from pqc_embed._compat.credentials import is_simulated
 from pqc_embed._compat.queue_lock import locked
 from pqc_embed._compat.wire_labels import device_wires
 from pqc_embed._types import Array, Batch, Seed, Wire
+from pqc_embed.chips.chip import Limits
 from pqc_embed.gradients.guard import OurDevice, guarded_on
 from pqc_embed.lowering.batches import split_rows, stack_rows
 from pqc_embed.lowering.plain_labels import with_plain_labels
@@ -30,11 +31,11 @@ from pqc_embed.vendors.qiskit import (
     conversion,
     job_packing,
     measurements,
-    simulated_backend,
 )
+from pqc_embed.vendors.qiskit.chosen_backend import BackendLike
 from pqc_embed.vendors.qiskit.gates import NAME, is_native, lowered
-from pqc_embed.vendors.qiskit.sampling import BackendLike, Pub, Sampling
-from pqc_embed.vendors.qiskit.transpiling import Transpiled, Transpiler, transpiler_for
+from pqc_embed.vendors.qiskit.sampling import Pub, Sampling
+from pqc_embed.vendors.qiskit.transpiling import Transpiled
 
 
 @qml.transform
@@ -103,12 +104,12 @@ def _angles(group: _Group) -> Array:
 @simulator_tracking
 @single_tape_support
 class QiskitDevice(Device):
-    """Runs all the circuits of a call as one job of a Qiskit sampler.
+    """Runs all the circuits of a call as one job, or as few as the backend's limits allow.
 
     Args:
         wires: A number or labels. By default, whatever a circuit uses.
         shots: Deprecated by PennyLane. Set them on the QNode.
-        backend: A `BackendV2`, a Runtime `Session` or `Batch`, or a `SamplerV2`. None is Aer.
+        backend: Any vendor's chip, a Runtime `Session` or `Batch`, or a `SamplerV2`. None is Aer.
         seed: Seeds the shots of a simulated backend. Each job has fresh shot noise.
 
     >>> @qml.qnode(qml.device("pqc_embed.qiskit", seed=0), shots=100)
@@ -145,14 +146,14 @@ class QiskitDevice(Device):
 
         On a simulated chip, a circuit that is too wide for Aer must keep its clusters small.
         """
-        if simulated_backend.may_contract(self.backend):
+        if self._sampling.may_contract:
             return self.chip_qubits or self.dense_qubits
         return self.dense_qubits
 
     @property
     def dense_qubits(self) -> int:
         # A circuit of this width runs whatever its gates are.
-        limits = self._transpiler().n_qubits, simulated_backend.qubits_in_memory(self.backend)
+        limits = self._sampling.transpiler().n_qubits, self._sampling.qubits_in_memory
         return min((limit for limit in limits if limit is not None), default=sys.maxsize)
 
     @property
@@ -163,8 +164,19 @@ class QiskitDevice(Device):
     @property
     def chip_qubits(self) -> int | None:
         # This ignores memory. A backend without a coupling map has None.
-        transpiler = self._transpiler()
+        transpiler = self._sampling.transpiler()
         return transpiler.n_qubits if transpiler.is_chip else None
+
+    @property
+    def chip_resets(self) -> bool:
+        return self._sampling.transpiler().resets
+
+    @property
+    def job_limits(self) -> Limits | None:
+        # Only a vendor that takes few circuits in a job has these.
+        limits = job_packing.limits_of(self.backend)
+        is_other = self._sampling.stand_in is not self._sampling.source
+        return limits if is_other and limits.max_circuits else None
 
     @property
     def noise_model(self) -> NoiseModel | None:
@@ -228,11 +240,8 @@ class QiskitDevice(Device):
             for readout, own in zip(readouts, places, strict=True)
         )
 
-    def _transpiler(self) -> Transpiler:
-        return transpiler_for(self.backend, self.noise_model)
-
     def _transpile(self, groups: list[_Group]) -> list[Transpiled]:
-        transpiler, delays = self._transpiler(), is_simulated(self.backend)
+        transpiler, delays = self._sampling.transpiler(), is_simulated(self._sampling.source)
         transpiler.warn_of_unmet_noise()
         sizes = ((g.structure, sum(map(conversion.n_angles, g.members[0][0]))) for g in groups)
         transpiler.warn_if_slow(sizes, self.wires)
@@ -240,12 +249,13 @@ class QiskitDevice(Device):
             transpiler.get(each.structure, each.members[0][0], each.measured, self.wires, delays)
             for each in groups
         ]
-        limit = simulated_backend.qubits_in_memory(self.backend) or sys.maxsize
+        limit = self._sampling.qubits_in_memory or sys.maxsize
         for each in (each for each in found if each.n_qubits > limit):
-            if not simulated_backend.may_contract(self.backend):
+            if not self._sampling.may_contract:
                 remedy = "Apply pe.reuse_qubits, or use pqc_embed.tree."
             elif not contraction.fits(each.circuit):
-                remedy = "For a wider one, use a tree with layout=backend, or reuse=True."
+                remedy = "For a wider one, use a tree with layout=backend"
+                remedy += ", or reuse=True." if transpiler.resets else "."
             else:
                 continue
             raise DeviceError(

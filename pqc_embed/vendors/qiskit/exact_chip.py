@@ -5,15 +5,14 @@ from typing import NamedTuple
 
 from pennylane.operation import Operator
 from pennylane.wires import Wires
-from qiskit.providers import BackendV2
+from qiskit_aer import AerSimulator
 
 from pqc_embed._types import Wire
-from pqc_embed.chips.chip import Chip
+from pqc_embed.chips.chip import Chip, warn_of_no_calibration
 from pqc_embed.vendors.qiskit import conversion
+from pqc_embed.vendors.qiskit.chosen_backend import BackendLike, ChosenBackend
 from pqc_embed.vendors.qiskit.noise_matrices import NoiseMatrices
 from pqc_embed.vendors.qiskit.noisy_gates import NoisyGates
-from pqc_embed.vendors.qiskit.sampling import BackendLike, ChosenBackend
-from pqc_embed.vendors.qiskit.stored_backend import backend_with
 from pqc_embed.vendors.qiskit.transpiling import Transpiler, transpiler_for
 
 
@@ -33,25 +32,22 @@ class Calibrated(NamedTuple):
         return NoisyGates(key, found.circuit, found.columns, self.noise)
 
 
-class ExactChip:
+class ExactChip(ChosenBackend):
     """The backend of a tree device. Its calibration is read anew for each batch."""
 
-    def __init__(self, backend: BackendLike | Chip, wires: Wires | None) -> None:
-        self._given = backend if isinstance(backend, Chip) else ChosenBackend(backend)
+    def __init__(self, backend: BackendLike, wires: Wires | None) -> None:
+        super().__init__(backend)
         self._wires = wires
+        # Nobody takes Aer for a noisy chip, and an estimator has warned of its own calibration.
+        if not isinstance(self.source, Chip | AerSimulator) and not self.is_noisy:
+            warn_of_no_calibration(self.backend.name)
 
     @property
-    def backend(self) -> BackendV2:
-        return backend_with(self._given) if isinstance(self._given, Chip) else self._given.backend
-
-    @property
-    def n_qubits(self) -> int | None:
-        """The qubits that live couplers join, or None for a backend without a coupling map."""
-        transpiler = self.as_it_is_now().transpiler
-        return transpiler.n_qubits if transpiler.is_chip else None
+    def is_noisy(self) -> bool:
+        return not NoiseMatrices.of(self.stand_in, self.noise_model).is_ideal
 
     def as_it_is_now(self) -> Calibrated:
-        backend = self.backend
-        model = self._given.noise_model if isinstance(self._given, ChosenBackend) else None
-        noise = NoiseMatrices.of(backend, model)
-        return Calibrated(transpiler_for(backend, model), noise, self._wires)
+        backend, model = self.stand_in, self.noise_model
+        return Calibrated(
+            transpiler_for(backend, model), NoiseMatrices.of(backend, model), self._wires
+        )

@@ -12,11 +12,10 @@ from pqc_embed.circuits.row_preparation import MixedDataset
 from pqc_embed.lowering.own_operations import RY
 from pqc_embed.lowering.plain_labels import with_plain_labels
 from pqc_embed.transforms.qubit_reuse import reused
+from pqc_embed.vendors.qiskit.chosen_backend import ChosenBackend
 from pqc_embed.vendors.qiskit.conversion import Angle, angles, convert, qubit_numbers, structure
 from pqc_embed.vendors.qiskit.gates import lowered
 from pqc_embed.vendors.qiskit.measurements import Readout, checked
-from pqc_embed.vendors.qiskit.sampling import BackendLike, ChosenBackend
-from pqc_embed.vendors.qiskit.transpiling import Transpiler, transpiler_for
 
 
 class _Column(RY):
@@ -25,15 +24,11 @@ class _Column(RY):
     name = "RY"
 
 
-def transpiler_of(backend: BackendLike) -> Transpiler:
-    chosen = ChosenBackend(backend)
-    return transpiler_for(chosen.backend, chosen.noise_model)
-
-
 def as_circuit(
-    tape: QuantumScript, device_wires: Wires | None, reuse: Reuse, transpiler: Transpiler | None
+    tape: QuantumScript, device_wires: Wires | None, reuse: Reuse, chip: ChosenBackend | None
 ) -> QuantumCircuit:
-    """Return the circuit, transpiled if there is a `transpiler`. "auto" goes by its qubits."""
+    """Return the circuit, as it is sent if there is a `chip`. "auto" goes by its qubits."""
+    transpiler = None if chip is None else chip.transpiler()
     tape, device_wires = with_plain_labels(tape), device_wires and plain_wires(device_wires)
     ops, row = tape.operations, ParameterVector("row")
     if ops and isinstance(first := ops[0], MixedDataset):
@@ -66,10 +61,10 @@ def as_circuit(
     values: list[Angle] = []
     for op in ops:
         values += [row[int(op.data[0])]] if isinstance(op, _Column) else angles([op], 1)[0].tolist()
-    if transpiler is None:
+    if chip is None or transpiler is None:
         return convert(ops, measured, values, list(qubit_numbers(ops, measured, None)))
     # With its angles in place, the transpiler would merge gates that the device runs one by one.
     found = transpiler.get(
         (structure(ops), tuple(measured)), ops, measured, device_wires, delays=True
     )
-    return found.circuit.assign_parameters([values[column] for column in found.columns])
+    return chip.native([found.circuit.assign_parameters([values[k] for k in found.columns])])[0]

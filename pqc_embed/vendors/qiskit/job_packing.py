@@ -2,13 +2,18 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from math import gcd
+from math import ceil, gcd
 from typing import NamedTuple
 
+from pennylane.exceptions import DeviceError
 from qiskit import QuantumCircuit
 from qiskit.providers import BackendV2
-from qiskit_ibm_runtime import IBMBackend
-from qiskit_ibm_runtime.fake_provider.fake_backend import FakeBackendV2
+
+from pqc_embed._checks import is_of_class
+from pqc_embed._compat.credentials import is_ibms
+from pqc_embed.chips.chip import Limits
+from pqc_embed.vendors.qiskit.backend_kinds import IBM_FAKES
+from pqc_embed.vendors.qiskit.stored_backend import stored_chip
 
 # IBM's service refuses a job past these limits, and its client does not know them:
 # https://quantum.cloud.ibm.com/docs/guides/job-limits
@@ -53,32 +58,34 @@ def instructions(circuit: QuantumCircuit) -> int:
     return _INITIALISATION + max(counts.values(), default=0)
 
 
-def _max_shots(backend: BackendV2) -> int:
-    if isinstance(backend, IBMBackend | FakeBackendV2):  # IBM no longer enforces what these state.
-        return MAX_EXECUTIONS
+def limits_of(backend: BackendV2) -> Limits:
+    if chip := stored_chip(backend):
+        return chip.limits or Limits()
+    if is_ibms(backend) or is_of_class(backend, IBM_FAKES, "FakeBackendV2"):
+        return Limits(max_circuits=backend.max_circuits)  # IBM no longer limits a circuit's shots.
     configuration = backend.configuration() if hasattr(backend, "configuration") else backend
     stated = getattr(configuration, "max_shots", None) or getattr(backend, "MAX_SHOTS", None)
-    return min(stated or MAX_EXECUTIONS, MAX_EXECUTIONS)
+    return Limits(max_shots=stated, max_circuits=backend.max_circuits)
 
 
-def _fill(
-    pieces: list[Piece], shots: int, demands: Sequence[Demand], max_circuits: int
-) -> list[Job]:
+def _fill(pieces: list[Piece], shots: int, demands: Sequence[Demand], limits: Limits) -> list[Job]:
     """Share out pieces, whose shots are multiples of `shots`, among jobs."""
     jobs: list[Job] = []
+    max_circuits = (limits.max_executions or MAX_EXECUTIONS) // shots
+    max_circuits = min(max_circuits, limits.max_circuits or max_circuits)
     free_circuits = free_instructions = 0
     pending = pieces[::-1]
     while pending:
         group, rows, own = piece = pending.pop()
         repeats, price = len(own) // shots, max(1, demands[group].instructions)
-        in_one_job = max(1, min(max_circuits, MAX_EXECUTIONS // shots, MAX_INSTRUCTIONS // price))
+        in_one_job = max(1, min(max_circuits, MAX_INSTRUCTIONS // price))
         if repeats > in_one_job:  # Not even one row fits.
             cut = in_one_job * shots
             pending += [piece._replace(shots=own[cut:]), piece._replace(shots=own[:cut])]
             continue
         if min(free_circuits, free_instructions // price) < repeats:
             jobs.append(Job([], shots))
-            free_circuits = min(max_circuits, MAX_EXECUTIONS // shots)
+            free_circuits = max_circuits
             free_instructions = max(MAX_INSTRUCTIONS, price)
         n_rows = min(len(rows), min(free_circuits, free_instructions // price) // repeats)
         jobs[-1].pieces.append(piece._replace(rows=rows[:n_rows]))
@@ -90,18 +97,26 @@ def _fill(
 
 
 def pack(demands: Sequence[Demand], backend: BackendV2) -> list[Job]:
-    """Return the jobs that give every row exactly its shots."""
-    max_shots, max_circuits = _max_shots(backend), backend.max_circuits or MAX_EXECUTIONS
-    pieces = [
-        Piece(group, range(each.rows), range(each.shots)[start : start + max_shots])
-        for group, each in enumerate(demands)
-        for start in range(0, each.shots, max_shots)
-    ]
+    """Return the fewest jobs that give every row exactly its shots."""
+    limits, pieces = limits_of(backend), []
+    most = min(each for each in (limits.max_shots, limits.max_executions, MAX_EXECUTIONS) if each)
+    for group, (rows, shots, _) in enumerate(demands):
+        if shots < limits.min_shots:
+            raise DeviceError(
+                f"`shots` must be at least {limits.min_shots} on {backend.name}, got {shots}. "
+                "Pass more."
+            )
+        # On Braket, equal parts fill a program set best, and leave no rest below the minimum.
+        size = ceil(shots / ceil(shots / most)) if stored_chip(backend) else most
+        pieces += [
+            Piece(group, range(rows), range(shots)[k : k + size]) for k in range(0, shots, size)
+        ]
     sizes = sorted({len(piece.shots) for piece in pieces})
-    if sizes and sizes[-1] // gcd(*sizes) <= MAX_REPEATS:
-        return _fill(pieces, gcd(*sizes), demands, max_circuits)
-    return [
+    apart = [
         job
         for size in sizes
-        for job in _fill([p for p in pieces if len(p.shots) == size], size, demands, max_circuits)
+        for job in _fill([p for p in pieces if len(p.shots) == size], size, demands, limits)
     ]
+    if len(sizes) < 2 or gcd(*sizes) < max(limits.min_shots, sizes[-1] / MAX_REPEATS):
+        return apart
+    return min(_fill(pieces, gcd(*sizes), demands, limits), apart, key=len)

@@ -24,7 +24,7 @@ class Waiter:
         self._title = f"Job {job.job_id()} on {backend_name}"
         self._status = "QUEUED"
 
-    def _failure(self, reason: object) -> DeviceError:
+    def failure(self, reason: object) -> DeviceError:
         self.is_over = True
         return DeviceError(
             f"{self._title} failed or was cancelled: {reason}. Look it up by this id, and run "
@@ -36,7 +36,7 @@ class Waiter:
         try:
             return self.job.result()
         except Exception as error:  # Each simulator has errors of its own.
-            raise self._failure(repr(error)) from error
+            raise self.failure(repr(error)) from error
 
     def remote_result(self) -> Any:
         try:
@@ -44,7 +44,7 @@ class Waiter:
             if self._status != "DONE":
                 explain = getattr(self.job, "error_message", None)
                 reason = (explain and self._retried(explain)) or self._status.lower()
-                raise self._failure(" ".join(str(reason).split()))
+                raise self.failure(" ".join(str(reason).split()))
             return self._retried(self.job.result)
         except KeyboardInterrupt as interrupt:
             # `train` turns the interrupt into a result, so the id also goes into a warning.
@@ -74,7 +74,7 @@ class Waiter:
                 if (pause := next(pauses, None)) is not None:
                     time.sleep(pause)
                 elif self._status in ("ERROR", "CANCELLED"):
-                    raise self._failure(self._status.lower()) from error
+                    raise self.failure(self._status.lower()) from error
                 else:
                     raise DeviceError(
                         f"{self._title} cannot be reached: {error!r}. It was last seen "

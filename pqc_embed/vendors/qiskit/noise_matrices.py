@@ -5,7 +5,7 @@ A matrix here has the first of an operation's qubits as its leading axis, as the
 
 from collections import OrderedDict
 from collections.abc import Hashable, Iterable
-from typing import Self
+from typing import cast
 
 import numpy as np
 from qiskit.circuit import Operation
@@ -16,11 +16,14 @@ from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel, QuantumError
 
 from pqc_embed._compat import aer
-from pqc_embed._types import Array
+from pqc_embed._plain_types import Array
+from pqc_embed.chips.channels import embedded, relaxation
+from pqc_embed.chips.chip import Chip
 from pqc_embed.simulator import pauli_transfer
 from pqc_embed.vendors.qiskit import targets
 from pqc_embed.vendors.qiskit.backend_noise import model_of
 from pqc_embed.vendors.qiskit.pre_layout_rewrites import Instruction
+from pqc_embed.vendors.qiskit.stored_backend import stored_chip
 
 # Aer takes some 20 ms to make the error of one two-qubit gate. The matrices are therefore kept by
 # what they depend on, and serve every circuit, device and copy of a backend.
@@ -28,16 +31,6 @@ _MATRICES: OrderedDict[Hashable, Array | None] = OrderedDict()
 _MATRICES_KEPT = 2**15
 # The name and the parameters of these operations tell their matrix.
 _NAMED = frozenset({"id", "x", "y", "z", "sx", "rz", "cx", "cz", "ecr", "reset", "pauli"})
-
-
-def _embedded(matrix: Array, positions: tuple[int, ...], n_qubits: int) -> Array:
-    """Return the transfer matrix on `n_qubits` of one that acts at `positions` among them."""
-    if positions == tuple(range(n_qubits)):
-        return matrix
-    order = np.argsort([*positions, *(k for k in range(n_qubits) if k not in positions)])
-    whole = np.kron(matrix, np.eye(4 ** (n_qubits - len(positions))))
-    axes = [*order, *(order + n_qubits)]
-    return whole.reshape([4] * 2 * n_qubits).transpose(axes).reshape(whole.shape)
 
 
 def _kraus(operation: Operation) -> Array:
@@ -66,11 +59,14 @@ class NoiseMatrices:
         self.model_key = None if model is None else aer.content_key(model)
         self._by_name: dict[Hashable, Array] = {}
 
-    @classmethod
-    def of(cls, backend: BackendV2, model: NoiseModel | None) -> Self:
+    @staticmethod
+    def of(backend: BackendV2, model: NoiseModel | None) -> "NoiseMatrices":
         if model is not None or isinstance(backend, AerSimulator):
-            return cls(model or NoiseModel(), None)
-        return cls(None, backend.target)
+            return NoiseMatrices(model or NoiseModel(), None)
+        chip = stored_chip(backend)
+        return (
+            _VendorsNoise(chip) if chip and chip.channels else NoiseMatrices(None, backend.target)
+        )
 
     @property
     def is_ideal(self) -> bool:
@@ -86,7 +82,7 @@ class NoiseMatrices:
             return self._by_name[key]
         kind = pauli_transfer.fixed(_kraus(operation).astype(complex).tobytes(), len(qubits))
         # Qiskit's first qubit is the lowest bit, so its matrices have their axes in reverse.
-        found = _embedded(kind.terms[0], qubits[::-1], n_qubits)
+        found = embedded(kind.terms[0], qubits[::-1], n_qubits)
         return self._by_name.setdefault(key, found) if operation.name in _NAMED else found
 
     def _of_error(self, error: QuantumError) -> Array:
@@ -142,3 +138,27 @@ class NoiseMatrices:
         while len(_MATRICES) > _MATRICES_KEPT:
             _MATRICES.popitem(last=False)
         return found
+
+
+class _VendorsNoise(NoiseMatrices):
+    """The channels that a chip has from its vendor's own model."""
+
+    def __init__(self, chip: Chip) -> None:
+        super().__init__(None, None)
+        self._chip = chip
+
+    @property
+    def is_ideal(self) -> bool:
+        return not self._chip.is_calibrated
+
+    def after(self, gates: list[Instruction]) -> list[Array | None]:
+        stated = {(name, place): matrix for name, place, matrix in self._chip.channels}
+
+        def noise(operation: Operation, qubits: tuple[int, ...]) -> Array | None:
+            if operation.name == "delay":
+                t1, t2, _ = cast(tuple[float, ...], self._chip.lifetimes[qubits[0]])
+                return relaxation(t1, t2, operation.duration * self._chip.timing[0])
+            matrix = stated.get((operation.name, qubits))
+            return None if matrix is None else np.frombuffer(matrix).reshape(4 ** len(qubits), -1)
+
+        return [noise(operation, qubits) for operation, qubits, _ in gates]

@@ -66,8 +66,8 @@ class Router:
     def _as_one_entangler(self) -> Target:
         """Return the graph as a target of its own, with the errors by which layouts are ranked."""
         found = Target(num_qubits=len(self.qubits))
-        for gate in SXGate(), Measure():
-            errors = (self._chip.error_of((qubit,), [gate.name]) for qubit in self.qubits)
+        for gate, names in (SXGate(), ["sx", "rx"]), (Measure(), ["measure"]):
+            errors = (self._chip.error_of((qubit,), names) for qubit in self.qubits)
             uses = {(k,): InstructionProperties(error=error) for k, error in enumerate(errors)}
             found.add_instruction(gate, uses)
         couplers = {
@@ -129,9 +129,11 @@ class Router:
     def _route_anew(self, n_qubits: int, pairs: tuple[Pair, ...], pins: tuple[int, ...]) -> Route:
         if pins and all(self.graph.has_edge(pins[a], pins[b]) for a, b in pairs):
             return Route(list(pins), [("cz", (pins[a], pins[b])) for a, b in pairs])
-        if not pairs and not pins:  # Any qubits would do, so take those with the least error.
-            errors = [self._chip.error_of((qubit,), ("measure", "sx")) for qubit in self.qubits]
-            return Route(sorted(range(len(errors)), key=errors.__getitem__)[:n_qubits], [])
+        n = len(self.qubits)
+        # Any qubits would do, so take those with the least error.
+        if not pins and (not pairs or 2 * self.graph.num_edges() == n * (n - 1) > 20):
+            best = [self._node_of[qubit] for qubit in self._chip.by_merit(self.qubits)[:n_qubits]]
+            return Route(best, [("cz", (best[a], best[b])) for a, b in pairs])
         skeleton = QuantumCircuit(n_qubits, n_qubits)
         skeleton.sx(range(n_qubits))
         for pair in pairs:
@@ -147,7 +149,7 @@ class Router:
             for each in routed.data
             if each.name in ("cz", "swap")
         ]
-        return Route(routed.layout.initial_index_layout(filter_ancillas=True), steps)
+        return Route([routed.layout.initial_layout[qubit] for qubit in skeleton.qubits], steps)
 
     def place(
         self,

@@ -1,33 +1,33 @@
-"""Finds the sampler for what the user gave, and runs jobs so that none is paid for twice."""
+"""Sends jobs in the way that suits the backend, so that none is paid for twice."""
 
-import copy
 import warnings
 from collections.abc import Hashable, Sequence
 from itertools import chain, islice
-from typing import Any, NamedTuple, Self, TypeAlias
+from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
-import qiskit_ibm_runtime as runtime
 from qiskit import QuantumCircuit
 from qiskit.primitives import BackendSamplerV2, BaseSamplerV2
 from qiskit.providers import BackendV2
-from qiskit_aer import AerSimulator
-from qiskit_aer.noise import NoiseModel
-from qiskit_aer.primitives import SamplerV2 as AerSampler
 
-from pqc_embed._compat.aer import chosen_noise_model
-from pqc_embed._compat.credentials import is_simulated, refuse_credentials
+from pqc_embed._compat.credentials import is_ibms, is_simulated
 from pqc_embed._compat.queue_lock import unlocked
-from pqc_embed._compat.sampler_backend import KNOWN_SAMPLERS, backend_of, on_backend
+from pqc_embed._compat.sampler_backend import is_known, on_backend
 from pqc_embed._hashing import digest
 from pqc_embed._types import Array
+from pqc_embed.simulator.gate_fusion import MAX_WIDTH
+from pqc_embed.vendors.qiskit import contraction, simulated_backend
+from pqc_embed.vendors.qiskit.backend_kinds import ignores_seed, needs_stand_in
+from pqc_embed.vendors.qiskit.chosen_backend import BackendLike, ChosenBackend, run_options
 from pqc_embed.vendors.qiskit.conversion import REGISTER
 from pqc_embed.vendors.qiskit.job_waiting import Waiter
+from pqc_embed.vendors.qiskit.native_circuits import steps_of
+from pqc_embed.vendors.qiskit.pre_layout_rewrites import active_qubits
 from pqc_embed.vendors.qiskit.results import as_bits, outcomes
 from pqc_embed.vendors.qiskit.simulated_backend import SamplerPub, Simulator, SimulatorBackend
+from pqc_embed.vendors.readers import module_for
 
-BackendLike: TypeAlias = BackendV2 | runtime.Session | BaseSamplerV2 | None
 _OLDEST_CURRENT_RUNTIME = 0, 50  # Earlier ones use a sampler, or an API, that IBM has deprecated.
 # These are the jobs of unfinished calls, keyed by the user's backend and by what they run.
 # An estimator makes a new device for each call, so they cannot be kept on the device.
@@ -43,134 +43,130 @@ class Pub(NamedTuple):
 
 
 def _warn_of_old_client(backend: BackendV2) -> None:
-    version = tuple(map(int, runtime.__version__.split(".")[:2]))
-    if isinstance(backend, runtime.IBMBackend) and version < _OLDEST_CURRENT_RUNTIME:
+    if not is_ibms(backend):
+        return
+    from qiskit_ibm_runtime import __version__
+
+    if tuple(map(int, __version__.split(".")[:2])) < _OLDEST_CURRENT_RUNTIME:
         warnings.warn(
-            f"qiskit-ibm-runtime {runtime.__version__} is old: IBM has deprecated the way in which "
+            f"qiskit-ibm-runtime {__version__} is old: IBM has deprecated the way in which "
             f"it sends jobs, and may refuse those for {backend.name}. In an environment without "
             "pennylane-qiskit, install the current one with: pip install 'pqc_embed[ibm]'",
             stacklevel=2,
         )
 
 
-def _run_options(sampler: BaseSamplerV2 | None) -> dict[str, Any]:
-    """Return what a sampler passes on to a simulator."""
-    if isinstance(sampler, runtime.SamplerV2):
-        names = "seed_simulator", "noise_model"
-        return {name: getattr(sampler.options.simulator, name, None) for name in names}
-    if isinstance(sampler, BackendSamplerV2):
-        return {"seed_simulator": sampler.options.seed_simulator} | (
-            sampler.options.run_options or {}
+def _bound(pubs: Sequence[Pub]) -> list[QuantumCircuit]:
+    return [pub.circuit.assign_parameters(row) for pub in pubs for row in pub.values]
+
+
+def _for_sampler(pubs: Sequence[Pub]) -> list[SamplerPub]:
+    """Aer runs a circuit without parameters once, however many rows it is given."""
+    found: list[SamplerPub] = []
+    for circuit, values, shots, _ in pubs:
+        found += (
+            [(circuit, values, shots)] if values.size else [(circuit, None, shots)] * len(values)
         )
-    if isinstance(sampler, AerSampler):
-        seed = {} if sampler.seed is None else {"seed_simulator": sampler.seed}
-        return sampler.options.run_options | seed
-    return {}
-
-
-class ChosenBackend:
-    """A backend, and the user's own sampler for it if there is one."""
-
-    def __init__(self, given: BackendLike) -> None:
-        self._given = given = AerSimulator() if given is None else given
-        given = runtime.SamplerV2(given) if isinstance(given, runtime.Session) else given
-        self._sampler = None if isinstance(given, BackendV2) else given
-        backend = given if self._sampler is None else backend_of(given)
-        if not isinstance(backend, BackendV2):
-            raise TypeError(
-                "`backend` must be a BackendV2, a Runtime Session or Batch, or a SamplerV2 with a "
-                f"backend, got {given!r}. Pass, say, service.backend(name), or None for Aer."
-            )
-        self.backend = backend
-
-    def __getstate__(self) -> dict[str, object]:
-        refuse_credentials(self.backend)
-        return vars(self)
-
-    def __deepcopy__(self, memo: dict[int, object]) -> Self:
-        if not is_simulated(self.backend):
-            return self  # Its client holds a lock and the user's key, so copies share it.
-        twin = copy.copy(self)
-        vars(twin).update(copy.deepcopy(vars(self), memo))
-        return twin
-
-    @property
-    def seed(self) -> int | None:
-        """The seed from which the sampler or the backend would start every job."""
-        own = getattr(self.backend.options, "seed_simulator", None)
-        seeds = _run_options(self._sampler).get("seed_simulator"), own
-        return next((seed for seed in seeds if isinstance(seed, int)), None)
-
-    @property
-    def noise_model(self) -> NoiseModel | None:
-        """The noise model that the user has set on the sampler or on the backend."""
-        found = _run_options(self._sampler).get("noise_model")
-        return found if isinstance(found, NoiseModel) else chosen_noise_model(self.backend)
+    return found
 
 
 class Sampling(ChosenBackend):
-    """Sends jobs to a backend."""
+    """Sends jobs to a chip. `task_options` go with each task of a vendor other than Qiskit."""
 
     def __init__(self, given: BackendLike) -> None:
         super().__init__(given)
         self.job_ids: list[str] = []
+        self.task_options: dict[str, Any] = {}
         if self.backend not in _UNCOLLECTED:
             _UNCOLLECTED[self.backend] = {}
             _warn_of_old_client(self.backend)
 
     @property
-    def _is_direct(self) -> bool:
-        """Whether to call the backend itself: Qiskit's sampler would hide the provider's job."""
-        is_other = not (is_simulated(self.backend) or isinstance(self.backend, runtime.IBMBackend))
-        return is_other and type(self._sampler) in (type(None), BackendSamplerV2)
+    def may_contract(self) -> bool:
+        return is_simulated(self.source) and simulated_backend.may_contract(self.stand_in)
 
-    def _sampler_for(self, rng: np.random.Generator) -> BaseSamplerV2 | Simulator:
-        if isinstance(self.backend, runtime.IBMBackend):
-            return self._sampler or runtime.SamplerV2(self.backend)
+    @property
+    def qubits_in_memory(self) -> int | None:
+        """The most qubits that a simulation holds whatever the gates, if memory sets a limit."""
+        if not is_simulated(self.source):
+            return None
+        is_dense = self.may_contract and not self.is_qiskits
+        return MAX_WIDTH if is_dense else simulated_backend.qubits_in_memory(self.backend)
+
+    def _is_for_our_engine(self, pubs: Sequence[Pub], stand_in: BackendV2) -> bool:
+        """Whether to sample a stand-in: its vendor's simulator is too slow, unseeded or absent."""
+        is_local = stand_in is not self.source and is_simulated(self.source)
+        if not (is_local and simulated_backend.may_contract(stand_in)):
+            return False
+        runs = hasattr(self.source, "run") and not ignores_seed(self.source)
+        is_narrow = all(
+            len(active_qubits(pub.circuit)) <= simulated_backend.MAX_NOISY_QUBITS for pub in pubs
+        )
+        return not (runs and is_narrow) and all(contraction.fits(pub.circuit) for pub in pubs)
+
+    def _sampler_for(self, rng: np.random.Generator) -> BaseSamplerV2 | Simulator | None:
+        """Return None to call the backend, since Qiskit's sampler would hide its job."""
+        if is_ibms(self.source):
+            from qiskit_ibm_runtime import SamplerV2
+
+            return self._sampler or SamplerV2(self.source)
+        if needs_stand_in(self.source):  # The usual samplers read no shots from IQM's fakes.
+            return None if is_known(self._sampler) else self._sampler
+        if not is_simulated(self.source) and type(self._sampler) in (type(None), BackendSamplerV2):
+            return None
         if self._sampler is None:
-            return Simulator(self.backend, rng)
-        if isinstance(self._sampler, KNOWN_SAMPLERS):
-            return on_backend(self._sampler, SimulatorBackend(Simulator(self.backend, rng)))
+            return Simulator(self.source, rng)
+        if is_known(self._sampler):
+            return on_backend(self._sampler, SimulatorBackend(Simulator(self.source, rng)))
         return self._sampler
 
-    def _submit(self, pubs: Sequence[Pub], rng: np.random.Generator) -> Any:
-        if self._is_direct:
-            options = {k: v for k, v in _run_options(self._sampler).items() if v is not None}
-            bound = [pub.circuit.assign_parameters(row) for pub in pubs for row in pub.values]
-            return self.backend.run(bound, **options | {"shots": pubs[0].shots, "memory": True})
-        sent: list[SamplerPub] = []
-        for circuit, values, shots, _ in pubs:
-            # Aer runs a circuit without parameters once, however many rows it is given.
-            sent += (
-                [(circuit, values, shots)]
-                if values.size
-                else [(circuit, None, shots)] * len(values)
+    def _submit(self, pubs: Sequence[Pub], stand_in: BackendV2, rng: np.random.Generator) -> Any:
+        shots = pubs[0].shots
+        if self._is_for_our_engine(pubs, stand_in):
+            return Simulator(stand_in, rng).run(_for_sampler(pubs))
+        if not self.is_qiskits:
+            circuits = list(map(steps_of, _bound(pubs)))
+            send = module_for(self.source, "sending").send
+            return send(self.source, circuits, shots, **self.task_options)
+        if (sampler := self._sampler_for(rng)) is None:
+            options = {k: v for k, v in run_options(self._sampler).items() if v is not None}
+            options |= {"shots": shots, "memory": True}
+            options |= (
+                {"seed_simulator": int(rng.integers(2**31))} if is_simulated(self.source) else {}
             )
-        return self._sampler_for(rng).run(sent)
+            return self.source.run(self.native(_bound(pubs)), **options)
+        if stand_in is self.source:
+            return sampler.run(_for_sampler(pubs))
+        return sampler.run([(circuit, None, shots) for circuit in self.native(_bound(pubs))])
 
-    def _bits(self, result: Any, pubs: Sequence[Pub], rng: np.random.Generator) -> list[Array]:
+    def _bits(
+        self, waiter: Waiter, result: Any, pubs: Sequence[Pub], rng: np.random.Generator
+    ) -> list[Array]:
         """Return each pub's bits by row, shot and wire."""
-        if self._is_direct:
-            n_rows = sum(len(pub.values) for pub in pubs)
-            result = [outcomes(result, k, pubs[0].shots, rng) for k in range(n_rows)]
-        found, left = [], iter(result)
-        for circuit, values, shots, _ in pubs:
-            if isinstance(result, list):  # It has the outcomes of each row.
-                parts = as_bits(list(chain(*islice(left, len(values)))), circuit.num_clbits)
-            else:
-                own = (
-                    pub.data[REGISTER] for pub in islice(left, 1 if values.size else len(values))
-                )
-                # Twirling may round the shots up.
-                parts = np.array(
-                    [each.to_bool_array(order="little")[..., :shots, :] for each in own]
-                )
-            found.append(parts.reshape(len(values), shots, circuit.num_clbits))
-        return found
+        shots, n_rows = pubs[0].shots, sum(len(pub.values) for pub in pubs)
+        if hasattr(waiter.job, "bits"):
+            if (rows := waiter.job.bits(result, rng)) is None:
+                raise waiter.failure("a circuit of it gave no shots, or the wrong number")
+        elif isinstance(result, list) or hasattr(result, "results"):
+            if not isinstance(result, list):  # Our simulator gives the outcomes of each row.
+                result = [outcomes(result, k, shots, rng) for k in range(n_rows)]
+            left = iter(result)
+            tables = (list(chain(*islice(left, len(pub.values)))) for pub in pubs)
+            return [
+                as_bits(table, pub.circuit.num_clbits).reshape(len(pub.values), shots, -1)
+                for table, pub in zip(tables, pubs, strict=True)
+            ]
+        else:
+            arrays = (each.data[REGISTER].to_bool_array(order="little") for each in result)
+            # Twirling may round the shots up.
+            rows = [row[:shots] for each in arrays for row in each.reshape(-1, *each.shape[-2:])]
+        left = iter(rows)
+        return [np.array(list(islice(left, len(pub.values)))) for pub in pubs]
 
     def run(self, jobs: Sequence[Sequence[Pub]], rng: np.random.Generator) -> list[list[Array]]:
         """Run jobs in turn, and return each pub's bits. A retry finds the jobs that were sent."""
-        uncollected = _UNCOLLECTED.setdefault(self._given, {})
+        stand_in = self.stand_in
+        uncollected = _UNCOLLECTED.setdefault(self._given if self.is_qiskits else stand_in, {})
         sent: list[tuple[Hashable, Waiter]] = []
         found = []
         try:
@@ -182,16 +178,16 @@ class Sampling(ChosenBackend):
                 # The sampler's thread draws from this generator.
                 own = np.random.default_rng(rng.integers(2**63))
                 with unlocked():
-                    job = self._submit(pubs, own) if job is None else job
-                    sent.append((key, waiter := Waiter(job, self.backend.name)))
+                    job = self._submit(pubs, stand_in, own) if job is None else job
+                    sent.append((key, waiter := Waiter(job, stand_in.name)))
                     if job.job_id() not in self.job_ids:
                         self.job_ids.append(job.job_id())
                     result = (
                         waiter.local_result()
-                        if is_simulated(self.backend)
+                        if is_simulated(self.source)
                         else waiter.remote_result()
                     )
-                found.append(self._bits(result, pubs, own))
+                found.append(self._bits(waiter, result, pubs, own))
         except BaseException:
             for key, waiter in reversed(sent):
                 if not waiter.is_over:

@@ -12,25 +12,25 @@ import psutil
 from qiskit import QuantumCircuit
 from qiskit.circuit import Parameter
 from qiskit.providers import BackendV2
-from qiskit.providers.fake_provider import GenericBackendV2
 from qiskit.result import Result
 from qiskit.transpiler import Target
 from qiskit_aer import AerSimulator
-from qiskit_ibm_runtime.fake_provider.fake_backend import FakeBackendV2
 
 from pqc_embed._compat.aer import BINDS_LATE, SEED_STRIDE, chosen_noise_model
 from pqc_embed._compat.credentials import is_simulated
 from pqc_embed._types import Array
 from pqc_embed.vendors.qiskit import contraction
+from pqc_embed.vendors.qiskit.backend_kinds import is_fake, runs_on_aer
 from pqc_embed.vendors.qiskit.backend_noise import noise_model
 from pqc_embed.vendors.qiskit.noise_matrices import NoiseMatrices
 from pqc_embed.vendors.qiskit.pre_layout_rewrites import active_qubits
 from pqc_embed.vendors.qiskit.results import outcomes
+from pqc_embed.vendors.qiskit.stored_backend import stored_chip
 
 _MAX_DENSITY_QUBITS = 12
 _MAX_SERIAL_QUBITS = 10
-# Past this width, Aer takes far longer for a noisy circuit than a contraction does.
-_MAX_NOISY_QUBITS_ON_AER = 8
+# Past this width, a vendor's simulator takes far longer under noise than a contraction does.
+MAX_NOISY_QUBITS = 8
 _DENSITY_GATES = {
     *AerSimulator(method="density_matrix").configuration().basis_gates,
     "measure",
@@ -39,15 +39,6 @@ _DENSITY_GATES = {
 Binds = dict[Parameter, Sequence[float]]
 # A sampler's pub is a circuit, its rows of parameters if it has any, and the shots of each row.
 SamplerPub = tuple[QuantumCircuit, Array | None, int]
-
-
-def _is_fake(backend: BackendV2) -> bool:
-    """Whether the backend would only hand its circuits to Aer, under its calibration's noise."""
-    return type(backend).run in (FakeBackendV2.run, GenericBackendV2.run)
-
-
-def runs_on_aer(backend: BackendV2) -> bool:
-    return isinstance(backend, AerSimulator) or _is_fake(backend)
 
 
 def qubits_in_memory(backend: BackendV2) -> int | None:
@@ -62,7 +53,8 @@ def qubits_in_memory(backend: BackendV2) -> int | None:
 def may_contract(backend: BackendV2) -> bool:
     """Whether the backend is a simulated chip that leaves the method of simulation to us."""
     is_automatic = getattr(backend.options, "method", None) in (None, "automatic")
-    is_chip = runs_on_aer(backend) and backend.target.build_coupling_map() is not None
+    is_ours = runs_on_aer(backend) or stored_chip(backend) is not None
+    is_chip = is_ours and backend.target.build_coupling_map() is not None
     return is_chip and is_automatic
 
 
@@ -101,7 +93,7 @@ class Simulator:
     def __init__(self, backend: BackendV2, rng: np.random.Generator) -> None:
         self.inner, self.rng = backend, rng
         self._aer = backend if isinstance(backend, AerSimulator) else None
-        if _is_fake(backend):
+        if is_fake(backend):
             self._aer = AerSimulator(**_changed_options(backend))
 
     def run(self, pubs: Sequence[SamplerPub]) -> "_Job":
@@ -127,7 +119,8 @@ class Simulator:
             return self._run_on_backend(rows, shots, given)
         model = given.get("noise_model") or chosen_noise_model(self.inner)
         noise = NoiseMatrices.of(self.inner, model)
-        most = qubits_in_memory(self.inner) if noise.is_ideal else _MAX_NOISY_QUBITS_ON_AER
+        most = qubits_in_memory(self.inner) if noise.is_ideal else MAX_NOISY_QUBITS
+        most = 0 if stored_chip(self.inner) else most  # A calibration runs nothing itself.
         found: dict[int, list[str]] = {}
         for _, alike in groupby(range(len(rows)), lambda k: id(rows[k].circuit)):
             places = list(alike)
@@ -183,7 +176,7 @@ class Simulator:
         circuits = list({id(row.circuit): row.circuit for row in rows}.values())
         active = [active_qubits(circuit) for circuit in circuits]
         noise = options.get("noise_model") or chosen_noise_model(self.inner)
-        if noise is None and _is_fake(self.inner):
+        if noise is None and is_fake(self.inner):
             noise = noise_model(self.inner.target, circuits)
         if noise is not None:
             options["noise_model"] = noise

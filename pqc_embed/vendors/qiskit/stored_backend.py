@@ -1,4 +1,4 @@
-"""A backend that is no more than its target, which is all that a simulation of its noise reads."""
+"""A backend that is no more than a `Chip`, which is all that transpiling and simulating read."""
 
 from functools import lru_cache
 
@@ -12,9 +12,9 @@ from pqc_embed.vendors.qiskit.targets import target_of
 class StoredBackend(BackendV2):
     max_circuits = None
 
-    def __init__(self, target: Target, name: str = "calibration") -> None:
-        super().__init__(name=name)
-        self._own_target = target
+    def __init__(self, target: Target, chip: Chip | None = None) -> None:
+        super().__init__(name=chip.name if chip else "calibration")
+        self._own_target, self.chip = target, chip
 
     @property
     def target(self) -> Target:
@@ -34,4 +34,8 @@ class StoredBackend(BackendV2):
 @lru_cache(maxsize=8)
 def backend_with(chip: Chip) -> StoredBackend:
     """Return the same object for equal chips, so that they share transpiled circuits."""
-    return StoredBackend(target_of(chip), chip.name)
+    return StoredBackend(target_of(chip), chip)
+
+
+def stored_chip(backend: BackendV2) -> Chip | None:
+    return backend.chip if isinstance(backend, StoredBackend) else None

@@ -3,6 +3,7 @@
 import warnings
 from collections import OrderedDict
 from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import replace
 from functools import cached_property, lru_cache
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
@@ -14,22 +15,23 @@ from qiskit import QuantumCircuit
 from qiskit.circuit import ParameterVector
 from qiskit.providers import BackendV2
 from qiskit.transpiler import PassManager, Target, TranspilerError, generate_preset_pass_manager
-from qiskit.transpiler.passes import Unroll3qOrMore
+from qiskit.transpiler.passes import Optimize1qGatesDecomposition, Unroll3qOrMore
 from qiskit_aer.noise import NoiseModel
 
 from pqc_embed import _checks
 from pqc_embed._compat.global_phases import TranslateWithoutPhases
 from pqc_embed._compat.subnormals import with_subnormals
 from pqc_embed._types import Wire
-from pqc_embed.chips.chip import Chip
+from pqc_embed.chips.chip import FEWER_FEATURES, Chip
 from pqc_embed.circuits.hadamard_batch import ancilla_of
 from pqc_embed.circuits.placement import Placement, placement_of
 from pqc_embed.vendors.qiskit import job_packing, pre_layout_rewrites, targets
+from pqc_embed.vendors.qiskit.backend_kinds import runs_on_aer
+from pqc_embed.vendors.qiskit.chip_rules import AtFixedAngle, in_moments
 from pqc_embed.vendors.qiskit.conversion import convert, n_angles, qubit_numbers
 from pqc_embed.vendors.qiskit.pre_layout_rewrites import Instruction, active_qubits
-from pqc_embed.vendors.qiskit.reading import read_target
 from pqc_embed.vendors.qiskit.routing import Pins, Router
-from pqc_embed.vendors.qiskit.simulated_backend import runs_on_aer
+from pqc_embed.vendors.qiskit.stored_backend import stored_chip
 
 CACHE_SIZE = 4096  # A gradient has a structure for each weight.
 _SECONDS_PER_ANGLE = 4e-4
@@ -67,7 +69,12 @@ class Transpiler:
         names = targets.gate_names(chip, target, noise.gates, noise.basis, on_aer)
         if self.is_chip:
             self._live = chip.live_part(names)
-            self.target = targets.target_of(self._live, target)
+            self.target = self._native = targets.target_of(self._live, target)
+            if chip.fixes_angle:
+                as_cz = (
+                    op._replace(name="cz") if op.width == 2 else op for op in self._live.operations
+                )
+                self.target = targets.target_of(replace(self._live, operations=tuple(as_cz)))
         else:
             self.target = targets.unconstrained(target, names)
         self._cache: OrderedDict[tuple[Hashable, Wires | None, bool], Transpiled] = OrderedDict()
@@ -82,6 +89,10 @@ class Transpiler:
     def n_qubits(self) -> int | None:
         """The qubits that one circuit can use. On a chip, live couplers must join them."""
         return len(self.router.qubits) if self.is_chip else self.chip.n_qubits
+
+    @property
+    def resets(self) -> bool:
+        return "reset" in self.target
 
     def warn_of_unmet_noise(self) -> None:
         gates = self.noise.gates - {"measure"}
@@ -103,6 +114,9 @@ class Transpiler:
                 routing_method="none",
                 seed_transpiler=0,
             )
+            if self.chip.fixes_angle:
+                merge = Optimize1qGatesDecomposition(target=self._native)
+                passes.scheduling = PassManager([AtFixedAngle(*self.chip.entanglers), merge])
         else:
             # The translator of Qiskit 2.3 panics at a matrix that the target takes as it is.
             names = set(self.target.operation_names) - ({"unitary"} if translates else set())
@@ -197,14 +211,15 @@ class Transpiler:
         """
         if self.n_qubits is not None and circuit.num_qubits > self.n_qubits:
             joined = " that live couplers join" if self.n_qubits != self.chip.n_qubits else ""
+            remedy = "Apply pe.reuse_qubits, or use a larger backend."
             raise DeviceError(
                 f"A circuit must have at most {self.n_qubits} qubits on {self.name}{joined}, got "
-                f"{circuit.num_qubits}. Apply pe.reuse_qubits, or use a larger backend."
+                f"{circuit.num_qubits}. {remedy if self.resets else FEWER_FEATURES}"
             )
-        if "reset" in circuit.count_ops() and "reset" not in self.target:
+        if "reset" in circuit.count_ops() and not self.resets:
             raise DeviceError(
                 f"`backend` must have a reset to reuse qubits, got {self.name}, which has none. "
-                "Use reuse=False, or another backend."
+                f"Use reuse=False, if the circuit fits. {FEWER_FEATURES}"
             )
         gates = pre_layout_rewrites.listed(circuit)
         if self.is_chip:
@@ -232,6 +247,8 @@ class Transpiler:
                 f"Qiskit cannot transpile this circuit for {self.name}: {error} That happens on a "
                 "chip which mixes CX and ECR couplers. Use another backend."
             ) from None
+        if self.chip.in_moments:
+            return in_moments(found, self.chip)
         return self._with_delays(found) if delays and self._is_timed(found) else found
 
     def warn_if_slow(self, structures: Iterable[tuple[Hashable, int]], wires: Wires | None) -> None:
@@ -295,7 +312,8 @@ _TRANSPILERS: WeakKeyDictionary[BackendV2, Transpiler] = WeakKeyDictionary()
 def transpiler_for(backend: BackendV2, noise_model: NoiseModel | None) -> Transpiler:
     """Return the transpiler for the backend's target of this moment."""
     target, noise = backend.target, UserNoise.of(noise_model)
-    chip, found = read_target(target, backend.name), _TRANSPILERS.get(backend)
+    chip = stored_chip(backend) or targets.read_target(target, backend.name)
+    found = _TRANSPILERS.get(backend)
     if found is None or (found.chip, found.noise) != (chip, noise):
         found = _TRANSPILERS[backend] = Transpiler(chip, target, noise, runs_on_aer(backend))
     return found

@@ -1,0 +1,1 @@
+"""Google's chips, which are read from Cirq's noise properties and only simulated."""
