@@ -39,6 +39,8 @@ def commands(path: Path) -> list[list[str]]:
         words = shlex.split(line, comments=True)
         if words[0] == "python":  # A full benchmark takes minutes and needs an idle machine.
             words = [sys.executable, str(ROOT / words[1]), "--quick"]
+        elif words[1] == "benchmark":
+            words += ["--problems", "h2", "--repeats", "1"]
         found.append(words)
     return found
 

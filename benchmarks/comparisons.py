@@ -1,4 +1,4 @@
-"""How fast `compare_training` is, and how "frugal" does on a VQE, a QAOA and a classifier."""
+"""How fast `compare_training` is, and how near "frugal" stays to a minimum that it starts in."""
 
 import argparse
 import time
@@ -14,7 +14,6 @@ from pqc_embed.experiments.output import print_table
 
 TREE = "pqc_embed.tree"
 EDGES = [(0, 1), (1, 2), (2, 3), (3, 4), (4, 0), (0, 2)]
-RATES = [0.01, 0.03, 0.1, 0.3]
 COUPLINGS = [qml.Z(k) @ qml.Z(k + 1) for k in range(3)]
 ISING = qml.dot([-1.0] * 3 + [-0.7] * 4, COUPLINGS + [qml.X(k) for k in range(4)])
 
@@ -117,41 +116,17 @@ def frugal(quick):
     """Each loss is the final exact cost above the minimum, in percent of the cost's range."""
     seeds, tries = (1, 1) if quick else (10, 8)
     fine_tuning = [4000] if quick else [4000, 10_000, 40_000, 100_000, 1_000_000]
-    from_random = [4000] if quick else [10_000, 100_000, 1_000_000]
     records = []
     for name, (n_weights, build) in costs().items():
         exact = build()
         best, worst = (lowest(exact, n_weights, sign, tries) for sign in (1, -1))
         ends = float(exact(best)), float(exact(worst))
-
-        def row(start, optimizer, budget, finals, rate=None, name=name, ends=ends):
-            losses = 100 * (np.array(finals) - ends[0]) / (ends[1] - ends[0])
-            low, median, high = np.percentile(losses, [25, 50, 75]).tolist()
-            record = {"problem": name, "start": start, "optimizer": optimizer, "shots": budget}
-            return record | {"loss": median, "lower": low, "upper": high, "rate": str(rate)}
-
         for budget in fine_tuning:
             qnodes = (build(shots=1, seed=seed) for seed in range(seeds))
             options = {"steps": budget, "max_shots": budget, "progress": False}
             finals = [exact(pe.train(each, best, "frugal", **options).weights) for each in qnodes]
-            records.append(row("optimum", "frugal", budget, finals))
-        for budget in from_random if name != "classifier" else ():
-            runs = pe.compare_training(
-                exact,
-                partial(random_start, n_weights),
-                budget,
-                methods="parameter-shift",
-                optimizers=["adam", "frugal"],
-                learning_rate=0.1 if quick else RATES,
-                steps=2 if quick else 100,
-                repeats=seeds,
-                seed=0,
-                progress=False,
-            ).runs
-            for optimizer in "adam", "frugal":
-                own = [run for run in runs if run["optimizer"] == optimizer]
-                finals = [run["costs"][-1] for run in own]
-                records.append(row("random", optimizer, budget, finals, own[0]["learning_rate"]))
+            loss = 100 * (np.median(finals) - ends[0]) / (ends[1] - ends[0])
+            records.append({"problem": name, "shots": budget, "loss": loss})
     print_table(records)
 
 

@@ -1,9 +1,8 @@
-"""Gradient methods on Iris: error at equal shots, training curves, and gates after routing."""
+"""Gradient methods: their error at equal shots on Iris, and how they fare on a chip."""
 
 import argparse
 from contextlib import nullcontext
 from itertools import product
-from pathlib import Path
 
 import numpy as np
 import pennylane as qml
@@ -14,7 +13,7 @@ from pqc_embed.analysis.methods import read_method
 from pqc_embed.analysis.parallel import sweep
 from pqc_embed.analysis.qnode_variants import Variants
 from pqc_embed.circuits.costs import COSTS
-from pqc_embed.experiments.output import new_figure, print_table, save
+from pqc_embed.experiments.output import print_table
 from pqc_embed.experiments.problems import iris
 from pqc_embed.frontend.resource_counter import counting
 
@@ -22,6 +21,8 @@ TREE = "pqc_embed.tree"
 ANSATZ = pe.Hierarchical(4)
 START = ANSATZ.initial_weights(0)
 OURS = ("hadamard-test", "hadamard-joint")
+# With an ancilla, these fit on the chip's seven qubits.
+ON_A_CHIP = ["iris", "qcnn", "ising", "maxcut5"]
 
 
 def all_methods(quick):
@@ -73,26 +74,6 @@ def readouts(quick):
     print_table(sweep(variance_ratios, cases))
 
 
-def training(quick, output):
-    report = pe.compare_training(
-        pe.cost_qnode(ANSATZ, iris(), device=TREE),
-        START,
-        10_000 if quick else 500_000,
-        methods=[*OURS, "parameter-shift", "finite-diff", "spsa"],
-        optimizers=["adam", "rotosolve"],
-        steps=2 if quick else 100,
-        repeats=1 if quick else 5,
-        seed=0,
-        n_jobs=-1,
-        progress=False,
-    )
-    print(report)
-    figure, ax = new_figure(1, 1)
-    figure.set_size_inches(8, 4)
-    report.plot(ax).set_title(f"Iris: median and quartiles of {report.repeats} seeds")
-    save(figure, report.records, output, "gradients")
-
-
 def routing(quick):
     from qiskit import qasm2, transpile
     from qiskit_ibm_runtime.fake_provider import FakeJakartaV2
@@ -124,19 +105,35 @@ def routing(quick):
     print_table(table)
 
 
-def main(quick, output, scheduler):
+def on_a_chip(quick):
+    """The Hadamard tests against parameter-shift: one gradient, and whole runs."""
+    from qiskit_ibm_runtime.fake_provider import FakeJakartaV2
+
+    chip, methods = FakeJakartaV2(), [*OURS, "parameter-shift"]
+    options = {"methods": methods, "seed": 0, "n_jobs": -1, "progress": False}
+    print(pe.compare_gradients(ANSATZ, iris(), START, 10**7, noise=chip, repeats=3, **options))
+    problems, repeats = (["maxcut5"], 1) if quick else (ON_A_CHIP, 10)
+    for noise in None, chip:
+        shots = 1000 if quick else 100_000
+        race = {"optimizers": "adam", "shots": shots, "noise": noise, "repeats": repeats}
+        print(pe.benchmark(problems, **race, **options))
+
+
+def main(quick, scheduler, part):
     if scheduler:
         from distributed import Client
     with Client(scheduler) if scheduler else nullcontext():
-        all_methods(quick)
-        readouts(quick)
-        training(quick, output)
-    routing(quick)
+        if part != "chip":
+            all_methods(quick)
+            readouts(quick)
+        if part != "variance":
+            routing(quick)
+            on_a_chip(quick)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="only check that it runs")
-    parser.add_argument("--output", type=Path, default="output")
+    parser.add_argument("--part", choices=["variance", "chip"], help="both by default")
     parser.add_argument("--scheduler", help="the address of a Dask cluster to run on")
     main(**vars(parser.parse_args()))

@@ -52,10 +52,12 @@ docs/estimators
 docs/tables
 docs/training
 docs/gradients
+docs/benchmark
 docs/devices
 docs/shots
 docs/noise
 docs/chips
+docs/vendors
 docs/qiskit
 docs/blocks
 docs/own-circuits
