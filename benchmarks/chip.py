@@ -1,9 +1,9 @@
-"""Trees that are grown on FakeFez: their accuracy, their speed, and training on the chip."""
+"""Trees that are grown on FakeFez: their accuracy, their speed, and their gradients."""
 
 import argparse
 import time
 import warnings
-from copy import deepcopy
+from copy import copy
 from functools import partial
 from itertools import product
 from pathlib import Path
@@ -12,19 +12,17 @@ from unittest.mock import patch
 import numpy as np
 import pennylane as qml
 from accuracy import models, split, tables
-from qiskit import QuantumCircuit
-from qiskit.circuit.library import RXGate, RZZGate
+from qiskit import QuantumCircuit, transpile
 from qiskit_aer import AerSimulator
-from qiskit_aer.noise import coherent_unitary_error
 from qiskit_ibm_runtime.fake_provider import FakeFez
 from sklearn import datasets
 from sklearn.decomposition import PCA
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.preprocessing import StandardScaler
 
 import pqc_embed as pe
 from pqc_embed.analysis.parallel import sweep
 from pqc_embed.experiments.output import column, new_figure, print_table, save
+from pqc_embed.frontend.resource_counter import counting
 from pqc_embed.training.frugal import Frugal
 from pqc_embed.vendors.qiskit import exact_chip
 from pqc_embed.vendors.qiskit.backend_noise import noise_model
@@ -60,11 +58,21 @@ class WithoutNoise(pe.EmbeddedClassifier):
     _device = TREE
 
 
+def with_shots(model, X, y, shots):
+    """Return the accuracy and the runs a row, over 20 draws from the chip's exact chances."""
+    device = exact(FEZ, model.random_state)
+    with counting() as counter:
+        accuracies = [model.set_params(device=device, shots=shots).score(X, y) for _ in range(20)]
+    return 100 * np.mean(accuracies), counter.shots / 20 / len(y)
+
+
 def scores(name, data, seed):
     warnings.simplefilter("ignore", ConvergenceWarning)
     X, X_test, y, y_test = split(name, *data, seed)
     options = {"layout": FEZ, "random_state": seed}
     model = pe.EmbeddedClassifier(**options).fit(X, y)
+    fixed, _ = with_shots(copy(model), X_test, y_test, round(1000 / model.ansatz_.votes))
+    adaptive, runs = with_shots(copy(model), X_test, y_test, "adaptive")
     return {
         "data": name,
         "seed": seed,
@@ -73,6 +81,8 @@ def scores(name, data, seed):
         "chip_exact": 100 * model.score(X_test, y_test),
         "chip_shots": 100 * model.set_params(device=FEZ).score(X_test, y_test),
         "MLP": 100 * models(name, seed)["MLP"].fit(X, y).score(X_test, y_test),
+        "adaptive_loses": fixed - adaptive,
+        "adaptive_runs": runs,
     }
 
 
@@ -224,9 +234,10 @@ def cost_of_method(n, method, quick):
     )
     true, counts = qml.grad(cost)(w), []
 
-    def counted(key, circuit, *others, original=exact_chip.NoisyGates):
+    def counted(transpiled, *others, original=exact_chip.NoisyGates):
+        circuit = transpiled.circuit
         counts.append((circuit.num_nonlocal_gates(), circuit.count_ops().get("reset", 0)))
-        return original(key, circuit, *others)
+        return original(transpiled, *others)
 
     with patch.object(exact_chip, "NoisyGates", counted):
         if method == "frugal":
@@ -251,60 +262,29 @@ def methods(quick, output, folder):
     print_table(sweep(cost_of_method, product([2] if quick else [8, 32], names, [quick])))
 
 
-def over_rotating(qubits, angle):
-    """Return FakeFez with gates that turn too far, which its calibration does not show."""
-    model = deepcopy(noise_on(qubits))
-    errors = {"sx": RXGate(angle), "cz": RZZGate(angle)}
-    for name, gate in errors.items():
-        for on in (on for on in FEZ.target[name] if set(on) <= set(qubits)):
-            model.add_quantum_error(
-                coherent_unitary_error(gate.to_matrix()), name, on, warnings=False
-            )
-    return AerSimulator.from_backend(FEZ, noise_model=model)
+def hadamard_speed(quick, output, folder):
+    """Time a whole first gradient, per circuit, against Qiskit's own transpiling of one circuit."""
+    n, rng = 4 if quick else 140, np.random.default_rng(0)
+    data = pe.Dataset(rng.uniform(0, np.pi / 2, (16, n)), rng.integers(2, size=16))
+    ansatz, rows = pe.Hierarchical(n, FEZ, "general"), []
+    w = ansatz.initial_weights(0)
+    circuit = pe.to_qiskit(pe.model_qnode(ansatz, TREE))(w, data.angles[0])
+    options = {"initial_layout": list(ansatz.physical_qubits), "scheduling_method": "alap"}
+    transpiling = partial(transpile, circuit, FEZ, optimization_level=1, **options)
+    peer = min(seconds(transpiling) for _ in range(3))
+    for method in "hadamard-test", "hadamard-joint":
+        cost = pe.cost_qnode(ansatz, data, device=exact(FakeFez()), diff_method=method)
+        cost(w)
+        with warnings.catch_warnings(action="ignore"):
+            took = seconds(partial(qml.grad(cost), w)) / ansatz.n_weights
+        rows.append({"method": method, "ms_per_circuit": 1e3 * took, "transpile_ms": 1e3 * peer})
+    print_table(rows)
 
 
-def recovery(angle, seed, budget):
-    """Fit under the calibration, meet the true chip, and train on there with each method."""
-    X, X_test, y, y_test = split("", *datasets.load_breast_cancer(return_X_y=True), seed)
-    scaler = StandardScaler().fit(X)
-    pca = PCA(8).fit(scaler.transform(X))
-    X, X_test = (pca.transform(scaler.transform(each)) for each in (X, X_test))
-    options = {"qubits_per_feature": 1, "votes": 3, "random_state": seed}
-    model = pe.EmbeddedClassifier(layout=FEZ, **options).fit(X, y)
-    ansatz, w, data = model.ansatz_, model.weights_[0], pe.Dataset(model.angles(X), y)
-    ring = {q for edge in FEZ.coupling_map if set(edge) & set(ansatz.physical_qubits) for q in edge}
-    chip = over_rotating(ring, angle)
-    build = partial(pe.cost_qnode, ansatz, data, "squared", seed=seed)
-
-    def judged(name, weights, chip=chip):
-        chances = pe.model_qnode(ansatz, exact(chip))(weights, model.angles(X_test))
-        right = 100 * np.mean((chances > 0.5) == y_test)
-        return {
-            "angle": angle,
-            "run": name,
-            "seed": seed,
-            "cost": np.mean((chances - y_test) ** 2),
-            "accuracy": right,
-        }
-
-    found = [judged("as calibrated", w, FEZ), judged("on the true chip", w)]
-    train = partial(pe.train, weights=w, learning_rate=0.04, progress=False)
-    for name in "parameter-shift", "hadamard-joint", "hadamard-test", "frugal":
-        method, optimizer = ("parameter-shift", name) if name == "frugal" else (name, "adam")
-        cost = build(device=exact(chip, seed), diff_method=method, shots=50)
-        found.append(judged(name, train(cost, optimizer=optimizer, max_shots=budget).weights))
-    best = train(build(device=exact(chip), diff_method="best"), steps=100)
-    return [*found, judged("exact gradients", best.weights)]
-
-
-def drift(quick, output, folder):
-    cases = [(0.1, 0, 2000)] if quick else product([0.1, 0.3], range(4), [500_000])
-    print_table(
-        means([record for found in sweep(recovery, cases) for record in found], "angle", "run")
-    )
-
-
-PARTS = {part.__name__: part for part in (speed, accuracy, widths, matrix_product, methods, drift)}
+PARTS = {
+    part.__name__: part
+    for part in (speed, accuracy, widths, matrix_product, methods, hadamard_speed)
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -78,6 +78,9 @@ RELEASED = {
 ADDED = {
     "Hierarchical": "* pool= shared=",
     "train": "* batch_size= validation= patience=",
+    "budget": "* weights=",
+    "EmbeddedClassifier.fine_tune": "X y * max_shots sample_weight=",
+    "EmbeddedRegressor.fine_tune": "X y * max_shots sample_weight=",
     "compare_training": "* noise= checkpoint=",
     "benchmark": "problems= * methods= optimizers= shots= noise= repeats= seed= n_jobs= "
     "checkpoint= progress=",
@@ -120,7 +123,7 @@ DEFAULTS = {
 RESULTS = {
     TrainingResult: "weights steps stop_reason costs weight_history circuits shots plot "
     "best_weights validation_costs",
-    Budget: "wires circuits shots jobs price",
+    Budget: "wires circuits shots jobs price seconds",
     GradientReport: "records exact plot draws save provenance",
     TrainingReport: "records repeats plot runs save provenance",
     Study: "records verdicts ranking provenance plot save",

@@ -1,4 +1,4 @@
-"""The parts of Qiskit's three samplers that have no public accessor or setter."""
+"""The parts of Qiskit's samplers that have no public accessor or setter."""
 
 import copy
 
@@ -11,7 +11,8 @@ from pqc_embed._compat.private import read_private, write_private
 
 
 def is_runtimes(sampler: object) -> bool:
-    return is_of_class(sampler, "qiskit_ibm_runtime", "SamplerV2")
+    homes = "qiskit_ibm_runtime", "qiskit_ibm_runtime.server_side"
+    return any(is_of_class(sampler, home, "SamplerV2") for home in homes)
 
 
 def is_known(sampler: object) -> bool:
@@ -23,6 +24,13 @@ def backend_of(sampler: object) -> BackendV2 | None:
         return read_private(sampler, "_backend")
     found = getattr(sampler, "backend", None) if isinstance(sampler, BaseSamplerV2) else None
     return found() if callable(found) and not isinstance(found, BackendV2) else found
+
+
+def with_options(sampler: BaseSamplerV2, options: object) -> BaseSamplerV2:
+    """Return a copy of a sampler of Runtime's. A new one could join another session, or warn."""
+    twin = copy.copy(sampler)
+    write_private(twin, **{"options" if "options" in vars(twin) else "_options": options})
+    return twin
 
 
 def on_backend(sampler: BaseSamplerV2, backend: BackendV2) -> BaseSamplerV2:

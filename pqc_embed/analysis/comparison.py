@@ -13,7 +13,6 @@ from numpy.typing import ArrayLike
 from pqc_embed import _checks
 from pqc_embed._display import progress_bar
 from pqc_embed._types import Array, DeviceLike, Seed
-from pqc_embed.analysis.arguments import as_array
 from pqc_embed.analysis.comparison_table import Record, known_seed, provenance
 from pqc_embed.analysis.gradient_cases import Case, Outcome, averaged, blank, seeded
 from pqc_embed.analysis.gradient_methods import Sampler, check_has_shots, gradient_circuits
@@ -36,6 +35,7 @@ from pqc_embed.circuits.dataset import Dataset, check_binary
 from pqc_embed.frontend.builders import cost_qnode
 from pqc_embed.frontend.capabilities import TREE
 from pqc_embed.frontend.resource_counter import counting
+from pqc_embed.training.arguments import as_array
 from pqc_embed.vendors.readers import is_chip
 
 _SHOTS = 1000

@@ -23,7 +23,6 @@ from pqc_embed import _checks
 from pqc_embed._compat.device_seeds import reseeded
 from pqc_embed._compat.queue_lock import locked
 from pqc_embed._types import Array, Batch, CostFunction, DeviceLike, Seed, Weights, Wire
-from pqc_embed.analysis.arguments import as_array, with_one_argument
 from pqc_embed.analysis.methods import Method
 from pqc_embed.analysis.noise import NoiseLike, noise_notes, target_of, under_noise
 from pqc_embed.analysis.per_row import PerRowCost, model_request
@@ -42,6 +41,7 @@ from pqc_embed.gradients.ancilla import free_wire
 from pqc_embed.gradients.methods import default_options, gradient_method
 from pqc_embed.lowering.plain_gates import plain_gates
 from pqc_embed.tracing.affine import is_identity
+from pqc_embed.training.arguments import as_array, with_one_argument
 from pqc_embed.training.batch_evaluation import BatchEvaluator
 from pqc_embed.training.optimizers import trainable
 

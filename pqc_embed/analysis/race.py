@@ -19,7 +19,6 @@ from pqc_embed import _checks
 from pqc_embed._display import progress_bar
 from pqc_embed._hashing import digest
 from pqc_embed._types import Array, Seed
-from pqc_embed.analysis.arguments import as_array
 from pqc_embed.analysis.comparison_table import Report, provenance
 from pqc_embed.analysis.entrants import (
     WITH_GRADIENT,
@@ -45,6 +44,7 @@ from pqc_embed.analysis.parallel import sweep
 from pqc_embed.analysis.qnode_variants import Variants, stand_in_note
 from pqc_embed.analysis.race_runs import Runner, Start, Trial, takes_gradient
 from pqc_embed.analysis.training_report import TrainingReport
+from pqc_embed.training.arguments import as_array
 from pqc_embed.training.optimizers import DefaultRate
 from pqc_embed.training.result import attach_result
 

@@ -12,12 +12,12 @@ from pennylane.tape import QuantumScript
 
 from pqc_embed._compat.global_random import with_global_seed
 from pqc_embed._types import Array, CostFunction
-from pqc_embed.analysis.arguments import as_given
 from pqc_embed.analysis.entrants import WITH_GRADIENT, Entrant, LabelledOptimizer
 from pqc_embed.analysis.methods import Method
 from pqc_embed.analysis.qnode_variants import Variants, reason
 from pqc_embed.analysis.training_report import Run, shot_counts
 from pqc_embed.frontend.resource_counter import counting
+from pqc_embed.training.arguments import as_given
 from pqc_embed.training.loop import train_quietly
 from pqc_embed.training.optimizers import BASELINES, PLANNING, takes_plain_gradient
 from pqc_embed.training.result import TrainingResult

@@ -17,10 +17,11 @@ def embedded(matrix: Array, positions: tuple[int, ...], n_qubits: int) -> Array:
     """Return the transfer matrix on `n_qubits` of one that acts at `positions` among them."""
     if positions == tuple(range(n_qubits)):
         return matrix
-    order = np.argsort([*positions, *(k for k in range(n_qubits) if k not in positions)])
-    whole = np.kron(matrix, np.eye(4 ** (n_qubits - len(positions))))
-    axes = [*order, *(order + n_qubits)]
-    return whole.reshape([4] * 2 * n_qubits).transpose(axes).reshape(whole.shape)
+    qubits = [*positions, *(k for k in range(n_qubits) if k not in positions)]
+    order = sorted(range(n_qubits), key=qubits.__getitem__)
+    whole = matrix[:, None, :, None] * np.eye(4 ** (n_qubits - len(positions)))[:, None]
+    axes = [*order, *(k + n_qubits for k in order)]
+    return whole.reshape([4] * 2 * n_qubits).transpose(axes).reshape(4**n_qubits, -1)
 
 
 def composed(parts: Iterable[tuple[Iterable[Array], tuple[int, ...]]], n_qubits: int) -> Array:
@@ -30,6 +31,19 @@ def composed(parts: Iterable[tuple[Iterable[Array], tuple[int, ...]]], n_qubits:
         kind = pauli_transfer.fixed(np.array(list(kraus), complex).tobytes(), len(positions))
         found = embedded(kind.terms[0], positions, n_qubits) @ found
     return found
+
+
+def made_physical(matrix: Array) -> Array:
+    """Return a transfer matrix without the negative part of its Choi matrix, and with its trace."""
+    n_qubits = len(matrix).bit_length() // 2
+    words, size = pauli_transfer.pauli_words(n_qubits), 2**n_qubits
+    choi = np.einsum("ij,iab,jdc->acbd", matrix, words, words).reshape(matrix.shape) / size
+    values, vectors = np.linalg.eigh(choi)
+    kraus = (vectors * values.clip(0) ** 0.5).T.reshape(-1, size, size)
+    values, vectors = np.linalg.eigh(np.einsum("kab,kac->bc", kraus.conj(), kraus))
+    return composed(
+        [(kraus @ (vectors * values**-0.5) @ vectors.conj().T, tuple(range(n_qubits)))], n_qubits
+    )
 
 
 def relaxation(t1: float, t2: float, seconds: float) -> Array:

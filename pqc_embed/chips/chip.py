@@ -13,6 +13,7 @@ import rustworkx as rx
 Qubits = tuple[int, ...]
 # A use of an operation has an error and a duration in seconds. It is None if the chip says nothing.
 Use = tuple[float | None, float | None] | None
+Channels = tuple[tuple[str, Qubits, bytes], ...]
 TIMING = ("dt", "granularity", "min_length", "pulse_alignment", "acquire_alignment")
 
 # A model file gives only the name of a standard operation. Those not listed here take one qubit.
@@ -87,6 +88,16 @@ def _error(use: Use) -> float:
     return (use and use[0]) or 0.0
 
 
+def _packed(channels: Channels) -> tuple[Any, ...]:
+    index = {each: k for k, each in enumerate(dict.fromkeys(m for *_, m in channels))}
+    places = tuple((name, place, index[matrix]) for name, place, matrix in channels)
+    return [np.frombuffer(matrix) for matrix in index], places
+
+
+def _unpacked(matrices: Sequence[Any], places: Iterable[tuple[str, Qubits, int]]) -> Channels:
+    return tuple((name, on, matrices[k].astype(float).tobytes()) for name, on, k in places)
+
+
 def _couplers(operations: Sequence[Operation]) -> tuple[Qubits, ...] | None:
     """Return the pairs that these operations join, or None if they set no limit."""
     pairs = [on for each in operations if each.width == 2 for on in each.places]
@@ -111,6 +122,8 @@ class Chip:
         fixes_angle: Whether its one two-qubit gate is run only at the angle that entangles most.
         in_moments: Whether its gates run in layers, each of which waits for its slowest.
         limits: Those of its jobs, if its calibration states them.
+        corrections: Channels, in the same form, that were learned by sampling the real chip. Each
+            takes the place of the noise that the calibration gives.
     """
 
     name: str
@@ -119,10 +132,11 @@ class Chip:
     operations: tuple[Operation, ...]
     lifetimes: tuple[tuple[float | None, ...], ...]
     timing: tuple[float | None, ...]
-    channels: tuple[tuple[str, Qubits, bytes], ...] = ()
+    channels: Channels = ()
     fixes_angle: bool = False
     in_moments: bool = False
     limits: Limits | None = None
+    corrections: Channels = ()
 
     def __repr__(self) -> str:
         return f"<calibration of {self.name}>"
@@ -135,20 +149,17 @@ class Chip:
             if each.is_standard
             for place, use in each.by_place().items()
         )
-        index = {each: k for k, each in enumerate(dict.fromkeys(m for *_, m in self.channels))}
-        noise = (
-            [np.frombuffer(matrix) for matrix in index],
-            tuple((name, place, index[matrix]) for name, place, matrix in self.channels),
-        )
         rules = self.fixes_angle, self.in_moments
-        return self.name, self.n_qubits, rows, self.lifetimes, self.timing, noise, rules
+        later = _packed(self.channels), rules, _packed(self.corrections)
+        return self.name, self.n_qubits, rows, self.lifetimes, self.timing, *later
 
     @classmethod
     def from_data(cls, data: Sequence[Any]) -> Self:
         name, n_qubits, rows, lifetimes, timing, *later = data
-        # A model file before version 6 has neither channels nor rules.
-        (matrices, noisy), (fixes_angle, in_moments) = later or (((), ()), (False, False))
-        channels = tuple((gate, on, matrices[k].astype(float).tobytes()) for gate, on, k in noisy)
+        # Channels and rules came with version 6 of a model file, and corrections with version 7.
+        absent = ((), ()), (False, False), ((), ())
+        later += absent[len(later) :]
+        channels, (fixes_angle, in_moments), corrections = later
         uses: dict[str, dict[Qubits | None, Use]] = {}
         for operation, place, error, duration in rows:
             is_known = error is not None or duration is not None
@@ -156,13 +167,16 @@ class Chip:
         operations = tuple(Operation.standard(*each) for each in uses.items())
         couplers = _couplers(operations)
         couplers = all_pairs(n_qubits) if couplers is None else couplers
-        rest = lifetimes, timing, channels, fixes_angle, in_moments
-        return cls(name, n_qubits, couplers, operations, *rest)
+        rest = lifetimes, timing, _unpacked(*channels), fixes_angle, in_moments
+        return cls(name, n_qubits, couplers, operations, *rest, None, _unpacked(*corrections))
+
+    @property
+    def has_errors(self) -> bool:
+        return any(_error(use) for each in self.operations for use in each.uses)
 
     @property
     def is_calibrated(self) -> bool:
-        has_errors = any(_error(use) for each in self.operations for use in each.uses)
-        return has_errors or any(any(each[:2]) for each in self.lifetimes)
+        return self.has_errors or any(any(each[:2]) for each in self.lifetimes)
 
     @property
     def gates(self) -> set[str]:
@@ -176,9 +190,9 @@ class Chip:
     def _uses(self) -> dict[str, dict[Qubits | None, Use]]:
         return {each.name: each.by_place() for each in self.operations}
 
-    def duration_of(self, name: str, qubits: Qubits) -> float:
-        use = self._uses[name].get(qubits)
-        return (use and use[1]) or 0.0
+    def duration_of(self, name: str, qubits: Qubits) -> float | None:
+        use = self._uses.get(name, {}).get(qubits)
+        return use[1] if use else None
 
     def runs(self, name: str, qubits: Qubits) -> bool:
         return not self._uses.get(name, {}).keys().isdisjoint((qubits, None))
@@ -188,17 +202,21 @@ class Chip:
         by_name = (self._uses.get(name, {}) for name in names)
         return max((_error(own.get(qubits, own.get(None))) for own in by_name), default=0.0)
 
-    def live_part(self, names: Collection[str] | None = None) -> Self:
+    def live_part(self, names: Collection[str] | None = None, stale: Iterable[int] = ()) -> Self:
         """Return a chip with couplers without its dead qubits and couplers, and with only `names`.
 
-        A vendor may leave those in, with an error of 1, and a transpiler would use them.
+        An error of 1 marks a gate whose benchmark is stale. It counts as dead, unless all its
+        qubits are among `stale`.
         """
+        names, trusted = set(self._uses if names is None else names), set(stale)
+        if self.entanglers & names - {"rzz"}:
+            names -= {"rzz"}  # IBM's rzz takes only angles in [0, pi/2], and ours are not known.
         qubits = tuple((qubit,) for qubit in range(self.n_qubits))
         everywhere = {1: qubits, 2: self.couplers or ()}
         found = {
             each.name: each.only_on(everywhere[each.width]) if None in each.places else each
             for each in self.operations
-            if each.width in everywhere and (names is None or each.name in names)
+            if each.width in everywhere and each.name in names
         }
         # Some old calibrations list no measurement, although every qubit can be measured.
         found.setdefault("measure", Operation.standard("measure", dict.fromkeys(qubits)))
@@ -208,6 +226,7 @@ class Chip:
             for place, use in each.by_place().items()
             if _error(use) >= 1 and (each.is_gate or each.name == "measure")
         }
+        dead = {place for place in dead if not place <= trusted}
         dead_qubits = {qubit for place in dead if len(place) == 1 for qubit in place}
         dead_qubits |= {qubit for (qubit,) in set(qubits).difference(found["measure"].places)}
 
@@ -218,6 +237,19 @@ class Chip:
         live = (each.only_on(alive(each.places)) for each in found.values())
         operations = tuple(each for each in live if each.places)
         return replace(self, couplers=alive(everywhere[2]), operations=operations)
+
+    def with_last_known(self, earlier: Self) -> Self:
+        """Return the chip with the `earlier` calibration's numbers for its stale gates."""
+
+        def mended(each: Operation) -> Operation:
+            known = earlier._uses.get(each.name, {})
+            uses = (
+                known.get(on, use) if _error(use) >= 1 else use
+                for on, use in each.by_place().items()
+            )
+            return each._replace(uses=tuple(uses))
+
+        return replace(self, operations=tuple(map(mended, self.operations)))
 
     def by_merit(self, qubits: Iterable[int]) -> list[int]:
         """Return these qubits, with the least error of their own first."""

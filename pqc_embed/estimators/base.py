@@ -11,7 +11,7 @@ import warnings
 from dataclasses import replace
 from functools import partial
 from os import PathLike
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING, Self, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -31,6 +31,7 @@ from pqc_embed.circuits.tree_plot import plot_layout
 from pqc_embed.estimators import (
     circuit_signature,
     features,
+    fine_tuning,
     heuristics,
     model_files,
     model_plot,
@@ -42,7 +43,7 @@ from pqc_embed.estimators.parameters import calibration_of, check_shots, choose_
 from pqc_embed.estimators.scaling import Scaling
 from pqc_embed.frontend.builders import call_all, cost_qnode, model_qnode
 from pqc_embed.frontend.capabilities import TREE
-from pqc_embed.vendors.readers import is_chip, name_of
+from pqc_embed.vendors.readers import is_chip, name_of, refresh
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -330,8 +331,12 @@ class EmbeddedEstimator(Scaling):
             n_circuits = self._learn_targets(y, weights, fresh, single_pass, classes)
             check_shots(self, n_circuits, fresh)
             X = self._training_features(table, y, weights, fresh, single_pass)
-            ansatz = self._asked_ansatz(fresh)
-            self._calibration = calibration_of(self)
+            refresh(self.layout)
+            ansatz, fitted = self._asked_ansatz(fresh), None if fresh else self._calibration
+            newest = calibration_of(self)
+            self._calibration = (
+                fine_tuning.carried_over(newest, fitted) if newest and fitted else newest
+            )
             if fresh:
                 self._start(ansatz, n_circuits, X, y, weights, single_pass)
             else:
@@ -394,6 +399,43 @@ class EmbeddedEstimator(Scaling):
             vars(error)["estimator"] = copy.copy(self)
             error.add_note("The finished steps are in this error's `estimator`, for `warm_start`.")
         self.__dict__ = before
+
+    def fine_tune(
+        self, X: ArrayLike, y: ArrayLike, *, max_shots: int, sample_weight: ArrayLike | None = None
+    ) -> Self:
+        """Learn how `device` differs from its calibration, and train on against that.
+
+        The model must have been fitted with a chip as its `layout`. The device runs short circuits
+        on the tree's couplers, at most `max_shots` times in all, and in one job where it can. The
+        training is with Adam on our simulator, so pass all the training rows. The model and its
+        file keep the correction, which the default device simulates from then on.
+        """
+        check_is_fitted(self)
+        max_shots, layout = (
+            _checks.integer("max_shots", max_shots),
+            getattr(self.ansatz_, "layout", None),
+        )
+        if self._calibration is None or not isinstance(layout, ChipLayout):
+            raise ValueError(
+                "`fine_tune` needs a model that was fitted under a chip's calibration, got one "
+                "that was not. Fit with layout=chip, and no `ansatz`."
+            )
+        settings = fine_tuning.ON_SIMULATOR | {"layout": self._calibration}
+        with warnings.catch_warnings(action="ignore"):  # Bad rows must fail before a job is paid.
+            copy.copy(self).set_params(**settings, max_iter=1)._train(X, y, sample_weight, False)
+        rng = np.random.default_rng([self._seed, self.n_iter_, max_shots])
+        self._calibration = fine_tuning.learned(
+            self._calibration, layout, self.device, max_shots, rng
+        )
+        given = {name: getattr(self, name) for name in settings}
+        # The optimizer's memory is of the old cost.
+        self._states = [state._replace(memory={}) for state in self._states]
+        try:
+            self.set_params(**settings | {"layout": self._calibration})
+            self._train(X, y, sample_weight, single_pass=False)
+        finally:
+            self.set_params(**given)
+        return self
 
     def _evaluate(self, qnodes: list[QNode], angles: Array) -> Array:
         """Return an array with an entry for each pair of QNode and circuit, and for each row."""

@@ -2,21 +2,26 @@
 
 from collections.abc import Hashable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from itertools import combinations
 from typing import Any, Self, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
+from pennylane import QNode
 from sklearn.base import ClassifierMixin
 from sklearn.utils.multiclass import check_classification_targets
 
 from pqc_embed import _checks
 from pqc_embed._types import Array
+from pqc_embed.circuits.ansatz import Hierarchical
+from pqc_embed.estimators import adaptive_shots
 from pqc_embed.estimators.base import EmbeddedEstimator
 from pqc_embed.estimators.fitting import Rows
 from pqc_embed.estimators.heuristics import has_rare_class
 from pqc_embed.estimators.model_plot import label
+from pqc_embed.frontend.builders import model_qnode
 
 
 def _weights_by_label(class_weight: dict[Any, float], classes: list[Any]) -> Array:
@@ -67,7 +72,8 @@ class EmbeddedClassifier(ClassifierMixin, EmbeddedEstimator):
         cost, encoding, device, diff_method, noise, reuse: As for `cost_qnode`.
         shots: As for `cost_qnode`. On a vendor's chip or "pqc_embed.qiskit", None means 1,000
             shots for a cost. For a prediction it means about 1,000 runs of a circuit for each row,
-            whatever the number of votes.
+            whatever the number of votes. A classifier also takes "adaptive", which is None for a
+            fit. It predicts in up to three rounds, of which only rows in doubt get the later ones.
         image_shape: (height, width) or (height, width, channels), if each row is an image.
             The circuit then combines neighbouring pixels first, and all pixels share one scale.
         optimizer, learning_rate: As for `train`.
@@ -227,16 +233,56 @@ class EmbeddedClassifier(ClassifierMixin, EmbeddedEstimator):
     def predict_proba(self, X: ArrayLike) -> Array:
         """Return each class's probability.
 
-        With two classes it is the circuit's own output, unless `class_weight` shifts its odds.
+        With two classes it is the circuit's own output, unless `class_weight` shifts its odds. With
+        shots="adaptive", it rests on as few as 60 runs of a row, and leans towards 0 and 1.
         """
         angles = self._checked_angles(X)
-        outputs = self._evaluate([self._model_qnode()], angles).clip(1e-12, 1 - 1e-12)
+        if self._is_adaptive:
+            return self._adaptive_probabilities(angles)
+        return self._probabilities(self._outputs(self._model_qnode(), angles))
+
+    def _outputs(self, qnode: QNode, angles: Array) -> Array:
+        """Return the outputs of each pair's circuit, or of each class, for each row."""
+        found = self._evaluate([qnode], angles)
+        return found[0].T if self.ansatz_.classes > 1 else found
+
+    def _adaptive_probabilities(self, angles: Array) -> Array:
+        ansatz, votes = self.ansatz_, self.ansatz_.votes
+        if votes > 1 and self.noise is not None:
+            raise ValueError(
+                f"`shots` cannot be 'adaptive' with both `noise` and votes, got {votes} votes. It "
+                "runs one copy, which leaves out the noise of the vote's gates. Pass a number."
+            )
+        one_copy = replace(ansatz, votes=1) if isinstance(ansatz, Hierarchical) else ansatz
+        options: dict[str, Any] = {"feature_map": self._feature_map, "reuse": self.reuse}
+        rng = np.random.default_rng(self._seed)
+        with_runs = partial(
+            model_qnode, one_copy, self._device, noise=self.noise, seed=rng, **options
+        )
+        each = np.eye(len(self.classes_))
+        favours = (
+            2 * each - 1 if ansatz.classes > 1 else [each[j] - each[i] for i, j in self._pairs()]
+        )
+
+        def probabilities(shares: Array) -> Array:
+            return self._probabilities(adaptive_shots.after_votes(shares, votes))
+
+        def measure(rows: Array, runs: int) -> Array:
+            return self._outputs(with_runs(shots=runs), angles[rows])
+
+        fewest = with_runs(shots=1).device.plan.capabilities.min_shots
+        return probabilities(
+            adaptive_shots.in_rounds(measure, probabilities, np.array(favours), len(angles), fewest)
+        )
+
+    def _probabilities(self, outputs: Array) -> Array:
+        outputs = outputs.clip(1e-12, 1 - 1e-12)
         if self.ansatz_.classes > 1:
-            return outputs[0] / outputs[0].sum(axis=1, keepdims=True)
+            return (outputs / outputs.sum(axis=0)).T
         # The circuit for the classes i and j estimates p_j / (p_i + p_j), so its odds are
         # p_j / p_i. Because the probabilities sum to 1, the inverse 1 / p_i is 1 plus the sum of
         # those odds over all j other than i.
-        inverse = np.ones((len(self.classes_), len(angles)))
+        inverse = np.ones((len(self.classes_), outputs.shape[1]))
         for circuit, (i, j) in enumerate(self._pairs()):
             odds = outputs[circuit] / (1 - outputs[circuit])
             if circuit in self._rare:

@@ -73,12 +73,13 @@ def calibration_from(data: Any) -> Chip:
     uses = [use or () for each in found.operations for use in each.uses]
     numbers = [x for each in (*uses, *found.lifetimes, found.timing) for x in each]
     qubits = [qubit for each in found.operations for place in each.places for qubit in place or ()]
+    channels = found.channels + found.corrections
     is_sound = (
         all(x is None or x >= 0 for x in numbers)
         and all(qubit in range(found.n_qubits) for qubit in qubits)
         and len(found.lifetimes) in (0, found.n_qubits)
         and len(found.timing) == len(TIMING)
-        and all(_is_channel(np.frombuffer(matrix), len(on)) for _, on, matrix in found.channels)
+        and all(_is_channel(np.frombuffer(matrix), len(on)) for _, on, matrix in channels)
         and (not found.fixes_angle or len(found.entanglers) == 1)
     )
     if not is_sound:

@@ -4,10 +4,10 @@ import copy
 import warnings
 from collections.abc import Sized
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Self, cast
 
 import numpy as np
-from sklearn.base import BaseEstimator
+from sklearn.base import BaseEstimator, is_classifier
 
 from pqc_embed import _checks
 from pqc_embed._compat.pickling import Packed, duplicate
@@ -50,7 +50,7 @@ class Parameters(BaseEstimator):
     image_shape: tuple[int, ...] | None = None
     device: DeviceLike = TREE
     diff_method: GradientMethod = "best"
-    shots: int | None = None
+    shots: int | str | None = None
     noise: Noise = None
     reuse: Reuse = "auto"
     optimizer: Optimizer = "adam"
@@ -64,18 +64,29 @@ class Parameters(BaseEstimator):
     random_state: Seed | np.random.RandomState = None
 
     @property
+    def _is_adaptive(self) -> bool:
+        if isinstance(self.shots, str) and not (self.shots == "adaptive" and is_classifier(self)):
+            raise ValueError(
+                f"`shots` must be an integer, None or, for a classifier, 'adaptive', got "
+                f"{self.shots!r}. Pass shots=1000, say."
+            )
+        return isinstance(self.shots, str)
+
+    @property
     def _shots(self) -> int | None:
-        return DEFAULT_SHOTS if self.shots is None and needs_shots(self.device) else self.shots
+        if self.shots is None or self._is_adaptive:
+            return DEFAULT_SHOTS if needs_shots(self.device) else None
+        return cast(int, self.shots)
 
     def _prediction_shots(self, votes: int) -> int | None:
         """Return the shots for a prediction.
 
         One shot of a majority vote runs the circuit once for each vote, so the default number of
-        shots is divided by `votes`.
+        shots is divided by `votes`. That is also about the most that adaptive shots take.
         """
-        if self.shots is None and needs_shots(self.device):
+        if self._is_adaptive or (self.shots is None and needs_shots(self.device)):
             return max(1, round(DEFAULT_SHOTS / votes))
-        return self.shots
+        return self._shots
 
     def _pennylane_objects(self) -> dict[str, object]:
         """Return the parameters whose values ordinary pickling or copying may fail on."""
@@ -102,7 +113,7 @@ def check_shots(model: Parameters, n_circuits: int, fresh: bool) -> None:
     if model.max_shots is None:
         return
     _checks.integer("max_shots", model.max_shots, n_circuits)
-    if not (model.shots or needs_shots(model.device) or getattr(model.device, "shots", None)):
+    if not (model._shots or getattr(model.device, "shots", None)):
         raise ValueError(
             f"`max_shots` needs `shots`, got {model.max_shots} for an exact model. "
             "Set shots=1000, say, or max_shots=None."
@@ -122,6 +133,8 @@ def _is_default(model: Parameters, name: str) -> bool:
         return True
     if name == "device" and is_chip(model.layout):  # Width is as cheap on any tree device.
         return lookup(value).name == TREE
+    if name == "shots" and model._is_adaptive:  # Only predictions take those.
+        return True
     # The type is checked first, because a NoiseModel raises when it is compared with None.
     return isinstance(value, _PLAIN) and value == getattr(Parameters, name)
 

@@ -94,7 +94,7 @@ class CompiledCall:
     def count(self, n_calls: int) -> None:
         """Pay for this many calls, which may raise `OutOfShotsError`."""
         count_circuits([], n_calls * self._price.circuits, n_calls * self._price.shots)
-        count_jobs(lambda: 1)
+        count_jobs()
 
     @locked
     def results(self, angles: Array) -> ResultBatch:

@@ -65,7 +65,7 @@ class CompiledPoints:
         count_circuits(
             [], n_bases * len(points), 0 if shots is None else n_bases * int(shots.sum())
         )
-        count_jobs(lambda: 1)
+        count_jobs()
         if is_dry_run():
             return np.zeros(len(points) if shots is None else shots.shape)
         if shots is None:

@@ -60,7 +60,7 @@ def vjp(
     batches = [tape for (tape,), _ in tests]
     if is_dry_run():
         count(batches, Plan())
-        count_jobs(lambda: 1)
+        count_jobs()
         return tuple((np.zeros_like(tape.data[0]),) for tape in tapes)
     results = qml.execute(batches, device, diff_method=None, interface=None, cache=False)
     return tuple(

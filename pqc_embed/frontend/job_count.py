@@ -19,14 +19,17 @@ from pqc_embed.lowering.tapes import mark_trainable
 from pqc_embed.lowering.tensors import to_numpy
 
 
-def n_jobs(device: Device, capabilities: Capabilities, circuits: Sequence[QuantumScript]) -> int:
+def jobs_of(
+    device: Device, capabilities: Capabilities, circuits: Sequence[QuantumScript]
+) -> tuple[int, float | None]:
+    """Return how many jobs these circuits make, and their seconds if the chip says."""
     if capabilities.jobs == "batch":
         return device.count_jobs(circuits)
     if not capabilities.jobs:
-        return 1
+        return 1, None
     are_equal = len({each.shots for each in circuits}) == 1 and circuits[0].shots
     size = capabilities.circuits_per_job if are_equal else 1
-    return ceil(sum(circuit.batch_size or 1 for circuit in circuits) / size)
+    return ceil(sum(circuit.batch_size or 1 for circuit in circuits) / size), None
 
 
 def warn_of_jobs(
@@ -37,7 +40,7 @@ def warn_of_jobs(
         capabilities.jobs == "circuit"
         and not (capabilities.min_shots and all(each.shots for each in circuits))
         and not getattr(device, "has_warned_of_jobs", False)
-        and (n := n_jobs(device, capabilities, circuits)) > 1
+        and (n := jobs_of(device, capabilities, circuits)[0]) > 1
     ):
         device.has_warned_of_jobs = True
         warnings.warn(

@@ -105,6 +105,11 @@ def _open(demand: _Demand, device: DeviceLike, rng: np.random.Generator) -> Wrap
 def _room_for(demand: _Demand, target: Device, is_placed: bool) -> Capabilities:
     """A simulated chip runs a circuit that is too wide for Aer only if it can contract it."""
     capabilities = capabilities_of(target)
+    live, placement = capabilities.chip_qubits, demand.request.ansatz.placement(Wires([]))
+    if is_placed and placement is not None and capabilities.max_qubits == live:
+        room = target.room_for(placement.layout)  # A tree may keep gates that have gone stale.
+        dense = room if capabilities.dense_qubits == live else capabilities.dense_qubits
+        capabilities = replace(capabilities, max_qubits=room, chip_qubits=room, dense_qubits=dense)
     dense, most = capabilities.dense_qubits, capabilities.max_qubits
     if not (dense and most) or demand.width <= dense:
         return capabilities

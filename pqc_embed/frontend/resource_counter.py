@@ -17,6 +17,7 @@ class ResourceCounter:
     """Distinct circuits and their shots. A circuit over the whole dataset counts once.
 
     Attributes:
+        seconds: The time that the jobs take on their chip, if it says.
         sent: The circuits and shots that have reached a device.
         gradient_follows: Whether a gradient will be taken, whose circuits may join the value's job.
         shared: How many circuits have shared such a job, for the value and for the gradient.
@@ -25,6 +26,7 @@ class ResourceCounter:
     circuits: int = 0
     shots: int = 0
     jobs: int = 0
+    seconds: float | None = None
     tapes: list[QuantumScript] | None = None
     dry_run: bool = False
     limit: float | None = None
@@ -104,10 +106,12 @@ def count_circuits(tapes: Sequence[QuantumScript], circuits: int, shots: int) ->
         raise OutOfShotsError
 
 
-def count_jobs(n_jobs: Callable[[], int]) -> None:
-    """Count the jobs of a batch as it is sent. Their number is worked out only if it is wanted."""
+def count_jobs(bill: Callable[[], tuple[int, float | None]] = lambda: (1, None)) -> None:
+    """Count a batch's jobs and seconds as it is sent. They are worked out only if wanted."""
     if counters := _COUNTERS.get():
-        n = n_jobs()
+        n, seconds = bill()
         for counter in counters:
             counter.jobs += n
+            if seconds is not None:
+                counter.seconds = (counter.seconds or 0) + seconds
             counter.sent = counter.circuits, counter.shots

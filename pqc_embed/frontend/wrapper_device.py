@@ -21,7 +21,7 @@ from pqc_embed.circuits.row_preparation import WeightedRows, is_shown
 from pqc_embed.frontend import hadamard_batch
 from pqc_embed.frontend.advice import warn_if_slow
 from pqc_embed.frontend.copies.votes import through_all_voters, through_one_voter
-from pqc_embed.frontend.job_count import in_one_job, n_jobs, warn_of_jobs
+from pqc_embed.frontend.job_count import in_one_job, jobs_of, warn_of_jobs
 from pqc_embed.frontend.plan import Plan
 from pqc_embed.frontend.resource_counter import count_jobs, is_dry_run
 from pqc_embed.frontend.result_checks import check_result
@@ -144,7 +144,7 @@ class WrapperDevice(Device):
         self, circuits: Sequence[QuantumScript], execution_config: Config = None
     ) -> ResultBatch:
         capabilities = self.plan.capabilities
-        count_jobs(lambda: n_jobs(self.target, capabilities, circuits))
+        count_jobs(lambda: jobs_of(self.target, capabilities, circuits))
         if is_dry_run():
             return qml.device("null.qubit").execute(circuits)
         warn_of_jobs(self.target, capabilities, circuits)

@@ -1,6 +1,8 @@
 """Compiles a `Program` to an `Executable`, which gives its values and their gradients."""
 
 import gc
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import NamedTuple
 
 import numpy as np
@@ -96,15 +98,21 @@ class Executable:
         return Gradient(self._weights.pull_back(weights[:-1]), self._columns.pull_back(rows), value)
 
 
-def _compile_anew(program: Program) -> Executable:
-    # Planning creates many small objects, which would trigger full collections that free nothing.
+@contextmanager
+def without_collecting() -> Iterator[None]:
+    """Compiling creates many small objects, which would trigger collections that free nothing."""
     collecting = gc.isenabled()
     gc.disable()
     try:
-        found = Executable(program)
+        yield
     finally:
         if collecting:
             gc.enable()
+
+
+@without_collecting()
+def _compile_anew(program: Program) -> Executable:
+    found = Executable(program)
     known = list(_COMPILED.values())
     excess = sum(each.n_bytes for each in known) - _BYTES_KEPT
     for oldest in known[: 1 - _ALWAYS_KEPT]:

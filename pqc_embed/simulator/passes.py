@@ -57,15 +57,15 @@ def _fixed(matrix: Array, wires: tuple[Wire, ...]) -> Gate:
     return Gate(Kind(np.vstack([np.eye(1, len(matrix)), matrix[1:]])[None]), wires)
 
 
-def fused(gates: Iterable[Gate]) -> list[Gate]:
+def fused(gates: Iterable[Gate], used: Iterable[Wire] = ()) -> list[Gate]:
     """Multiply each run of fixed one-qubit gates into the next fixed gate on its wire.
 
     A noisy circuit then costs little more than a noiseless one. A wire's first rotation becomes an
-    RY, which the kernels load from a row at no cost.
+    RY, which the kernels load from a row at no cost, unless earlier gates have `used` the wire.
     """
     found: list[Gate] = []
     waiting: dict[Wire, Array] = {}
-    started: set[Wire] = set()
+    started = set(used)
     for gate in gates:
         wire, *others = gate.wires
         if gate.slot < 0 and not others:

@@ -60,6 +60,12 @@ def _is_pure(kind: pauli_transfer.Kind) -> bool:
     return kind.word is not None or kind.unitary is not None or kind is pauli_transfer.AMPLITUDES
 
 
+def _is_noisy_throughout(circuit: Sequence[Gate]) -> bool:
+    """Whether every gate that joins wires is a channel, so that no state vector can form."""
+    joining = [g for g in circuit if len(g.wires) > 1 or g.kind is pauli_transfer.AMPLITUDES]
+    return bool(joining) and not any(_is_pure(gate.kind) for gate in joining)
+
+
 def _wires_of(cluster: Sequence[_Placed], others: Sequence[Wire] = ()) -> list[Wire]:
     """Return the wires in order of appearance, but those of given states first."""
     given = [gate for gate in cluster if gate.kind is pauli_transfer.AMPLITUDES]
@@ -296,7 +302,8 @@ def plan_of(
     small: list[Circuit] = []
     orders: Orders = {}
     for circuit, ends in ((circuit, each) for circuit, own in groups for each in own):
-        if (found := schedule(circuit, ends, orders)).largest > _SMALL_CLUSTER:
+        largest = (found := schedule(circuit, ends, orders)).largest
+        if largest > _SMALL_CLUSTER and (too_wide(largest) or not _is_noisy_throughout(circuit)):
             plan = StatePlan(groups, n_columns, orders)
             return plan.tail if plan.tail and not plan.families else plan
         small.append((found, ends))

@@ -8,25 +8,28 @@ import inspect
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from math import prod
+from math import inf, isnan, prod
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from pennylane import QNode
+from pennylane.workflow import construct_batch
 
 from pqc_embed import _checks
+from pqc_embed._compat.queue_lock import locked
 from pqc_embed._display import Tabular
 from pqc_embed._types import Array, DeviceLike, GradientMethod, Optimizer, Reuse
 from pqc_embed.circuits.ansatz import Ansatz
 from pqc_embed.circuits.cost_and_model_circuits import CostCircuit, ModelCircuit
-from pqc_embed.circuits.dataset import Dataset
 from pqc_embed.frontend.builders import cost_qnode
+from pqc_embed.frontend.capabilities import capabilities_of
 from pqc_embed.frontend.resource_counter import ResourceCounter, counting
 from pqc_embed.frontend.wrapper_device import WrapperDevice
 from pqc_embed.gradients.hadamard import hadamard_test
 from pqc_embed.gradients.methods import needs_ancilla
-from pqc_embed.training.loop import train_quietly
+from pqc_embed.training.arguments import as_array, with_one_argument
+from pqc_embed.training.loop import train_quietly, with_counting
 from pqc_embed.training.optimizers import BASELINES
 
 
@@ -41,6 +44,7 @@ class Budget(Tabular):
         jobs: The jobs that the device is sent. On Braket, these are its tasks.
         price: That of the shots, in US dollars, or None if the chip lists none. It leaves out the
             fee for each task, which no chip lists.
+        seconds: About how long the jobs use the chip, or None if it does not say. IBM bills these.
     """
 
     wires: int
@@ -48,16 +52,23 @@ class Budget(Tabular):
     shots: int
     jobs: int
     price: float | None = None
+    seconds: float | None = None
 
     def _table(self) -> tuple[str, list[list[str]]]:
-        rows = [[name, f"{value:,}"] for name, value in vars(self).items() if name != "price"]
-        price = [] if self.price is None else [["price", f"${self.price:,.2f}, and a fee a job"]]
-        return "Budget", rows + price
+        forms = {"price": "${:,.2f}, and a fee a job", "seconds": "{:,.1f}"}
+        known = ((name, value) for name, value in vars(self).items() if value is not None)
+        return "Budget", [[name, forms.get(name, "{:,}").format(value)] for name, value in known]
 
 
-def _priced(qnode: QNode, wires: int, circuits: int, shots: int, jobs: int) -> Budget:
-    price = qnode.device.plan.capabilities.price
-    return Budget(wires, circuits, shots, jobs, None if price is None else price * shots)
+def _counts(counter: ResourceCounter) -> Array:
+    return np.array([counter.circuits, counter.shots, counter.jobs, counter.seconds], float)
+
+
+def _priced(qnode: QNode, wires: int, counts: Array) -> Budget:
+    *whole, seconds = counts.tolist()
+    (circuits, shots, jobs), price = map(round, whole), capabilities_of(qnode.device.target).price
+    total = None if price is None else price * shots
+    return Budget(wires, circuits, shots, jobs, total, None if isnan(seconds) else seconds)
 
 
 @contextmanager
@@ -66,23 +77,26 @@ def _dry_run(qnode: QNode) -> Iterator[ResourceCounter]:
     bit_generator = qnode.device.plan.rng.bit_generator
     state = bit_generator.state
     try:
-        with counting(dry_run=True) as counter:
+        # Under a limit, each basis of a sum counts as the circuit that it is.
+        with counting(dry_run=True, limit=None if qnode.device.ours else inf) as counter:
             yield counter
     finally:
         bit_generator.state = state
 
 
-def _training_counts(qnode: QNode, optimizer: Optimizer, steps: int) -> list[int]:
-    """Return the circuits, shots and jobs of a run, extrapolated from dry runs of 0 and 1 steps."""
-    weights = qnode.func.ansatz.initial_weights(0)
+def _training_counts(
+    qnode: QNode, optimizer: Optimizer, steps: int, weights: Array | None = None
+) -> Array:
+    """Return what a run spends, extrapolated from dry runs of 0 and 1 steps."""
+    weights = qnode.func.ansatz.initial_weights(0) if weights is None else weights
 
     def spent(n_steps: int) -> Array:
         with _dry_run(qnode) as counter:
             train_quietly(qnode, weights, copy.deepcopy(optimizer), n_steps)
-        return np.array([counter.circuits, counter.shots, counter.jobs])
+        return _counts(counter)
 
-    start, one_step = spent(0), spent(1)
-    return (start + steps * (one_step - start)).tolist()
+    start = spent(0)
+    return start + steps * (spent(1) - start) if steps else start
 
 
 def _wires_needed(qnode: QNode) -> int:
@@ -116,20 +130,25 @@ def _prediction_budget(qnode: QNode, rows: int | ArrayLike | None) -> Budget:
         or plan.cut
         or len(quantum_function.model_wires if plan.one_copy else quantum_function.wires)
     )
-    return _priced(qnode, wires, counter.circuits, counter.shots, counter.jobs)
+    return _priced(qnode, wires, _counts(counter))
 
 
-def _check_qnode_arguments(qnode: QNode, allowed: str, **others: object) -> None:
-    """Raise unless this package built the QNode and the `others` are all at their defaults."""
-    if not (
-        isinstance(qnode.func, CostCircuit | ModelCircuit)
-        and isinstance(qnode.device, WrapperDevice)
-    ):
+def _budget_of_any(qnode: QNode, weights: object, optimizer: Optimizer, steps: int) -> Budget:
+    if weights is None:
         raise TypeError(
-            f"`ansatz` must be an ansatz or a QNode from `cost_qnode` or `model_qnode`, got "
-            f"{qnode!r}. For another "
-            "QNode, `compare_gradients` counts circuits, and `max_shots` limits a run."
+            "`weights` must be given with a QNode that is not from `cost_qnode` or `model_qnode`, "
+            "got None. Pass its arguments, as in pe.budget(qnode, weights, steps=100)."
         )
+    qnode = with_counting(with_one_argument(qnode, weights))
+    start = as_array(qnode, weights)
+    tapes, _ = locked(construct_batch)(qnode, level="user")(start)
+    ancillas = qnode.execute_kwargs["max_diff"] * needs_ancilla(qnode.diff_method)
+    wires = max(len(tape.wires) for tape in tapes) + ancillas * bool(steps)
+    return _priced(qnode, wires, _training_counts(qnode, optimizer, steps, start))
+
+
+def _check_qnode_arguments(allowed: str, **others: object) -> None:
+    """Raise unless the `others` are all at their defaults."""
     for name, value in others.items():
         default = inspect.signature(budget).parameters[name].default
         if value is not default and not (isinstance(value, str | int) and value == default):
@@ -141,7 +160,7 @@ def _check_qnode_arguments(qnode: QNode, allowed: str, **others: object) -> None
 
 def budget(
     ansatz: Ansatz | QNode,
-    data: Dataset | None = None,
+    data: Any = None,
     cost: str = "cnot",
     encoding: str = "mixed",
     *,
@@ -153,6 +172,7 @@ def budget(
     device: DeviceLike | None = None,
     reuse: Reuse = "auto",
     rows: int | ArrayLike | None = None,
+    weights: Any = None,
 ) -> Budget:
     """Return the wires, circuits, shots and jobs that `train` would take, running no circuit.
 
@@ -162,6 +182,9 @@ def budget(
 
     For the budget of predictions, pass a QNode from any `model_qnode`, with only `rows`: their
     number, or the rows themselves. If the model votes, the budget's `shots` counts each run of it.
+
+    Any other QNode, such as a VQE's, needs its `weights`, which may come second in place of `data`.
+    With steps=0, the budget is that of one call.
 
     >>> import pqc_embed as pe
     >>> pe.budget(pe.Hierarchical(2), pe.Dataset([[0, 1]], [1]), shots=100, steps=50)
@@ -189,9 +212,27 @@ def budget(
         "gradient_kwargs": gradient_kwargs,
         "reuse": reuse,
     }
+    is_ours = isinstance(getattr(ansatz, "device", None), WrapperDevice) and isinstance(
+        getattr(ansatz, "func", None), CostCircuit | ModelCircuit
+    )
+    if isinstance(ansatz, QNode) and not is_ours:
+        weights, data = (data, None) if weights is None else (weights, data)
+        unused: dict[str, object] = {
+            "data": data,
+            "encoding": encoding,
+            "device": device,
+            "rows": rows,
+        }
+        _check_qnode_arguments("`weights`, `optimizer` and `steps`", **unused, **options)
+        return _budget_of_any(ansatz, weights, optimizer, steps)
+    if weights is not None:
+        raise ValueError(
+            "`weights` must be left out with an ansatz or one of our QNodes, whose budget does not "
+            f"depend on them, got {np.shape(weights)} of them. Remove the argument."
+        )
     if isinstance(ansatz, QNode) and isinstance(ansatz.func, ModelCircuit):
         unused = {"optimizer": optimizer, "steps": steps, "encoding": encoding, "device": device}
-        _check_qnode_arguments(ansatz, "`rows`", data=data, **unused, **options)
+        _check_qnode_arguments("`rows`", data=data, **unused, **options)
         return _prediction_budget(ansatz, rows)
     if rows is not None:
         raise ValueError(
@@ -200,10 +241,8 @@ def budget(
         )
     if isinstance(ansatz, QNode):
         allowed = "`optimizer` and `steps`"
-        _check_qnode_arguments(
-            ansatz, allowed, data=data, encoding=encoding, device=device, **options
-        )
-        return _priced(ansatz, _wires_needed(ansatz), *_training_counts(ansatz, optimizer, steps))
+        _check_qnode_arguments(allowed, data=data, encoding=encoding, device=device, **options)
+        return _priced(ansatz, _wires_needed(ansatz), _training_counts(ansatz, optimizer, steps))
     if not isinstance(ansatz, Ansatz):
         raise TypeError(
             f"`ansatz` must be an ansatz or a QNode, got {type(ansatz).__name__}. For a fitted "
@@ -218,4 +257,4 @@ def budget(
         # Without paid jobs or re-uploading, the counts do not depend on the rows, so a dry run on
         # one row gives the same answer sooner.
         qnode = cost_qnode(ansatz, data.with_equal_weights([0]), **options)
-    return _priced(qnode, wires, *_training_counts(qnode, optimizer, steps))
+    return _priced(qnode, wires, _training_counts(qnode, optimizer, steps))

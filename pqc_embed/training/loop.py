@@ -51,7 +51,7 @@ _BATCH_STEPPERS: dict[str, type[BatchStepper]] = {
 }
 
 
-def _with_counting(cost: CostFunction) -> CostFunction:
+def with_counting(cost: CostFunction) -> CostFunction:
     """Return a copy of a QNode whose circuits and shots are counted, or any other cost as it is."""
     if not isinstance(cost, qml.QNode):
         return cost
@@ -137,8 +137,8 @@ class _Run:
             n_bytes, remedy = 2 * self.steps * start.nbytes, "Take fewer `steps` at a time."
             _checks.fits_in_memory(f"The history of {self.steps} steps", n_bytes, remedy)
 
-        cost, size = _with_counting(cost), settings.batch_size
-        self.validation = settings.validation and _with_counting(settings.validation)
+        cost, size = with_counting(cost), settings.batch_size
+        self.validation = settings.validation and with_counting(settings.validation)
         self.batches = None if size is None else Minibatches(cost, size, start)
         if target is not None and self.batches and self.batches.are_parts:
             raise ValueError(

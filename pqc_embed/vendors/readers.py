@@ -1,10 +1,12 @@
 """Turns any vendor's chip into a `Chip`, without importing a vendor that the user has not."""
 
+import warnings
 from importlib import import_module
 from types import ModuleType
 from typing import Any, TypeAlias
 
 from pqc_embed._checks import is_of_class
+from pqc_embed._compat.credentials import is_ibms
 from pqc_embed.chips.chip import Chip
 
 # A row has the vendor's module and class, and our folder whose `reading.read` takes that class.
@@ -35,6 +37,21 @@ def is_chip(value: object) -> bool:
 def chip_of(value: object) -> Chip:
     """Return the chip as it is calibrated now, for a value that `is_chip`."""
     return value if isinstance(value, Chip) else module_for(value, "reading").read(value)
+
+
+def refresh(value: Any) -> None:
+    """Have a real chip fetch its newest calibration. Its client keeps the first that it got."""
+    is_brakets = is_of_class(value, "braket.aws", "AwsDevice")
+    if not (is_brakets or is_ibms(value)):
+        return
+    try:
+        (value.refresh_metadata if is_brakets else value.refresh)()
+    except Exception as error:  # Each provider has errors of its own.
+        warnings.warn(
+            f"The newest calibration of {name_of(value)} cannot be fetched, so the last one is "
+            f"used: {error!r}",
+            stacklevel=4,
+        )
 
 
 def name_of(value: object) -> str:

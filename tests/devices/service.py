@@ -3,6 +3,8 @@
 import json
 import threading
 from dataclasses import dataclass, field
+from functools import partial
+from math import ceil
 from types import SimpleNamespace
 
 import numpy as np
@@ -20,16 +22,30 @@ class Job:
     passthrough: object = None
     states: list = field(default_factory=list)  # What polls find, before the job ends.
     end: str = "Completed"
+    randomizations: int = 0  # With twirling, each row runs as so many circuits.
+    reads: int = 0
 
     @property
     def executions(self):
-        return sum(len(values) * shots for _, values, shots in self.pubs)
+        return sum(len(values) * shots for _, values, shots in self.pubs) * (
+            self.randomizations or 1
+        )
 
 
 def table(circuit, values):
     if not circuit.num_parameters:
         return np.zeros((1, 0))
     return np.reshape(values, (-1, circuit.num_parameters))
+
+
+def twirled(shots, options):
+    """Return the randomizations and the shots of each, by the rules in Runtime's reference."""
+    count, each = (
+        options.get(k, "auto") for k in ("num_randomizations", "shots_per_randomization")
+    )
+    if each == "auto":
+        each = max(64, ceil(shots / 32)) if count == "auto" else ceil(shots / count)
+    return ceil(shots / each) if count == "auto" else count, each
 
 
 class Client:
@@ -63,15 +79,22 @@ class Client:
 
             converter = params_converters.QUANTUM_PROGRAM_PARAMS_CONVERTERS["v2.0"]
             program, _ = converter.decoder(converter.model.model_validate(params))
-            pubs = [
-                (item.circuit, table(item.circuit, item.circuit_arguments), program.shots)
-                for item in program.items
-            ]
-            job = Job(pubs, params["quantum_program"]["passthrough_data"])
+            job = Job([], params["quantum_program"]["passthrough_data"])
+            for item in program.items:
+                if hasattr(item, "samplex"):  # Its circuit is a template, which is not simulated.
+                    job.randomizations, n_rows = item.shape
+                    job.pubs.append((item.circuit, np.ones((n_rows, 1)), program.shots))
+                else:
+                    values = table(item.circuit, item.circuit_arguments)
+                    job.pubs.append((item.circuit, values, program.shots))
         else:
             values = (p.parameter_values.as_array(p.circuit.parameters) for p in params["pubs"])
             pairs = zip(params["pubs"], values, strict=True)
             job = Job([(pub.circuit, table(pub.circuit, v), pub.shots) for pub, v in pairs])
+            twirling = params["options"].get("twirling", {})
+            if twirling.get("enable_gates") or twirling.get("enable_measure"):
+                job.randomizations, each = twirled(job.pubs[0][2], twirling)
+                job.pubs = [(circuit, values, each) for circuit, values, _ in job.pubs]
         with self.lock:
             self.script(len(self.jobs), job)
             self.jobs[name := f"job-{len(self.jobs)}"] = job
@@ -108,11 +131,19 @@ class Client:
         ]
         return (np.array(drawn)[..., None] >> np.arange(len(order)) & 1).astype(bool).reshape(shape)
 
+    def _by_randomization(self, job, circuit, values, shots):
+        """Only the last randomization reads 1, so a mean tells whether all were used."""
+        bits = np.zeros((job.randomizations, len(values), shots, circuit.num_clbits), bool)
+        bits[-1] = True
+        return bits if job.passthrough else np.concatenate(list(bits), axis=1)
+
     def job_results(self, job_id):
         job = self.jobs[job_id]
         if job.end != "Completed":
             return "no result"
-        found = [(pub[0].cregs[0].name, self._bits(*pub)) for pub in job.pubs]
+        job.reads += 1
+        bits = partial(self._by_randomization, job) if job.randomizations else self._bits
+        found = [(pub[0].cregs[0].name, bits(*pub)) for pub in job.pubs]
         if job.passthrough is None:
             results = [
                 SamplerPubResult(

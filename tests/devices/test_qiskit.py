@@ -45,7 +45,7 @@ def coin(angle=np.pi / 2):
 
 def run(device, tapes):
     tapes, join = device.preprocess_transforms()(tapes)
-    return device.count_jobs(tapes), join(device.execute(tapes))
+    return device.count_jobs(tapes)[0], join(device.execute(tapes))
 
 
 def turned(angle, shots):
@@ -230,7 +230,9 @@ def test_one_job_and_one_transpilation(mocker):
     assert (sent.call_count, converted.call_count) == (2, 1)
     pubs = sent.call_args_list[0].args[1]
     assert [(len(values), shots) for _, values, shots in pubs] == [(4, 10), (4, 10)]
-    assert "delay" not in pubs[0][0].count_ops()  # One qubit never waits, and the others are idle.
+    assert (
+        "delay" not in pubs[0][0].circuit.count_ops()
+    )  # One qubit never waits, and the others are idle.
 
 
 @pytest.mark.slow

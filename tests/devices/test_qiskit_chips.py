@@ -12,16 +12,18 @@ from numpy.testing import assert_allclose
 from pennylane.exceptions import DeviceError
 from qiskit import QuantumCircuit
 from qiskit.providers.fake_provider import GenericBackendV2
-from qiskit.transpiler import CouplingMap, InstructionProperties
+from qiskit.transpiler import CouplingMap, InstructionProperties, generate_preset_pass_manager
 from qiskit_aer import AerSimulator
 from qiskit_ibm_runtime import fake_provider
 from reference import random_dataset
 from service import real_backend
 
 import pqc_embed as pe
-from pqc_embed.vendors.qiskit.pre_layout_rewrites import listed
+from pqc_embed.vendors.qiskit.gates import lowered
+from pqc_embed.vendors.qiskit.pre_layout_rewrites import assembled, listed
 from pqc_embed.vendors.qiskit.simulated_backend import Simulator
-from pqc_embed.vendors.qiskit.transpiling import Transpiler
+from pqc_embed.vendors.qiskit.targets import read_target
+from pqc_embed.vendors.qiskit.transpiling import Transpiler, UserNoise
 
 NAME = "pqc_embed.qiskit"
 
@@ -100,10 +102,10 @@ def test_a_coupler_that_dies_is_left_at_once(mocker):
     backend, sent = fake_provider.FakeManilaV2(), mocker.spy(Simulator, "run")
     model = pe.model_qnode(pe.Hierarchical(2), backend, 10)
     model(np.ones(9), [0.1, 0.2])
-    (used,) = pairs(sent.call_args.args[1][0][0])
+    (used,) = pairs(sent.call_args.args[1][0][0].circuit)
     backend.target.update_instruction_properties("cx", used, InstructionProperties(3e-7, 1.0))
     model(np.ones(9), [0.1, 0.2])
-    assert set(*pairs(sent.call_args.args[1][0][0])) != set(used)
+    assert set(*pairs(sent.call_args.args[1][0][0].circuit)) != set(used)
 
 
 @pytest.mark.filterwarnings("ignore:qiskit-ibm-runtime .* is old")
@@ -208,7 +210,7 @@ def test_the_export_is_what_a_fake_backend_runs(mocker):
     model(weights, row)
     ((circuit, (values,), _),) = sent.call_args.args[1]
     found = pe.to_qiskit(model, backend=backend)(weights, row)
-    assert found == circuit.assign_parameters(values) and found.layout is not None
+    assert found == circuit.circuit.assign_parameters(values) and found.layout is not None
     waiting = {each.qubits for each in listed(found) if each.operation.name == "delay"}
     assert waiting and waiting <= {(qubit,) for pair in pairs(found) for qubit in pair}
 
@@ -248,9 +250,50 @@ def test_no_angle_reaches_the_global_phase(basis, mocker):
         return qml.probs(1)
 
     backend = GenericBackendV2(2, list(basis), noise_info=False)
-    transpiled = mocker.spy(Transpiler, "transpile")
+    transpiled = mocker.spy(Transpiler, "_translated")
     exact = qml.QNode(circuit, qml.device("default.qubit"))
     found = pe.to_qiskit(exact, backend=backend)(0.7)
     assert transpiled.spy_return.parameters
     assert isinstance(transpiled.spy_return.global_phase, float)
     assert_allclose(chance_of_one(found), exact(0.7)[1])
+
+
+@pytest.mark.parametrize("name", ["FakeFez", "FakeSherbrooke", "FakeGuadalupeV2"])
+@pytest.mark.parametrize("block", ["general", "euler", "real"])
+def test_parts_and_waits_are_those_of_qiskits_own_passes(name, block, mocker):
+    chip, spy = fake(name), mocker.spy(Transpiler, "_native_parts")
+    ansatz = pe.Hierarchical(7, chip, block)
+    ops = pe.model_qnode(ansatz).construct([ansatz.initial_weights(0), np.ones(7)], {}).operations
+    transpiler = Transpiler(read_target(chip.target), chip.target, UserNoise(), True)
+    ours = transpiler.get(0, lowered(ops), [ansatz.output_wire], None, delays=True)
+    placed, n = spy.call_args.args[1], chip.num_qubits
+    options = {"initial_layout": list(range(n)), "scheduling_method": "alap"}
+    passes = generate_preset_pass_manager(1, target=transpiler.target, **options)
+    theirs = passes.run(assembled(placed.instructions, n, 1))
+    assert len(ours.parts) > (1 if block == "real" else 7)
+
+    def by_qubit(circuit):
+        """A qubit's waits count up to its last gate with another, or its measurement."""
+        found = {qubit: [] for qubit in placed.layout}
+        for operation, qubits, clbits in reversed(listed(circuit)):
+            for own in (found[qubit] for qubit in qubits if qubit in found):
+                if len(qubits) > 1 or clbits or own:
+                    angles = [
+                        str(p) if hasattr(p, "bind") else round(p, 9) for p in operation.params
+                    ]
+                    own.append((operation.name, qubits, angles))
+        return found
+
+    assert by_qubit(ours.circuit) == by_qubit(theirs)
+    assert ours.seconds == pytest.approx(theirs.estimate_duration(chip.target))
+
+
+def test_the_circuits_of_a_hadamard_test_share_their_parts(mocker):
+    chip, spy = fake_provider.FakeGuadalupeV2(), mocker.spy(Transpiler, "_transpile")
+    ansatz = pe.Hierarchical(12, chip, "general")
+    cost = pe.cost_qnode(
+        ansatz, random_dataset(0, 2, 12), device=qml.device("pqc_embed.tree", backend=chip)
+    )
+    qml.grad(cost)(ansatz.initial_weights(0))
+    parts = [part for circuit in spy.spy_return_list for part in circuit.parts]
+    assert spy.call_count == 1 + ansatz.n_weights and len(set(parts)) < len(parts) / 10

@@ -2,18 +2,19 @@
 
 import json
 import pickle
+import warnings
 from pathlib import Path
 
 import numpy as np
 import pennylane as qml
 import pytest
 from numpy.testing import assert_allclose
-from pennylane.exceptions import DeviceError
 from qiskit.providers.fake_provider import GenericBackendV2
 from qiskit.transpiler import CouplingMap, InstructionProperties
 from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel
 from sklearn.base import clone
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import cross_val_score
 
 import pqc_embed as pe
@@ -71,14 +72,17 @@ def test_predictions_stay_as_fitted_when_the_chip_drifts_and_after_loading(tmp_p
     assert_allclose(clone(loaded).fit(X, Y).weights_, fitted(chip).weights_, atol=1e-9)
 
 
-def test_a_qubit_that_died_after_the_fit():
+def test_a_gate_that_went_stale_after_the_fit():
     chip = grid()
     model = fitted(chip)
     dead = model.ansatz_.physical_qubits[3]
     chip.target.update_instruction_properties("sx", (dead,), InstructionProperties(1e-8, 1.0))
     assert model.score(X, Y) > 0.95
-    with pytest.raises(DeviceError, match=r"has died since. Fit again"):
+    with pytest.warns(UserWarning, match="benchmark is stale"):
         model.set_params(device=chip).predict(X)
+    # Further training takes the gate's last known error, and not the 1 that marks it.
+    known = model._calibration
+    assert model.set_params(device="pqc_embed.tree").partial_fit(X, Y)._calibration == known
     model.set_params(device="pqc_embed.tree").fit(X, Y)
     assert dead not in model.ansatz_.physical_qubits
     assert model.set_params(device=chip).score(X, Y) > 0.9
@@ -121,7 +125,7 @@ def test_cross_validation_and_training_on_the_chip():
     model = fitted(chip)
     start = model.weights_
     model.set_params(device=chip, warm_start=True, optimizer="frugal", max_shots=20_000, max_iter=2)
-    with pytest.warns(UserWarning):
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
         model.fit(X, Y)
     assert np.abs(model.weights_ - start).max() > 0
 

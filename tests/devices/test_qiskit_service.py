@@ -5,7 +5,7 @@ import pickle
 import sys
 import threading
 import warnings
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 
 import cloudpickle
 import numpy as np
@@ -14,6 +14,7 @@ import pytest
 import qiskit_ibm_runtime as runtime
 from numpy.testing import assert_allclose
 from pennylane.exceptions import DeviceError
+from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 from reference import random_dataset
 from service import API_KEY, real_backend
 from sklearn.base import clone
@@ -129,15 +130,140 @@ def test_ctrl_c_in_training_cancels_the_job_and_keeps_the_steps(chip):
         assert pe.train(cost, WEIGHTS, progress=False).steps == 1
 
 
-def test_ctrl_c_leaves_a_running_job_to_be_collected(chip):
-    backend, client = chip
-    client.script = first_job(states=["Running", KeyboardInterrupt()])
+def test_jobs_go_out_together_and_ctrl_c_cancels_all_that_are_not_done(chip, monkeypatch):
+    (backend, client), seen = chip, []
+    monkeypatch.setattr(job_packing, "MAX_EXECUTIONS", 10)
+    states = {
+        0: [lambda: seen.append(len(client.jobs)) or "Running"],
+        1: ["Running", KeyboardInterrupt()],
+    }
+    client.script = lambda number, job: job.states.extend(states.get(number, ()))
     with (
-        pytest.warns(UserWarning, match="job-0 on ibm_manila is running and paid for"),
+        pytest.warns(UserWarning, match="(?s)job-0 .* was kept.*job-1 on ibm_manila was cancelled"),
         pytest.raises(KeyboardInterrupt),
     ):
         predict(backend)
-    assert predict(backend) == [0, 1, 0] and len(client.jobs) == 1
+    assert seen == [3] and [job.end for job in client.jobs.values()] == [
+        "Completed",
+        "Cancelled",
+        "Cancelled",
+    ]
+    assert predict(backend) == [0, 1, 0] and len(client.jobs) == 5
+
+
+def samplers():
+    """Runtime 0.52 has a second class, which is the only one in earlier versions."""
+    found = [runtime.SamplerV2]
+    with suppress(ImportError):
+        from qiskit_ibm_runtime.server_side import SamplerV2
+
+        found.append(SamplerV2)
+    return found
+
+
+ANY_SAMPLER = pytest.mark.parametrize("kind", samplers(), ids=lambda kind: kind.__module__)
+DEPRECATED = pytest.mark.filterwarnings("ignore:The SamplerV2 class is deprecated")
+
+
+@ANY_SAMPLER
+@DEPRECATED
+@pytest.mark.parametrize(
+    ("count", "each", "expected"),
+    [("auto", "auto", 20), (16, 200, 20), (4, 50, 4), (7, "auto", 8), ("auto", 300, 4)],
+)
+def test_twirling_runs_and_uses_just_the_budgets_shots(chip, kind, count, each, expected):
+    backend, client = chip
+    twirling = {
+        "enable_measure": True,
+        "num_randomizations": count,
+        "shots_per_randomization": each,
+    }
+    sampler = kind(backend, options={"twirling": twirling})
+    model = pe.model_qnode(ONE, sampler, shots=1000)
+    assert_allclose(model(WEIGHTS, ROWS), [1 / expected] * 3)
+    assert spent(client) == (1, pe.budget(model, rows=3).shots) == (1, 3000)
+    client.jobs.clear()
+    cost = pe.cost_qnode(ONE, random_dataset(0, 30, 1), device=sampler, shots=37, seed=0)
+    result = pe.train(cost, WEIGHTS, max_shots=400, progress=False)
+    assert (
+        spent(client)[1] == result.shots.sum() == pe.budget(cost, steps=result.steps).shots <= 400
+    )
+    assert sampler.options.twirling.num_randomizations == count
+
+
+@ANY_SAMPLER
+@DEPRECATED
+@pytest.mark.parametrize("limit", [None, 600])
+def test_no_job_passes_its_limit_of_time(chip, kind, limit):
+    (backend, client), rest = chip, 4e-3
+    backend.configuration().default_rep_delay, client.simulates = rest, False
+    sampler = kind(backend, options={"max_execution_time": limit} if limit else {})
+    model, rows = pe.model_qnode(ONE, sampler, shots=1000), np.full((3000, 1), 0.5)
+    bill = pe.budget(model, rows=rows)
+    model(WEIGHTS, rows)
+    (circuit, *_), *_ = client.jobs["job-0"].pubs
+    each = rest + circuit.estimate_duration(backend.target)
+    seconds = [2 + each * job.executions for job in client.jobs.values()]
+    assert max(seconds) < (limit or 10_800) and len(seconds) == bill.jobs == (23 if limit else 2)
+    assert bill.seconds == pytest.approx(sum(seconds)) and "seconds" in repr(bill)
+
+
+def test_the_samplers_own_rest_and_limit(chip):
+    options = {"execution": {"rep_delay": 1e-4}, "max_execution_time": 3}
+    model = pe.model_qnode(ONE, runtime.SamplerV2(chip[0], options=options), shots=20_000)
+    bill = pe.budget(model, rows=1)  # One row is too long for a job.
+    assert bill.jobs == 3 and bill.seconds == pytest.approx(6 + 2, abs=0.2)
+    model = pe.model_qnode(ONE, runtime.SamplerV2(chip[0], options={"max_execution_time": 2}), 10)
+    with pytest.raises(DeviceError, match="`max_execution_time` must leave time for a shot"):
+        pe.budget(model, rows=1)
+
+
+@pytest.mark.parametrize("max_shots", [None, 10**6])
+@pytest.mark.parametrize("method", ["parameter-shift", pe.hadamard_test])
+def test_the_budget_of_a_vqe_is_what_the_service_counts(chip, method, max_shots):
+    backend, client = chip
+
+    @qml.qnode(qml.device(NAME, backend=backend), shots=100, diff_method=method)
+    def energy(w):
+        qml.RY(w[0], 0)
+        qml.CRY(w[1], [0, 1])
+        return qml.expval(qml.Z(0) @ qml.Z(1) + qml.X(0) + 0.5 * qml.X(1) + qml.Y(0) @ qml.Y(1))
+
+    assert pe.budget(energy, [0.1, 0.2], steps=0).shots == 300
+    bill, client.simulates = pe.budget(energy, weights=[0.1, 0.2], steps=2), False
+    assert not client.jobs and bill.wires == 2 + (method is pe.hadamard_test)
+    result = pe.train(energy, [0.1, 0.2], steps=2, max_shots=max_shots, progress=False)
+    assert spent(client) == (bill.jobs, bill.shots) and result.shots.sum() == bill.shots
+    assert bill.seconds > 2 * bill.jobs
+
+
+@ANY_SAMPLER
+@DEPRECATED
+def test_a_seed_reaches_either_sampler(kind):
+    def draws(seed):
+        model = pe.model_qnode(ONE, kind(FakeManilaV2()), shots=100, seed=seed)
+        return model(WEIGHTS, np.full((8, 1), 0.8)).tolist()
+
+    assert draws(0) == draws(0) != draws(1) and len(set(draws(0))) > 2
+
+
+def test_a_fit_takes_the_newest_calibration(chip):
+    backend, client = chip
+    model = pe.EmbeddedClassifier(layout=backend, qubits_per_feature=2, random_state=0).fit(X, Y)
+    for entry in (entry for qubit in client.properties["qubits"] for entry in qubit):
+        entry["value"] = 0.25 if entry["name"] == "readout_error" else entry["value"]
+    assert model.partial_fit(X, Y)._calibration.error_of((0,), ["measure"]) == 0.25
+
+
+def test_fine_tuning_takes_one_job_and_no_more_than_its_shots(chip):
+    backend, client = chip
+    model = pe.EmbeddedClassifier(layout=backend, qubits_per_feature=2, random_state=0).fit(X, Y)
+    model.set_params(device=backend)
+    with pytest.raises(ValueError, match="`y` must hold only the classes"):
+        model.fine_tune(X, [0, 0, 0, 1, 1, 2], max_shots=5000)
+    assert not client.jobs
+    model.fine_tune(X, Y, max_shots=5000)
+    assert spent(client) == (1, 4992) and model.device is backend and model.score(X, Y) == 1
 
 
 def test_an_error_while_polling_is_retried(chip):
@@ -162,6 +288,7 @@ def test_a_retry_pays_only_for_the_job_that_failed(chip, monkeypatch):
     with pytest.raises(DeviceError, match=r"Job job-2 on ibm_manila failed.*no luck"):
         predict(backend)
     assert predict(backend) == [0, 1, 0] and len(client.jobs) == 4
+    assert [job.reads for job in client.jobs.values()] == [1, 1, 0, 1]  # A private job allows one.
     assert predict(backend) == [0, 1, 0] and len(client.jobs) == 7  # A new call has new shots.
 
 

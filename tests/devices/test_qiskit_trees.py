@@ -64,7 +64,7 @@ def kill(chip, name, qubits):
 def circuits_run(mocker):
     """The transpiled circuits that the tree device has been asked to run."""
     spy = mocker.spy(exact_chip, "NoisyGates")
-    return lambda: [call.args[1] for call in spy.call_args_list]
+    return lambda: [call.args[0].circuit for call in spy.call_args_list]
 
 
 @pytest.mark.slow
@@ -151,16 +151,52 @@ def test_in_a_qnode_of_ones_own(device, method, circuits_run):
 
 
 @pytest.mark.parametrize("part", ["qubit", "coupler"])
-def test_a_qubit_that_has_died_since(part):
-    chip = grid()
+def test_a_tree_keeps_a_gate_that_has_gone_stale(part):
+    """On a line, the qubits that are still joined are too few for the tree."""
+    chip = grid(1, 5)
     ansatz = pe.Hierarchical(4, chip)
     model, qubits = pe.model_qnode(ansatz, chip, 10), ansatz.physical_qubits
     model(ansatz.initial_weights(0), np.ones(4))
     dead = tuple(qubits[wire] for wire in ansatz.layout[0])
     kill(chip, *(("sx", dead[:1]) if part == "qubit" else ("cx", dead)))
     for qnode in model, pe.model_qnode(ansatz, exact(chip)):
-        with pytest.raises(DeviceError, match=f"{part} \\(?{dead[0]}.* has died since. Fit again"):
+        with pytest.warns(UserWarning, match="error of 1 for .* benchmark is stale"):
             qnode(ansatz.initial_weights(0), np.ones(4))
+    circuit = pe.to_qiskit(model, backend=chip)(ansatz.initial_weights(0), np.ones(4))
+    assert circuit.layout.initial_index_layout()[:4] == list(qubits)
+
+
+def test_a_coupler_that_has_left_the_target_is_dead():
+    ansatz = pe.Hierarchical(4, grid())
+    gone = {ansatz.physical_qubits[wire] for wire in ansatz.layout[0]}
+    edges = [edge for edge in CouplingMap.from_grid(3, 3) if set(edge) != gone]
+    model = pe.model_qnode(ansatz, GenericBackendV2(9, coupling_map=CouplingMap(edges)), 10)
+    with pytest.raises(DeviceError, match=r"the coupler .* has died since. Fit again"):
+        model(ansatz.initial_weights(0), np.ones(4))
+
+
+def test_a_stale_rzz_costs_no_qubit():
+    chip = grid(basis_gates=["cz", "rzz", "rx", "rz", "sx"])
+    wanted = pe.Hierarchical(8, chip).physical_qubits
+    for pair in chip.target["rzz"]:
+        kill(chip, "rzz", pair)
+    assert pe.Hierarchical(8, chip).physical_qubits == wanted
+
+
+def test_a_missing_readout_error_counts_as_the_worst():
+    chip = grid(2, 2)
+    ansatz = pe.Hierarchical(1, chip)
+    (root,), uses = ansatz.physical_qubits, chip.target["measure"]
+    for (qubit,), use in uses.items():
+        error = None if qubit == root else 0.1 + 0.01 * qubit
+        chip.target.update_instruction_properties(
+            "measure", (qubit,), InstructionProperties(use.duration, error)
+        )
+    worst = max(use.error or 0 for use in uses.values())
+    assert pe.Hierarchical(1, chip).physical_qubits != (root,)
+    for device, shots in (exact(chip), None), (chip, 10**5):
+        found = pe.model_qnode(ansatz, device, shots, seed=0)(np.zeros(3), [0.0])
+        assert found == pytest.approx(worst, abs=0.005)
 
 
 @pytest.mark.filterwarnings("ignore:.* has no calibration")

@@ -1,4 +1,5 @@
 import json
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -93,7 +94,7 @@ def resealed(text, **changes):
     [
         (lambda text: text[:200], "damaged"),
         (lambda text: text.replace("tree", "mera"), "checksum"),
-        (lambda text: text.replace('"version": 5', '"version": 6'), "Upgrade"),
+        (lambda text: re.sub(r'"version": \d+', '"version": 99', text), "Upgrade"),
         (lambda text: (FIXTURES / "checkpoint-v1.json").read_text(), "pqc_embed.checkpoint"),
         (lambda text: resealed(text, estimator="os.system"), "damaged"),
         (lambda text: resealed(text, ansatz=[10**9, "tree", "euler"]), "width"),

@@ -54,7 +54,7 @@ def test_a_sum_gets_the_same_shots_as_its_separate_circuits(name, shots):
     with qml.Tracker(apart.device) as tracker:
         expected = apart(w)
     assert_allclose(together(w), expected, atol=1e-12)
-    counted = loop._with_counting(together)
+    counted = loop.with_counting(together)
     with counting(limit=np.inf) as counter:
         counted(w)
     # PennyLane's tracker would count a term that is no Pauli word as a circuit of its own.
@@ -82,7 +82,7 @@ def test_frugal_takes_the_same_steps_with_its_points_as_rows(monkeypatch, mocker
 def test_a_recording_that_has_gone_stale_is_dropped():
     scale, points = [1], np.array([[0.3, 1.1, -0.6], [1, 2, 3]])
     evaluate = batch_evaluation.BatchEvaluator(
-        loop._with_counting(energy(SUMS["Ising"], 1, scale=scale)), points[0]
+        loop.with_counting(energy(SUMS["Ising"], 1, scale=scale)), points[0]
     )
     for scale[0] in 1, 2:
         assert_allclose(
@@ -107,7 +107,7 @@ def test_a_costs_compiled_points_equal_its_calls(iris, ansatz, cost, noise):
     )
     weights = np.array(ansatz.initial_weights(0))
     points = weights + np.kron(np.eye(len(weights)), [[0.7], [-2]])
-    evaluate = batch_evaluation.BatchEvaluator(loop._with_counting(sampled), weights)
+    evaluate = batch_evaluation.BatchEvaluator(loop.with_counting(sampled), weights)
     assert evaluate.compiled
     assert_allclose(evaluate(points, 10**14), list(map(exact, points)), atol=1e-6)
 
@@ -115,7 +115,7 @@ def test_a_costs_compiled_points_equal_its_calls(iris, ansatz, cost, noise):
 def test_a_tracker_sees_the_points():
     points = np.array([[0.3, 1.1, -0.6], [1, 2, 3]])
     free, watched = (
-        batch_evaluation.BatchEvaluator(loop._with_counting(energy(SUMS["Ising"], 1)), points[0])
+        batch_evaluation.BatchEvaluator(loop.with_counting(energy(SUMS["Ising"], 1)), points[0])
         for _ in "ab"
     )
     with qml.Tracker(watched.cost.device) as tracker:
@@ -130,7 +130,7 @@ def test_weights_in_the_observable_are_not_taken_for_constants():
         return qml.expval(w[1] * Z(0) + X(0))
 
     points = np.array([[0.3, 2], [1, -3]])
-    evaluate = batch_evaluation.BatchEvaluator(loop._with_counting(circuit), points[0])
+    evaluate = batch_evaluation.BatchEvaluator(loop.with_counting(circuit), points[0])
     assert_allclose(evaluate(points, 10**9), np.cos(points[:, 0]) * points[:, 1], atol=1e-3)
 
 

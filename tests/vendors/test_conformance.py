@@ -139,6 +139,20 @@ def test_an_estimator_fits_predicts_and_is_stored(vendor, tmp_path, plt):
 
 
 @pytest.mark.slow
+@pytest.mark.slow
+def test_fine_tuning_and_adaptive_shots_on_a_chip_that_matches(vendor):
+    model = pe.EmbeddedClassifier(layout=vendor.chip, qubits_per_feature=1, random_state=0).fit(
+        X, Y
+    )
+    model.set_params(device=vendor.chip).fine_tune(X, Y, max_shots=10_000)
+    believed, true = (
+        pe.model_qnode(model.ansatz_, device)(model.weights_[0], model.angles(X))
+        for device in (model._calibration, exact(vendor))
+    )
+    assert model._calibration.corrections and np.abs(believed - true).max() < 0.06
+    assert np.mean(model.set_params(shots="adaptive").predict(X[:8]) == (true[:8] > 0.5)) > 0.8
+
+
 def test_models_load_in_a_new_process_without_their_vendors(tmp_path):
     expected = {}
     for name in ("deneb", "aqt", "braket zz", "willow"):

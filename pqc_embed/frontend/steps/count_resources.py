@@ -29,30 +29,30 @@ def _with_basis(m: MeasurementProcess) -> MeasurementProcess:
 
 
 def _n_bases(tape: QuantumScript, plan: Plan) -> int:
-    """Return how many circuits the device makes of a tape from `by_basis`."""
-    others = (m for m in tape.measurements if m.obs is not None and not single_word(m))
-    if plan.capabilities.reads_words and next(others, None) is not None:
-        from pqc_embed.vendors.qiskit.measurements import checked
+    """Return how many circuits a chip makes of a tape."""
+    from pqc_embed.vendors.qiskit.measurements import checked
 
-        # A chip reads a term such as a Hadamard as its Pauli words.
-        return len(shared_out(checked(tape, plan.wires))[0])
-    return 1
+    return len(shared_out(checked(tape, plan.wires))[0])
 
 
 @qml.transform
 def count(tape: QuantumScript, plan: Plan) -> Batch:
     tapes, postprocess = single_tape(tape)
     counted = tapes
-    # A device spends the shots on each basis, and a limit must see them all.
-    if has_limit() and tape.shots:
+    # A device spends the shots on each basis. A chip's bill, and any limit, must see them all.
+    if plan.capabilities.reads_words and tape.shots:
+        is_plain = not has_several_terms(tape) and all(
+            m.obs is None or single_word(m) for m in tape.measurements
+        )
+        counted = tapes if is_plain else [tape] * _n_bases(tape, plan)
+    elif has_limit() and tape.shots:
         # The tree device samples the bases of a sum together, so they need only be counted.
         together = sampled_sum(tape) if plan.whole_dataset else None
         if not together and has_several_terms(tape):
             if any(m.obs is not None for m in tape.measurements):
                 tape = tape.copy(measurements=list(map(_with_basis, tape.measurements)))
             tapes, postprocess = by_basis(tape)
-        counted = [each for each in tapes for _ in range(_n_bases(each, plan))]
-        counted *= len(together.bases) if together else 1
+        counted = list(tapes) * (len(together.bases) if together else 1)
     circuits = len(counted) * n_circuits(tape)
     shots = circuits * (tape.shots.total_shots or 0) * runs_per_shot(tape, plan)
     count_circuits(counted, circuits, shots)

@@ -6,6 +6,7 @@ That is one circuit for each basis, so the tape is also read as that device read
 from collections.abc import Iterator, Sequence
 from functools import partial
 from itertools import accumulate, chain, islice
+from typing import NamedTuple, Self
 
 import numpy as np
 from pennylane.exceptions import DeviceError
@@ -32,7 +33,7 @@ from pqc_embed.vendors.qiskit.exact_chip import Calibrated
 from pqc_embed.vendors.qiskit.measurements import Readout, checked
 
 # A gate takes about this long to transpile and convert, and later this long to recognise.
-_SECONDS_PER_NEW_GATE, _SECONDS_PER_GATE = 7e-4, 2e-5
+_SECONDS_PER_NEW_GATE, _SECONDS_PER_GATE = 8e-5, 2e-5
 _NO_ROOM = (
     "On a chip, each SWAP joins the clusters of its qubits. Use a tree with layout=backend, and a "
     "feature map, if any, that couples no qubits."
@@ -85,6 +86,16 @@ def _angles(op: Operator) -> Array:
     return values.reshape(-1, n_angles(op)) if op.batch_size else values.reshape(-1)
 
 
+class _Lowered(NamedTuple):
+    gates: list[Operator]
+    angles: list[Array]
+
+    @classmethod
+    def of(cls, op: Operator) -> Self:
+        parts = gates.lowered([op])
+        return cls(parts, [_angles(each) for each in parts if n_angles(each)])
+
+
 class ChipLowering:
     is_native = staticmethod(gates.is_native)
 
@@ -108,17 +119,20 @@ class ChipLowering:
 
     def groups(self, tapes: Sequence[QuantumScript]) -> Iterator[Group]:
         try:
-            yield from map(self._group, tapes)
+            # The circuits of a gradient share most of their gates.
+            distinct = {id(op): op for tape in tapes for op in tape.operations}
+            known = {key: _Lowered.of(op) for key, op in distinct.items()}
+            for tape in tapes:
+                yield self._group(tape, [known[id(op)] for op in tape.operations])
         except DeviceError as error:
             if f"not supported on {gates.NAME}" not in str(error):
                 raise
             reason = f"With a `backend`, {NAME} runs only what that device would send."
             raise DeviceError(f"{error} {reason}") from None
 
-    def _group(self, tape: QuantumScript) -> Group:
+    def _group(self, tape: QuantumScript, operations: list[_Lowered]) -> Group:
         readout = Readout(tape.copy(measurements=checked(tape, self._chip.wires)))
-        lowered = [gates.lowered([op]) for op in tape.operations]
-        angles = [[_angles(op) for op in parts if n_angles(op)] for parts in lowered]
+        lowered, angles = [op.gates for op in operations], [op.angles for op in operations]
         last = [
             n - 1 if own else None
             for n, own in zip(accumulate(map(len, angles)), angles, strict=True)

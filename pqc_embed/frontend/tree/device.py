@@ -17,10 +17,12 @@ from pennylane.typing import Result, ResultBatch
 from pennylane.wires import WiresLike
 
 from pqc_embed import _checks
+from pqc_embed._compat.credentials import is_simulated
 from pqc_embed._compat.queue_lock import locked
 from pqc_embed._compat.torch_interface import RaggedGradients
 from pqc_embed._compat.wire_labels import device_wires
 from pqc_embed._types import Batch, Seed
+from pqc_embed.chips.chip_layout import ChipLayout
 from pqc_embed.circuits.hadamard_batch import HadamardBatch, n_circuits
 from pqc_embed.frontend.tree import hadamard_batch
 from pqc_embed.frontend.tree.conversion import NAME, WIDE_STATE, is_native
@@ -42,6 +44,7 @@ from pqc_embed.lowering.state_operations import StatePrep
 from pqc_embed.lowering.tapes import single_tape
 from pqc_embed.lowering.tensors import to_numpy
 from pqc_embed.lowering.visible_parameters import with_visible_parameters
+from pqc_embed.vendors.readers import chip_of
 
 if TYPE_CHECKING:
     from qiskit.providers import BackendV2
@@ -221,7 +224,16 @@ class TreeDevice(Device):
     def __dir__(self) -> list[str]:
         return sorted(
             {*super().__dir__()}
-            - {"chip_qubits", "chip_resets", "compile", "has_noise", "holds", "rng"}
+            - {
+                "chip_qubits",
+                "chip_resets",
+                "compile",
+                "has_noise",
+                "holds",
+                "rng",
+                "room_for",
+                "sampling_device",
+            }
         )
 
     @property
@@ -237,6 +249,19 @@ class TreeDevice(Device):
     def chip_qubits(self) -> int | None:
         transpiler = self._chip.transpiler() if self._chip else None
         return transpiler.n_qubits if transpiler and transpiler.is_chip else None
+
+    def sampling_device(self) -> Device:
+        """Return the device that draws the shots of this one's backend, if that is simulated."""
+        assert self._chip is not None
+        chip = self._chip
+        backend = chip.given if is_simulated(chip.source) else chip_of(chip.source)
+        found = qml.device("pqc_embed.qiskit", self.wires, backend=backend, seed=self._rng)
+        found.tracker = self.tracker
+        return found
+
+    def room_for(self, layout: ChipLayout) -> int:
+        assert self._chip is not None
+        return self._chip.transpiler().room_for(layout)
 
     @property
     def chip_resets(self) -> bool:

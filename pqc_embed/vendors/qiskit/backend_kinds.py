@@ -7,7 +7,9 @@ from qiskit.providers.fake_provider import GenericBackendV2
 from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel
 
+from pqc_embed._checks import is_of_class
 from pqc_embed._compat.aer import chosen_noise_model
+from pqc_embed._compat.credentials import is_ibms
 
 IBM_FAKES = "qiskit_ibm_runtime.fake_provider.fake_backend"
 
@@ -16,6 +18,11 @@ def is_fake(backend: BackendV2) -> bool:
     """Whether the backend would only hand its circuits to Aer, under its calibration's noise."""
     ibms = getattr(sys.modules.get(IBM_FAKES), "FakeBackendV2", GenericBackendV2)
     return type(backend).run in (ibms.run, GenericBackendV2.run)
+
+
+def is_of_ibm(backend: object) -> bool:
+    """Whether the backend is one of IBM's chips, real or fake."""
+    return is_ibms(backend) or is_of_class(backend, IBM_FAKES, "FakeBackendV2")
 
 
 def runs_on_aer(backend: BackendV2) -> bool:

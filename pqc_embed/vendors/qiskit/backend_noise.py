@@ -27,7 +27,9 @@ def noise_model(target: Target, circuits: Collection[QuantumCircuit]) -> NoiseMo
     """Return `NoiseModel.from_backend`, for the circuits' qubits alone. A whole chip's is slow."""
     qubits = set().union(*map(active_qubits, circuits))
     uses = {
-        name: {on: use for on, use in target[name].items() if on and set(on) <= qubits}
+        name: {
+            on: targets.use_of(target, name, on) for on in target[name] if on and set(on) <= qubits
+        }
         for name in sorted(target.operation_names)
     }
     # Aer reads only the errors that name their qubits.

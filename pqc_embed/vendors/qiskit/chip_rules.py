@@ -1,18 +1,12 @@
-"""The transpiler's last stages, for a chip with a fixed angle and for one that runs in moments."""
+"""The transpiler's last stage, for a chip whose two-qubit gate has a fixed angle."""
 
-from collections import defaultdict
-from itertools import accumulate
 from math import pi
 
 from qiskit import QuantumCircuit
-from qiskit.circuit import Delay
 from qiskit.circuit.library import XXPlusYYGate
 from qiskit.converters import circuit_to_dag
 from qiskit.dagcircuit import DAGCircuit
 from qiskit.transpiler import TransformationPass
-
-from pqc_embed.chips.chip import Chip
-from pqc_embed.vendors.qiskit.pre_layout_rewrites import listed
 
 
 def _cz_from(entangler: str) -> QuantumCircuit:
@@ -44,25 +38,3 @@ class AtFixedAngle(TransformationPass):
         for node in dag.named_nodes("cz"):
             dag.substitute_node_with_dag(node, self._rule)
         return dag
-
-
-def in_moments(circuit: QuantumCircuit, chip: Chip) -> QuantumCircuit:
-    """Put each gate into the latest moment that it can have, and write in the waiting."""
-    gates, dt = listed(circuit), chip.timing[0] or 1
-    lengths = [round(chip.duration_of(op.name, on) / dt) for op, on, _ in gates]
-    # Moments are counted from the end, where the measurements have one to themselves.
-    free: dict[int, int] = defaultdict(lambda: 1)
-    moment_of, longest = [0] * len(gates), [0] * (len(gates) + 1)
-    for k in (k for k in reversed(range(len(gates))) if lengths[k] and not gates[k].clbits):
-        moment_of[k] = moment = max(free[qubit] for qubit in gates[k].qubits)
-        longest[moment] = max(longest[moment], lengths[k])
-        free.update(dict.fromkeys(gates[k].qubits, moment + 1))
-    before_end, found = list(accumulate(longest)), circuit.copy_empty_like()
-    finished: dict[int, int] = {}
-    for gate, moment, length in zip(gates, moment_of, lengths, strict=True):
-        for qubit in gate.qubits if length or gate.clbits else ():
-            if wait := finished.get(qubit, before_end[moment]) - before_end[moment]:
-                found.append(Delay(wait), [qubit])
-            finished[qubit] = before_end[moment] - length
-        found.append(*gate, copy=False)
-    return found

@@ -43,7 +43,7 @@ class ChosenBackend:
     """A chip as its vendor gives it, in `source`, and any sampler of the user's for it."""
 
     def __init__(self, given: BackendLike) -> None:
-        self._given = given = AerSimulator() if given is None else given
+        self.given = given = AerSimulator() if given is None else given
         if is_of_class(given, "qiskit_ibm_runtime", "Session"):
             from qiskit_ibm_runtime import SamplerV2
 

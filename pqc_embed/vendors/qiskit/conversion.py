@@ -1,6 +1,6 @@
 """Converts lowered operations to a Qiskit circuit, in which their angles are parameters."""
 
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from itertools import pairwise
 from numbers import Integral
 from operator import itemgetter
@@ -10,8 +10,8 @@ import numpy as np
 import pennylane as qml
 from pennylane.operation import Operator
 from pennylane.wires import Wires
-from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister
 from qiskit.circuit import ParameterExpression
+from qiskit.circuit.library import UnitaryGate
 
 from pqc_embed._hashing import digest
 from pqc_embed._types import Array, Wire
@@ -20,9 +20,10 @@ from pqc_embed.circuits.placement import placement_of
 from pqc_embed.lowering.own_operations import PAULI_ROTATIONS, Template
 from pqc_embed.lowering.tensors import to_numpy
 from pqc_embed.vendors.qiskit.gates import IDLE, METHODS, WORDS, lowered
+from pqc_embed.vendors.qiskit.pre_layout_rewrites import Instruction
+from pqc_embed.vendors.qiskit.targets import STANDARD
 
 Angle: TypeAlias = float | ParameterExpression
-REGISTER = "c"
 
 
 def _key(op: Operator) -> tuple[object, ...]:
@@ -46,6 +47,8 @@ def structure(ops: Sequence[Operator]) -> Hashable:
 
 
 def n_angles(op: Operator) -> int:
+    if op.name in METHODS:
+        return len(op.data)
     if isinstance(op, Template):
         return qml.math.shape(op.data[0])[-1]
     return 0 if isinstance(op, qml.QubitUnitary) else len(op.data)
@@ -60,47 +63,44 @@ def angles(ops: Iterable[Operator], rows: int) -> Array:
     return values
 
 
-def _append_pauli_rotation(
-    circuit: QuantumCircuit, angle: Angle, word: str, qubits: list[int]
-) -> None:
+def _gate(name: str, qubits: Sequence[int], *angles: Angle) -> Instruction:
+    gate = STANDARD[name]
+    return Instruction(gate.base_class(*angles) if angles else gate, tuple(qubits))
+
+
+def _pauli_rotation(angle: Angle, word: str, qubits: list[int]) -> list[Instruction]:
     letters = {qubit: letter for qubit, letter in zip(qubits, word, strict=True) if letter != "I"}
     if not letters:
-        return
-    change = QuantumCircuit(circuit.num_qubits)
-    for qubit, letter in letters.items():
-        if letter != "Z":
-            (change.h if letter == "X" else change.sx)(qubit)
-    for pair in pairwise(letters):
-        change.cx(*pair)
-    circuit.compose(change, inplace=True)
-    circuit.rz(angle, list(letters)[-1])
-    circuit.compose(change.inverse(), inplace=True)
+        return []
+    change = [_gate("h" if p == "X" else "sx", [q]) for q, p in letters.items() if p != "Z"]
+    change += [_gate("cx", pair) for pair in pairwise(letters)]
+    back = [each._replace(operation=each.operation.inverse()) for each in reversed(change)]
+    return [*change, _gate("rz", list(letters)[-1:], angle), *back]
 
 
-def _append(
-    circuit: QuantumCircuit, op: Operator, own: Sequence[Angle], position: dict[Wire, int]
-) -> None:
-    qubits = [position[wire] for wire in op.wires] if op.name not in IDLE else []
-    if op.name in METHODS:
-        getattr(circuit, METHODS[op.name])(*own, *qubits)
-    elif op.name in WORDS:
-        _append_pauli_rotation(
-            circuit, own[0], op.hyperparameters.get("pauli_word", "Z" * len(qubits)), qubits
-        )
+def _gates(op: Operator, own: Sequence[Angle], position: dict[Wire, int]) -> Iterator[Instruction]:
+    name = op.name
+    qubits = [position[wire] for wire in op.wires.labels] if name not in IDLE else []
+    if name in METHODS:
+        yield _gate(METHODS[name], qubits, *own)
+    elif name in WORDS:
+        word = op.hyperparameters.get("pauli_word", "Z" * len(qubits))
+        yield from _pauli_rotation(own[0], word, qubits)
     elif isinstance(op, qml.ops.MidMeasure):
-        circuit.reset(qubits)
+        yield _gate("reset", qubits)
     elif isinstance(op, qml.QubitUnitary):
-        circuit.unitary(op.data[0], qubits[::-1])  # Qiskit's first qubit is the lowest bit.
+        # Qiskit's first qubit is the lowest bit.
+        yield Instruction(UnitaryGate(op.data[0]), tuple(qubits[::-1]))
     elif isinstance(op, Template):
         # The template gets 0, 1, 2, ... as its vector, so each angle tells which entry it came
         # from.
         indices = np.arange(len(own), dtype=float)
         for gate in op.compute_decomposition(indices, op.wires, **op.hyperparameters):
             if gate.name in PAULI_ROTATIONS or gate.name in WORDS:
-                _append(circuit, gate, [own[int(gate.data[0])]], position)
+                yield from _gates(gate, [own[int(gate.data[0])]], position)
                 continue
             for part in lowered([gate]):
-                _append(circuit, part, angles([part], 1)[0].tolist(), position)
+                yield from _gates(part, angles([part], 1)[0].tolist(), position)
 
 
 def qubit_numbers(
@@ -111,7 +111,7 @@ def qubit_numbers(
     That is the wire's place among the device's wires, or else its label if all labels are numbers.
     Other labels are numbered as they appear, with an ancilla last, so that it moves no other.
     """
-    wires = list(dict.fromkeys([*(wire for op in ops for wire in op.wires), *measured]))
+    wires = list(dict.fromkeys([*(wire for op in ops for wire in op.wires.labels), *measured]))
     if device_wires is not None:
         numbers = {wire: device_wires.index(wire) for wire in wires}
     elif len(whole := {w: int(w) for w in wires if isinstance(w, Integral)}) == len(wires):
@@ -128,17 +128,13 @@ def convert(
     measured: Sequence[Wire],
     values: Sequence[Angle],
     wires: Sequence[Wire],
-) -> QuantumCircuit:
-    """Return the circuit on `wires`, with `values` in the order of `angles`.
+) -> list[Instruction]:
+    """Return the gates on `wires`, with `values` in the order of `angles`.
 
     Bit k reads `measured[k]`.
     """
-    position = {wire: k for k, wire in enumerate(wires)}
-    circuit = QuantumCircuit(
-        QuantumRegister(len(wires), "q"), ClassicalRegister(len(measured), REGISTER)
-    )
-    start = 0
+    position, found, start = {wire: k for k, wire in enumerate(wires)}, list[Instruction](), 0
     for op in ops:
-        _append(circuit, op, values[start : (start := start + n_angles(op))], position)
-    circuit.measure([position[wire] for wire in measured], range(len(measured)))
-    return circuit
+        found += _gates(op, values[start : (start := start + n_angles(op))], position)
+    reads = STANDARD["measure"]
+    return found + [Instruction(reads, (position[w],), (k,)) for k, w in enumerate(measured)]

@@ -20,8 +20,10 @@ from pqc_embed import _checks
 from pqc_embed._compat.credentials import is_simulated
 from pqc_embed._compat.queue_lock import locked
 from pqc_embed._compat.wire_labels import device_wires
+from pqc_embed._hashing import digest
 from pqc_embed._types import Array, Batch, Seed, Wire
 from pqc_embed.chips.chip import Limits
+from pqc_embed.chips.chip_layout import ChipLayout
 from pqc_embed.gradients.guard import OurDevice, guarded_on
 from pqc_embed.lowering.batches import split_rows, stack_rows
 from pqc_embed.lowering.plain_labels import with_plain_labels
@@ -34,8 +36,9 @@ from pqc_embed.vendors.qiskit import (
 )
 from pqc_embed.vendors.qiskit.chosen_backend import BackendLike
 from pqc_embed.vendors.qiskit.gates import NAME, is_native, lowered
-from pqc_embed.vendors.qiskit.sampling import Pub, Sampling
-from pqc_embed.vendors.qiskit.transpiling import Transpiled
+from pqc_embed.vendors.qiskit.sampling import Sampling
+from pqc_embed.vendors.qiskit.simulated_backend import Pub
+from pqc_embed.vendors.qiskit.transpiled import Transpiled
 
 
 @qml.transform
@@ -167,6 +170,16 @@ class QiskitDevice(Device):
         transpiler = self._sampling.transpiler()
         return transpiler.n_qubits if transpiler.is_chip else None
 
+    def runs_tree(self, layout: ChipLayout) -> bool:
+        """Whether this is the chip that the tree was grown on, or one with the same couplers."""
+        transpiler = self._sampling.transpiler()
+        if not transpiler.is_chip:
+            return False
+        return layout.is_for(transpiler.name) or not transpiler.router.first_missing(layout)
+
+    def room_for(self, layout: ChipLayout) -> int:
+        return self._sampling.transpiler().room_for(layout)
+
     @property
     def chip_resets(self) -> bool:
         return self._sampling.transpiler().resets
@@ -204,13 +217,15 @@ class QiskitDevice(Device):
         except DeviceError:
             return False
         # An ancilla brings the two qubits that it is passing into its cluster.
-        return all(contraction.fits(each.circuit, 3 * n_ancillas) for each in found)
+        return all(contraction.fits(each, 3 * n_ancillas) for each in found)
 
     @locked
-    def count_jobs(self, circuits: QuantumScriptBatch) -> int:
-        """Return how many jobs `execute` would send for these preprocessed circuits."""
+    def count_jobs(self, circuits: QuantumScriptBatch) -> tuple[int, float | None]:
+        """Return how many jobs `execute` would send for preprocessed circuits, and their time."""
         groups, _ = _grouped(list(map(measurements.Readout, circuits)))
-        return len(self._pack(groups, self._transpile(groups)))
+        demands, rules = self._demands(groups, self._transpile(groups)), self._sampling.rules
+        jobs = job_packing.pack(demands, self.backend, rules)
+        return len(jobs), job_packing.seconds_of(jobs, demands, rules)
 
     @locked
     def execute(
@@ -221,15 +236,21 @@ class QiskitDevice(Device):
         n_bits = sum(each.rows * each.shots * (len(each.measured) + 64) for each in groups)
         _checks.fits_in_memory("Holding these shots", n_bits, "Use fewer `shots` or rows.")
         angles, transpiled = list(map(_angles, groups)), self._transpile(groups)
-        plan = self._pack(groups, transpiled)
+        plan = job_packing.pack(
+            self._demands(groups, transpiled), self.backend, self._sampling.rules
+        )
 
         def pub(piece: job_packing.Piece, shots: int) -> Pub:
-            circuit, columns, *_ = transpiled[piece.group]
-            values = angles[piece.group][piece.rows][:, columns]
-            repeated = np.repeat(values, len(piece.shots) // shots, axis=0)
-            return Pub(circuit, repeated, shots, groups[piece.group].structure)
+            circuit = transpiled[piece.group]
+            values = angles[piece.group][piece.rows][:, circuit.columns]
+            return Pub(circuit, np.repeat(values, len(piece.shots) // shots, axis=0), shots)
 
-        pubs = [[pub(piece, job.shots) for piece in job.pieces] for job in plan]
+        def keyed(job: job_packing.Job) -> tuple[Hashable, list[Pub]]:
+            pubs = [pub(piece, job.shots) for piece in job.pieces]
+            structures = [groups[piece.group].structure for piece in job.pieces]
+            return (job.shots, *structures, *(digest(each.values) for each in pubs)), pubs
+
+        pubs = list(map(keyed, plan))
         bits = [np.empty((each.rows, each.shots, len(each.measured)), bool) for each in groups]
         for job, found in zip(plan, self._sampling.run(pubs, self._rng), strict=True):
             for (k, rows, shots), each in zip(job.pieces, found, strict=True):
@@ -253,7 +274,7 @@ class QiskitDevice(Device):
         for each in (each for each in found if each.n_qubits > limit):
             if not self._sampling.may_contract:
                 remedy = "Apply pe.reuse_qubits, or use pqc_embed.tree."
-            elif not contraction.fits(each.circuit):
+            elif not contraction.fits(each):
                 remedy = "For a wider one, use a tree with layout=backend"
                 remedy += ", or reuse=True." if transpiler.resets else "."
             else:
@@ -264,8 +285,8 @@ class QiskitDevice(Device):
             )
         return found
 
-    def _pack(self, groups: list[_Group], transpiled: list[Transpiled]) -> list[job_packing.Job]:
-        pairs = zip(groups, transpiled, strict=True)
-        return job_packing.pack(
-            [job_packing.Demand(g.rows, g.shots, t.instructions) for g, t in pairs], self.backend
-        )
+    def _demands(
+        self, groups: list[_Group], circuits: list[Transpiled]
+    ) -> list[job_packing.Demand]:
+        pairs = zip(groups, circuits, strict=True)
+        return [job_packing.Demand(g.rows, g.shots, t.instructions, t.seconds) for g, t in pairs]

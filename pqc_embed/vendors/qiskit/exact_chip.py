@@ -27,9 +27,8 @@ class Calibrated(NamedTuple):
         """Return the transpiled circuit of lowered operations, whose angles it takes in order."""
         structure = conversion.structure(ops), tuple(measured)
         found = self.transpiler.get(structure, ops, measured, self.wires, delays=True)
-        # A transpiler serves one calibration, and so its circuits stand for that.
-        key = id(found.circuit), self.noise.model_key
-        return NoisyGates(key, found.circuit, found.columns, self.noise)
+        columns = range(sum(map(conversion.n_angles, ops)))
+        return NoisyGates(found, self.noise.model_key, columns, self.noise)
 
 
 class ExactChip(ChosenBackend):

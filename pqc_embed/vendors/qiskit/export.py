@@ -16,6 +16,7 @@ from pqc_embed.vendors.qiskit.chosen_backend import ChosenBackend
 from pqc_embed.vendors.qiskit.conversion import Angle, angles, convert, qubit_numbers, structure
 from pqc_embed.vendors.qiskit.gates import lowered
 from pqc_embed.vendors.qiskit.measurements import Readout, checked
+from pqc_embed.vendors.qiskit.pre_layout_rewrites import assembled
 
 
 class _Column(RY):
@@ -62,7 +63,8 @@ def as_circuit(
     for op in ops:
         values += [row[int(op.data[0])]] if isinstance(op, _Column) else angles([op], 1)[0].tolist()
     if chip is None or transpiler is None:
-        return convert(ops, measured, values, list(qubit_numbers(ops, measured, None)))
+        wires = list(qubit_numbers(ops, measured, None))
+        return assembled(convert(ops, measured, values, wires), len(wires), len(measured))
     # With its angles in place, the transpiler would merge gates that the device runs one by one.
     found = transpiler.get(
         (structure(ops), tuple(measured)), ops, measured, device_wires, delays=True

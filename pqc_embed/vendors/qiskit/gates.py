@@ -17,7 +17,7 @@ from pqc_embed.lowering.walker import Target, decompose_by_value, lower
 
 NAME = "pqc_embed.qiskit"
 
-# From a gate's name to the method of `QuantumCircuit` with the same angle and order of wires.
+# From a gate's name to that of Qiskit's gate with the same angle and order of wires.
 METHODS = {
     **{f"Pauli{p}": p.lower() for p in "XYZ"},
     **{f"Ising{p}{p}": f"r{p}{p}".lower() for p in "XYZ"},

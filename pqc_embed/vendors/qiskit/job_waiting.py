@@ -3,6 +3,7 @@
 import time
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, TypeVar
 
 from pennylane.exceptions import DeviceError
@@ -19,50 +20,48 @@ _COLLECT = "The same call, on the same backend object, collects it and sends no 
 class Waiter:
     """Waits for one job. `is_over` tells whether it has ended with nothing to collect."""
 
-    def __init__(self, job: Any, backend_name: str) -> None:
-        self.job, self.is_over = job, False
+    def __init__(self, job: Any, backend_name: str, is_local: bool) -> None:
+        self.job, self.is_over, self._is_local = job, False, is_local
         self._title = f"Job {job.job_id()} on {backend_name}"
-        self._status = "QUEUED"
+        self._status, self._result = "QUEUED", None
 
     def failure(self, reason: object) -> DeviceError:
         self.is_over = True
         return DeviceError(
             f"{self._title} failed or was cancelled: {reason}. Look it up by this id, and run "
-            "again. The jobs of this call that finished are not sent again, and a `checkpoint` "
+            "again. The other jobs of this call are not sent again, and a `checkpoint` "
             "keeps the finished steps."
         )
 
-    def local_result(self) -> Any:
+    def result(self) -> Any:
+        """Return the job's result, which is kept. That of a private job can be read only once."""
+        if self._result is None:
+            self._result = self._local_result() if self._is_local else self._remote_result()
+        return self._result
+
+    def _local_result(self) -> Any:
         try:
             return self.job.result()
         except Exception as error:  # Each simulator has errors of its own.
             raise self.failure(repr(error)) from error
 
-    def remote_result(self) -> Any:
-        try:
-            self._wait()
-            if self._status != "DONE":
-                explain = getattr(self.job, "error_message", None)
-                reason = (explain and self._retried(explain)) or self._status.lower()
-                raise self.failure(" ".join(str(reason).split()))
-            return self._retried(self.job.result)
-        except KeyboardInterrupt as interrupt:
-            # `train` turns the interrupt into a result, so the id also goes into a warning.
-            interrupt.add_note(message := self._stop())
-            warnings.warn(message, stacklevel=2)
-            raise
-
-    def _wait(self) -> None:
+    def _remote_result(self) -> Any:
         pause = _FIRST_PAUSE
         with status_line() as show:
-            while True:
-                status = self._retried(self.job.status)
-                self._status = str(getattr(status, "name", status)).upper()
-                if self._status in ("DONE", "ERROR", "CANCELLED"):
-                    return
+            while self._retried(self._poll) not in ("DONE", "ERROR", "CANCELLED"):
                 show(f"Waiting: {self._title} is {self._status.lower()}")
                 time.sleep(pause)
                 pause = min(2 * pause, _LONGEST_PAUSE)
+        if self._status != "DONE":
+            explain = getattr(self.job, "error_message", None)
+            reason = (explain and self._retried(explain)) or self._status.lower()
+            raise self.failure(" ".join(str(reason).split()))
+        return self._retried(self.job.result)
+
+    def _poll(self) -> str:
+        status = self.job.status()
+        self._status = str(getattr(status, "name", status)).upper()
+        return self._status
 
     def _retried(self, request: Callable[[], T]) -> T:
         """Repeat a request that fails, since the job itself may still be queued and paid for."""
@@ -81,15 +80,26 @@ class Waiter:
                         f"{self._status.lower()}, and has not been cancelled. {_COLLECT}"
                     ) from error
 
-    def _stop(self) -> str:
-        """Cancel the job unless it has begun to cost, and say what became of it."""
-        if self._status in ("RUNNING", "DONE"):
-            return (
-                f"{self._title} is {self._status.lower()} and paid for, so it was left. {_COLLECT}"
-            )
-        try:
-            self.job.cancel()
-        except Exception as error:  # It may have ended, or the service may be out of reach.
-            return f"{self._title} could not be cancelled: {error!r}. {_COLLECT}"
+    def stop(self) -> str | None:
+        """Cancel the job unless it is done, and say what became of it."""
+        if self._is_local or self.is_over:
+            return None
+        if self._status != "DONE":
+            try:
+                self.job.cancel()
+            except Exception as error:  # It may have ended, or the service may be out of reach.
+                return f"{self._title} could not be cancelled: {error!r}. {_COLLECT}"
+            with suppress(Exception):  # Some services let a job be cancelled after its end.
+                self._poll()
+        if self._status == "DONE":
+            return f"{self._title} is done, and was kept. {_COLLECT}"
         self.is_over = True
-        return f"{self._title} was cancelled before it ran."
+        return f"{self._title} was cancelled. Any time that it has used is billed."
+
+
+def stop_all(waiters: list[Waiter], interrupt: KeyboardInterrupt) -> None:
+    """Stop the jobs of an interrupted call. The last goes first, or it would start meanwhile."""
+    if fates := [fate for each in reversed(waiters) if (fate := each.stop())]:
+        # `train` turns the interrupt into a result, so the ids also go into a warning.
+        interrupt.add_note(message := "\n".join(reversed(fates)))
+        warnings.warn(message, stacklevel=2)

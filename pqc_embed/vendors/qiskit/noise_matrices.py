@@ -18,7 +18,7 @@ from qiskit_aer.noise import NoiseModel, QuantumError
 from pqc_embed._compat import aer
 from pqc_embed._plain_types import Array
 from pqc_embed.chips.channels import embedded, relaxation
-from pqc_embed.chips.chip import Chip
+from pqc_embed.chips.chip import Channels, Chip, Qubits
 from pqc_embed.simulator import pauli_transfer
 from pqc_embed.vendors.qiskit import targets
 from pqc_embed.vendors.qiskit.backend_noise import model_of
@@ -50,6 +50,10 @@ def _of_reading(chances: Array) -> Array:
     return matrix
 
 
+def _by_place(channels: Channels) -> dict[tuple[str, Qubits], Array]:
+    return {(name, on): np.frombuffer(m).reshape(4 ** len(on), -1) for name, on, m in channels}
+
+
 class NoiseMatrices:
     """The noise of a user's `model`, or else the noise that Aer derives from the `target`."""
 
@@ -58,15 +62,18 @@ class NoiseMatrices:
         # A model may be changed in place, so it is known by its content.
         self.model_key = None if model is None else aer.content_key(model)
         self._by_name: dict[Hashable, Array] = {}
+        self._corrections: Channels = ()
 
     @staticmethod
     def of(backend: BackendV2, model: NoiseModel | None) -> "NoiseMatrices":
         if model is not None or isinstance(backend, AerSimulator):
             return NoiseMatrices(model or NoiseModel(), None)
         chip = stored_chip(backend)
-        return (
+        found = (
             _VendorsNoise(chip) if chip and chip.channels else NoiseMatrices(None, backend.target)
         )
+        found._corrections = chip.corrections if chip else ()
+        return found
 
     @property
     def is_ideal(self) -> bool:
@@ -127,6 +134,11 @@ class NoiseMatrices:
 
     def after(self, gates: list[Instruction]) -> list[Array | None]:
         """Return the noise after each gate. That of a measurement acts on the bit's qubit."""
+        learned = _by_place(self._corrections if gates else ())
+        pairs = zip(gates, self._stated(gates), strict=True)
+        return [learned.get((gate.operation.name, gate.qubits), stated) for gate, stated in pairs]
+
+    def _stated(self, gates: list[Instruction]) -> list[Array | None]:
         causes = list(map(self._cause, gates))
         missing = {c: gate for c, gate in zip(causes, gates, strict=True) if c not in _MATRICES}
         if missing:
@@ -151,14 +163,13 @@ class _VendorsNoise(NoiseMatrices):
     def is_ideal(self) -> bool:
         return not self._chip.is_calibrated
 
-    def after(self, gates: list[Instruction]) -> list[Array | None]:
-        stated = {(name, place): matrix for name, place, matrix in self._chip.channels}
+    def _stated(self, gates: list[Instruction]) -> list[Array | None]:
+        stated = _by_place(self._chip.channels if gates else ())
 
         def noise(operation: Operation, qubits: tuple[int, ...]) -> Array | None:
             if operation.name == "delay":
                 t1, t2, _ = cast(tuple[float, ...], self._chip.lifetimes[qubits[0]])
                 return relaxation(t1, t2, operation.duration * self._chip.timing[0])
-            matrix = stated.get((operation.name, qubits))
-            return None if matrix is None else np.frombuffer(matrix).reshape(4 ** len(qubits), -1)
+            return stated.get((operation.name, qubits))
 
         return [noise(operation, qubits) for operation, qubits, _ in gates]

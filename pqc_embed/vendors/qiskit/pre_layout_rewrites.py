@@ -1,12 +1,13 @@
 """A Qiskit circuit as a plain list, and the rewriting that comes before its layout."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-from qiskit import QuantumCircuit
+from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister
 from qiskit.circuit import Operation
 from qiskit.circuit.library import CXGate, CYGate, CZGate, RXGate, RZGate, SdgGate
 
+REGISTER = "c"
 _CONTROLLED_PAULIS = ("cx", "cy", "cz")
 
 
@@ -31,12 +32,8 @@ def active_qubits(circuit: QuantumCircuit) -> set[int]:
     return {circuit.find_bit(qubit).index for qubit in used}
 
 
-def assembled(
-    instructions: Sequence[Instruction], like: QuantumCircuit, width: int
-) -> QuantumCircuit:
-    """Return a circuit of `width` qubits, with the classical register of `like`."""
-    circuit = QuantumCircuit(width)
-    circuit.add_register(*like.cregs)
+def assembled(instructions: Iterable[Instruction], n_qubits: int, n_bits: int) -> QuantumCircuit:
+    circuit = QuantumCircuit(QuantumRegister(n_qubits, "q"), ClassicalRegister(n_bits, REGISTER))
     for operation, qubits, clbits in instructions:
         circuit.append(operation, qubits, clbits, copy=False)
     return circuit

@@ -11,8 +11,8 @@ def _number(outcome: str) -> int:
     return int(outcome, 16) if outcome.startswith("0x") else int(outcome.replace(" ", ""), 2)
 
 
-def outcomes(result: Result, index: int, shots: int, rng: np.random.Generator) -> list[str]:
-    """Return each shot of one circuit, in hexadecimal.
+def bits_of(result: Result, index: int, shots: int, n_bits: int, rng: np.random.Generator) -> Array:
+    """Return the outcomes of one circuit, by shot and bit.
 
     Some backends ignore `memory=True` and give only counts. Qiskit's samplers then read all zeros.
     """
@@ -26,12 +26,13 @@ def outcomes(result: Result, index: int, shots: int, rng: np.random.Generator) -
             f"{result.backend_name} must return the memory or the counts of {shots:,} shots, got "
             f"{len(found):,}. Check the backend's options, or use another."
         )
-    in_hexadecimal = {outcome: hex(_number(outcome)) for outcome in set(found)}
-    return [in_hexadecimal[outcome] for outcome in found]
-
-
-def as_bits(found: list[str], n_bits: int) -> Array:
-    """Return outcomes by shot and bit."""
     place = {outcome: k for k, outcome in enumerate(set(found))}
-    table = [[_number(outcome) >> bit & 1 for bit in range(n_bits)] for outcome in place]
-    return np.array(table, bool)[list(map(place.__getitem__, found))]
+    packed = b"".join(_number(outcome).to_bytes(n_bits // 8 + 1, "little") for outcome in place)
+    table = np.unpackbits(np.frombuffer(packed, np.uint8), bitorder="little").view(bool)
+    return table.reshape(len(place), -1)[list(map(place.__getitem__, found)), :n_bits]
+
+
+def as_memory(bits: Array) -> list[str]:
+    """Return each shot in hexadecimal, as a backend does."""
+    packed = np.packbits(bits, axis=1, bitorder="little")
+    return [hex(int.from_bytes(shot.tobytes(), "little")) for shot in packed]

@@ -17,6 +17,7 @@ from qiskit.circuit.library import CZGate, SwapGate, SXGate
 from qiskit.transpiler import InstructionProperties, Target, generate_preset_pass_manager
 
 from pqc_embed.chips.chip import Chip
+from pqc_embed.chips.chip_layout import ChipLayout
 from pqc_embed.vendors.qiskit.pre_layout_rewrites import Instruction
 
 Pair = tuple[int, int]
@@ -46,10 +47,15 @@ class Pins(NamedTuple):
 
 
 class Placed(NamedTuple):
-    """A circuit whose qubit k stays on the chip's qubit `layout[k]`. Its swaps are written out."""
+    """A circuit on the chip's qubits, whose own qubit k began on `layout[k]`.
+
+    In a tree that was grown on the chip, `ancillas` has the places of the gates and swaps of a
+    Hadamard test's ancilla.
+    """
 
     instructions: list[Instruction]
     layout: list[int]
+    ancillas: set[int]
 
 
 class Router:
@@ -79,12 +85,13 @@ class Router:
             found.add_instruction(CZGate(), couplers)
         return found
 
-    def first_missing(self, qubits: Sequence[int], couplers: Sequence[Pair]) -> str | None:
-        """Name the first of these qubits and couplers that the chip cannot use, if there is one."""
+    def first_missing(self, layout: ChipLayout) -> str | None:
+        """Name the first of a tree's qubits and couplers that cannot be used, if there is one."""
+        qubits = layout.physical_qubits
         for qubit in qubits:
             if qubit not in self._node_of:
                 return f"qubit {qubit} (or every way to it)"
-        for a, b in couplers:
+        for a, b in ((qubits[a], qubits[b]) for a, b in layout):
             if not self.graph.has_edge(self._node_of[a], self._node_of[b]):
                 return f"the coupler ({a}, {b})"
         return None
@@ -175,16 +182,20 @@ class Router:
         route = self._route(len(model), pairs, tuple(nodes[q] for q in sorted(nodes)))
         start = dict(zip(model, route.start, strict=True))
         # A tree that fills the chip leaves few qubits free, so its ancilla may take a finished one.
-        resets = self._resets if pins and pins.root is not None else set()
-        walk = _Walk(self.graph, instructions, start, ancilla, resets)
-        on_nodes = walk.follow(route.steps)
+        is_tree = pins is not None and pins.root is not None
+        walk = _Walk(self.graph, instructions, start, ancilla, self._resets if is_tree else set())
+        on_nodes = walk.follow(walk.run_ahead(route.steps) if is_tree else route.steps)
 
         # The circuit's own qubits keep their numbers, and those that swaps borrow come after them.
         first = [walk.start[qubit] for qubit in sorted(walk.start)]
         order = list(dict.fromkeys([*first, *(node for each in on_nodes for node in each.qubits)]))
-        index = {node: k for k, node in enumerate(order)}
-        placed = [each._replace(qubits=tuple(index[n] for n in each.qubits)) for each in on_nodes]
-        return Placed(placed, [self.qubits[node] for node in order])
+        placed = [
+            Instruction(operation, tuple([self.qubits[node] for node in nodes]), clbits)
+            for operation, nodes, clbits in on_nodes
+        ]
+        return Placed(
+            placed, [self.qubits[node] for node in order], walk.ancillas if is_tree else set()
+        )
 
 
 class _Walk:
@@ -200,10 +211,13 @@ class _Walk:
     ) -> None:
         self.graph, self.ancilla, self.start, self.resets = graph, ancilla, start, resets
         self.node_of = dict(start)
+        self.holder = {node: qubit for qubit, node in start.items()}
         self.origin = list(graph.node_indices())  # This tells where the state on each node began.
         self.measurements = [each for each in instructions if each.clbits]
         self.measured = {each.qubits[0] for each in self.measurements}
         self.done: list[Instruction] = []
+        self.ancillas: set[int] = set()
+        self.targets: set[int] = set()
         # The ancilla only controls gates, so each of those waits in the queue of its target.
         self.queues: dict[int, deque[Instruction]] = {qubit: deque() for qubit in start}
         self.opening: list[Instruction] = []
@@ -215,24 +229,44 @@ class _Walk:
             if each.qubits == (ancilla,):
                 own.append(each)
                 continue
-            own = self.closing if ancilla in each.qubits else own
-            for qubit in set(each.qubits) - {ancilla}:
+            if ancilla in each.qubits:
+                own = self.closing
+                self.targets.add(each.qubits[1])
+            for qubit in each.qubits[ancilla in each.qubits :]:
                 self.queues[qubit].append(each)
 
-    def follow(self, steps: list[tuple[str, Pair]]) -> list[Instruction]:
-        for name, nodes in steps:
-            if name == "swap":
-                self._swap(*nodes)
-                continue
-            qubits = [qubit for qubit, node in self.node_of.items() if node in nodes]
-            for qubit in qubits:
+    def _take(self, name: str, nodes: Pair) -> None:
+        if name == "swap":
+            self._swap(*nodes)
+            return
+        qubits = sorted(self.holder[node] for node in nodes)
+        for qubit in qubits:
+            self._catch_up(qubit)
+        gate, _ = (self.queues[qubit].popleft() for qubit in qubits)
+        self._emit(gate)
+        # A qubit that has no further partner finishes now, which frees its place.
+        for qubit in qubits:
+            if not any(map(self._is_routed, self.queues[qubit])):
                 self._catch_up(qubit)
-            gate, _ = (self.queues[qubit].popleft() for qubit in qubits)
-            self._emit(gate)
-            # A qubit that has no further partner finishes now, which frees its place.
-            for qubit in qubits:
-                if not any(map(self._is_routed, self.queues[qubit])):
-                    self._catch_up(qubit)
+
+    def run_ahead(self, steps: list[tuple[str, Pair]]) -> list[tuple[str, Pair]]:
+        """Take the steps that need not wait for the ancilla, and return the others.
+
+        The ancilla then finds more qubits finished, and passes fewer that are in use.
+        """
+        waiting = {self.node_of[q] for q in self.targets}
+        later = []
+        for name, nodes in steps:
+            if waiting.isdisjoint(nodes):
+                self._take(name, nodes)
+            else:
+                later.append((name, nodes))
+                waiting.update(nodes)
+        return later
+
+    def follow(self, steps: list[tuple[str, Pair]]) -> list[Instruction]:
+        for step in steps:
+            self._take(*step)
         for qubit in self.queues:
             self._catch_up(qubit)
         for each in [*self.closing, *self.measurements]:
@@ -243,13 +277,19 @@ class _Walk:
         return len(gate.qubits) == 2 and self.ancilla not in gate.qubits
 
     def _emit(self, gate: Instruction) -> None:
-        self.done.append(gate._replace(qubits=tuple(self.node_of[q] for q in gate.qubits)))
+        operation, qubits, clbits = gate
+        if self.ancilla in qubits:
+            self.ancillas.add(len(self.done))
+        self.done.append(Instruction(operation, tuple([self.node_of[q] for q in qubits]), clbits))
 
     def _swap(self, a: int, b: int) -> None:
+        moved = {new: self.holder.pop(old) for old, new in ((a, b), (b, a)) if old in self.holder}
+        if self.ancilla in moved.values():
+            self.ancillas.add(len(self.done))
         self.done.append(Instruction(SwapGate(), (a, b)))
         self.origin[a], self.origin[b] = self.origin[b], self.origin[a]
-        other = {a: b, b: a}
-        self.node_of = {qubit: other.get(node, node) for qubit, node in self.node_of.items()}
+        self.holder |= moved
+        self.node_of |= {qubit: node for node, qubit in moved.items()}
 
     def _catch_up(self, qubit: int) -> None:
         """Emit a qubit's gates up to its next one in the route."""
@@ -263,13 +303,14 @@ class _Walk:
 
     def _start_ancilla(self, ancilla: int, distance: dict[int, float], busy: set[int]) -> None:
         """Start the ancilla on the nearest qubit that is free, or finished and can be reset."""
-        holder = {node: qubit for qubit, node in self.node_of.items()}
+        holder = self.holder
         choices = [n for n in distance if n not in holder or n in self.resets - busy]
         node = min(choices, key=lambda n: (distance[n] + _RESET * (n in holder), n))
         self.node_of[ancilla], self.start[ancilla] = node, self.origin[node]
         if node in holder:
             del self.node_of[holder[node]]
             self._emit(Instruction(Reset(), (ancilla,)))
+        holder[node] = ancilla
         for each in self.opening:
             self._emit(each)
 
@@ -279,10 +320,9 @@ class _Walk:
         busy = {self.node_of[q] for q, queue in self.queues.items() if queue or q in self.measured}
         costs = rx.PyDiGraph()
         costs.add_nodes_from(self.graph.node_indices())
-        for a, b, error in self.graph.weighted_edge_list():
-            costs.add_edges_from(
-                [(u, v, (_DETOUR if v in busy else 1) + error) for u, v in ((a, b), (b, a))]
-            )
+        edges = self.graph.weighted_edge_list()
+        both_ways = (each for a, b, error in edges for each in ((a, b, error), (b, a, error)))
+        costs.add_edges_from([(u, v, (_DETOUR if v in busy else 1) + e) for u, v, e in both_ways])
         if ancilla not in self.node_of:
             distance = dict(rx.dijkstra_shortest_path_lengths(costs, target, float))
             self._start_ancilla(ancilla, distance, busy)

@@ -2,8 +2,8 @@
 
 import warnings
 from collections.abc import Hashable, Sequence
-from itertools import chain, islice
-from typing import Any, NamedTuple
+from itertools import islice
+from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -14,32 +14,24 @@ from qiskit.providers import BackendV2
 from pqc_embed._compat.credentials import is_ibms, is_simulated
 from pqc_embed._compat.queue_lock import unlocked
 from pqc_embed._compat.sampler_backend import is_known, on_backend
-from pqc_embed._hashing import digest
 from pqc_embed._types import Array
 from pqc_embed.simulator.gate_fusion import MAX_WIDTH
 from pqc_embed.vendors.qiskit import contraction, simulated_backend
 from pqc_embed.vendors.qiskit.backend_kinds import ignores_seed, needs_stand_in
 from pqc_embed.vendors.qiskit.chosen_backend import BackendLike, ChosenBackend, run_options
-from pqc_embed.vendors.qiskit.conversion import REGISTER
-from pqc_embed.vendors.qiskit.job_waiting import Waiter
+from pqc_embed.vendors.qiskit.job_waiting import Waiter, stop_all
 from pqc_embed.vendors.qiskit.native_circuits import steps_of
-from pqc_embed.vendors.qiskit.pre_layout_rewrites import active_qubits
-from pqc_embed.vendors.qiskit.results import as_bits, outcomes
-from pqc_embed.vendors.qiskit.simulated_backend import SamplerPub, Simulator, SimulatorBackend
+from pqc_embed.vendors.qiskit.pre_layout_rewrites import REGISTER
+from pqc_embed.vendors.qiskit.results import bits_of
+from pqc_embed.vendors.qiskit.runtime_rules import Rules
+from pqc_embed.vendors.qiskit.simulated_backend import Pub, Simulator, SimulatorBackend
 from pqc_embed.vendors.readers import module_for
 
 _OLDEST_CURRENT_RUNTIME = 0, 50  # Earlier ones use a sampler, or an API, that IBM has deprecated.
 # These are the jobs of unfinished calls, keyed by the user's backend and by what they run.
 # An estimator makes a new device for each call, so they cannot be kept on the device.
 # Every backend that a device was made for has an entry.
-_UNCOLLECTED: WeakKeyDictionary[object, dict[Hashable, list[Any]]] = WeakKeyDictionary()
-
-
-class Pub(NamedTuple):
-    circuit: QuantumCircuit
-    values: Array
-    shots: int
-    structure: Hashable
+_UNCOLLECTED: WeakKeyDictionary[object, dict[Hashable, list[Waiter]]] = WeakKeyDictionary()
 
 
 def _warn_of_old_client(backend: BackendV2) -> None:
@@ -57,17 +49,16 @@ def _warn_of_old_client(backend: BackendV2) -> None:
 
 
 def _bound(pubs: Sequence[Pub]) -> list[QuantumCircuit]:
-    return [pub.circuit.assign_parameters(row) for pub in pubs for row in pub.values]
+    return [pub.transpiled.circuit.assign_parameters(row) for pub in pubs for row in pub.values]
 
 
-def _for_sampler(pubs: Sequence[Pub]) -> list[SamplerPub]:
+def _for_sampler(pubs: Sequence[Pub]) -> list[tuple[QuantumCircuit, Array | None, int]]:
     """Aer runs a circuit without parameters once, however many rows it is given."""
-    found: list[SamplerPub] = []
-    for circuit, values, shots, _ in pubs:
-        found += (
-            [(circuit, values, shots)] if values.size else [(circuit, None, shots)] * len(values)
-        )
-    return found
+    return [
+        (transpiled.circuit, table, shots)
+        for transpiled, values, shots in pubs
+        for table in ([values] if values.size else [None] * len(values))
+    ]
 
 
 class Sampling(ChosenBackend):
@@ -80,6 +71,10 @@ class Sampling(ChosenBackend):
         if self.backend not in _UNCOLLECTED:
             _UNCOLLECTED[self.backend] = {}
             _warn_of_old_client(self.backend)
+
+    @property
+    def rules(self) -> Rules:
+        return Rules.of(self.source, self._sampler)
 
     @property
     def may_contract(self) -> bool:
@@ -99,10 +94,8 @@ class Sampling(ChosenBackend):
         if not (is_local and simulated_backend.may_contract(stand_in)):
             return False
         runs = hasattr(self.source, "run") and not ignores_seed(self.source)
-        is_narrow = all(
-            len(active_qubits(pub.circuit)) <= simulated_backend.MAX_NOISY_QUBITS for pub in pubs
-        )
-        return not (runs and is_narrow) and all(contraction.fits(pub.circuit) for pub in pubs)
+        is_narrow = all(p.transpiled.n_qubits <= simulated_backend.MAX_NOISY_QUBITS for p in pubs)
+        return not (runs and is_narrow) and all(contraction.fits(pub.transpiled) for pub in pubs)
 
     def _sampler_for(self, rng: np.random.Generator) -> BaseSamplerV2 | Simulator | None:
         """Return None to call the backend, since Qiskit's sampler would hide its job."""
@@ -123,7 +116,7 @@ class Sampling(ChosenBackend):
     def _submit(self, pubs: Sequence[Pub], stand_in: BackendV2, rng: np.random.Generator) -> Any:
         shots = pubs[0].shots
         if self._is_for_our_engine(pubs, stand_in):
-            return Simulator(stand_in, rng).run(_for_sampler(pubs))
+            return Simulator(stand_in, rng).run(pubs)
         if not self.is_qiskits:
             circuits = list(map(steps_of, _bound(pubs)))
             send = module_for(self.source, "sending").send
@@ -135,62 +128,59 @@ class Sampling(ChosenBackend):
                 {"seed_simulator": int(rng.integers(2**31))} if is_simulated(self.source) else {}
             )
             return self.source.run(self.native(_bound(pubs)), **options)
+        if isinstance(sampler, Simulator):
+            return sampler.run(pubs)
+        sampler = self.rules.for_job(sampler, shots)
         if stand_in is self.source:
             return sampler.run(_for_sampler(pubs))
         return sampler.run([(circuit, None, shots) for circuit in self.native(_bound(pubs))])
 
-    def _bits(
-        self, waiter: Waiter, result: Any, pubs: Sequence[Pub], rng: np.random.Generator
-    ) -> list[Array]:
-        """Return each pub's bits by row, shot and wire."""
-        shots, n_rows = pubs[0].shots, sum(len(pub.values) for pub in pubs)
+    def _bits(self, waiter: Waiter, pubs: Sequence[Pub], rng: np.random.Generator) -> list[Array]:
+        """Wait for a job, and return each pub's bits by row, shot and wire."""
+        with unlocked():
+            result = waiter.result()
+        shots, sizes = pubs[0].shots, [pub.transpiled.n_bits for pub in pubs for _ in pub.values]
         if hasattr(waiter.job, "bits"):
-            if (rows := waiter.job.bits(result, rng)) is None:
-                raise waiter.failure("a circuit of it gave no shots, or the wrong number")
-        elif isinstance(result, list) or hasattr(result, "results"):
-            if not isinstance(result, list):  # Our simulator gives the outcomes of each row.
-                result = [outcomes(result, k, shots, rng) for k in range(n_rows)]
-            left = iter(result)
-            tables = (list(chain(*islice(left, len(pub.values)))) for pub in pubs)
-            return [
-                as_bits(table, pub.circuit.num_clbits).reshape(len(pub.values), shots, -1)
-                for table, pub in zip(tables, pubs, strict=True)
-            ]
+            rows = waiter.job.bits(result, rng) or ()
+        elif isinstance(result, list):  # Our simulator gives the bits of each row.
+            rows = result
+        elif hasattr(result, "results"):
+            rows = [bits_of(result, k, shots, n_bits, rng) for k, n_bits in enumerate(sizes)]
         else:
             arrays = (each.data[REGISTER].to_bool_array(order="little") for each in result)
-            # Twirling may round the shots up.
-            rows = [row[:shots] for each in arrays for row in each.reshape(-1, *each.shape[-2:])]
+            rows = [row for each in arrays for row in each.reshape(-1, *each.shape[-2:])]
+        if list(map(len, rows)) != [shots] * len(sizes):
+            raise waiter.failure("a circuit of it gave no shots, or the wrong number")
         left = iter(rows)
         return [np.array(list(islice(left, len(pub.values)))) for pub in pubs]
 
-    def run(self, jobs: Sequence[Sequence[Pub]], rng: np.random.Generator) -> list[list[Array]]:
-        """Run jobs in turn, and return each pub's bits. A retry finds the jobs that were sent."""
-        stand_in = self.stand_in
-        uncollected = _UNCOLLECTED.setdefault(self._given if self.is_qiskits else stand_in, {})
+    def run(
+        self, jobs: Sequence[tuple[Hashable, Sequence[Pub]]], rng: np.random.Generator
+    ) -> list[list[Array]]:
+        """Send all the jobs, and then return each pub's bits. A retry finds a job by its key."""
+        stand_in, is_local = self.stand_in, is_simulated(self.source)
+        uncollected = _UNCOLLECTED.setdefault(self.given if self.is_qiskits else stand_in, {})
         sent: list[tuple[Hashable, Waiter]] = []
-        found = []
+        # A sampler's thread draws from its job's generator.
+        streams = [np.random.default_rng(rng.integers(2**63)) for _ in jobs]
         try:
-            for pubs in jobs:
-                key: Hashable = tuple(
-                    (pub.structure, digest(pub.values), pub.shots) for pub in pubs
-                )
-                job = uncollected[key].pop(0) if uncollected.get(key) else None
-                # The sampler's thread draws from this generator.
-                own = np.random.default_rng(rng.integers(2**63))
-                with unlocked():
-                    job = self._submit(pubs, stand_in, own) if job is None else job
-                    sent.append((key, waiter := Waiter(job, stand_in.name)))
-                    if job.job_id() not in self.job_ids:
-                        self.job_ids.append(job.job_id())
-                    result = (
-                        waiter.local_result()
-                        if is_simulated(self.source)
-                        else waiter.remote_result()
-                    )
-                found.append(self._bits(waiter, result, pubs, own))
-        except BaseException:
-            for key, waiter in reversed(sent):
-                if not waiter.is_over:
-                    uncollected.setdefault(key, []).insert(0, waiter.job)
+            for (key, pubs), own in zip(jobs, streams, strict=True):
+                if uncollected.get(key):
+                    waiter = uncollected[key].pop(0)
+                else:
+                    with unlocked():
+                        waiter = Waiter(self._submit(pubs, stand_in, own), stand_in.name, is_local)
+                sent.append((key, waiter))
+                if waiter.job.job_id() not in self.job_ids:
+                    self.job_ids.append(waiter.job.job_id())
+            waiting = zip(sent, jobs, streams, strict=True)
+            return [self._bits(waiter, pubs, own) for (_, waiter), (_, pubs), own in waiting]
+        except BaseException as error:
+            try:
+                if isinstance(error, KeyboardInterrupt):
+                    stop_all([waiter for _, waiter in sent], error)
+            finally:
+                for key, waiter in reversed(sent):
+                    if not waiter.is_over:
+                        uncollected.setdefault(key, []).insert(0, waiter)
             raise
-        return found

@@ -23,9 +23,9 @@ from pqc_embed.vendors.qiskit import contraction
 from pqc_embed.vendors.qiskit.backend_kinds import is_fake, runs_on_aer
 from pqc_embed.vendors.qiskit.backend_noise import noise_model
 from pqc_embed.vendors.qiskit.noise_matrices import NoiseMatrices
-from pqc_embed.vendors.qiskit.pre_layout_rewrites import active_qubits
-from pqc_embed.vendors.qiskit.results import outcomes
+from pqc_embed.vendors.qiskit.results import as_memory, bits_of
 from pqc_embed.vendors.qiskit.stored_backend import stored_chip
+from pqc_embed.vendors.qiskit.transpiled import Transpiled
 
 _MAX_DENSITY_QUBITS = 12
 _MAX_SERIAL_QUBITS = 10
@@ -37,8 +37,14 @@ _DENSITY_GATES = {
     "barrier",
 }
 Binds = dict[Parameter, Sequence[float]]
-# A sampler's pub is a circuit, its rows of parameters if it has any, and the shots of each row.
-SamplerPub = tuple[QuantumCircuit, Array | None, int]
+
+
+class Pub(NamedTuple):
+    """A circuit, its rows of parameters, and the shots of each row."""
+
+    transpiled: Transpiled
+    values: Array
+    shots: int
 
 
 def qubits_in_memory(backend: BackendV2) -> int | None:
@@ -61,14 +67,14 @@ def may_contract(backend: BackendV2) -> bool:
 class _Row(NamedTuple):
     """A circuit with one set of values, which the sampler asked for several times in a row."""
 
-    circuit: QuantumCircuit
+    transpiled: Transpiled
     values: Array
     repeats: int
 
 
-def _rows(pubs: Sequence[SamplerPub]) -> Iterator[_Row]:
+def _rows(pubs: Sequence[Pub]) -> Iterator[_Row]:
     for circuit, table, _ in pubs:
-        for _, equal in groupby(np.zeros((1, 0)) if table is None else table, np.ndarray.tobytes):
+        for _, equal in groupby(table, np.ndarray.tobytes):
             first, *others = equal
             yield _Row(circuit, first, 1 + len(others))
 
@@ -96,13 +102,13 @@ class Simulator:
         if is_fake(backend):
             self._aer = AerSimulator(**_changed_options(backend))
 
-    def run(self, pubs: Sequence[SamplerPub]) -> "_Job":
+    def run(self, pubs: Sequence[Pub]) -> "_Job":
         return _Job(self, pubs)
 
-    def memories(self, pubs: Sequence[SamplerPub], options: dict[str, Any]) -> list[list[str]]:
-        """Return the shots of each row, in hexadecimal. All the pubs must have equal shots."""
+    def bits(self, pubs: Sequence[Pub], options: dict[str, Any]) -> list[Array]:
+        """Return the bits of each row, by shot. All the pubs must have equal shots."""
         rows, (*_, shots) = list(_rows(pubs)), pubs[0]
-        memories: list[list[str]] = [[] for _ in rows]
+        memories = [np.zeros(0)] * len(rows)
         for repeats in sorted({row.repeats for row in rows}):
             places = [k for k, row in enumerate(rows) if row.repeats == repeats]
             found = self._run_rows([rows[k] for k in places], repeats * shots, options)
@@ -113,7 +119,7 @@ class Simulator:
     def _seed(self) -> int:
         return int(self.rng.integers(1, 2**31 if self._aer is None else 2**53))
 
-    def _run_rows(self, rows: list[_Row], shots: int, given: dict[str, Any]) -> list[list[str]]:
+    def _run_rows(self, rows: list[_Row], shots: int, given: dict[str, Any]) -> list[Array]:
         """Return each row's shots: from a contraction where that is better, and else from Aer."""
         if not may_contract(self.inner) or given.get("method", "automatic") != "automatic":
             return self._run_on_backend(rows, shots, given)
@@ -121,11 +127,11 @@ class Simulator:
         noise = NoiseMatrices.of(self.inner, model)
         most = qubits_in_memory(self.inner) if noise.is_ideal else MAX_NOISY_QUBITS
         most = 0 if stored_chip(self.inner) else most  # A calibration runs nothing itself.
-        found: dict[int, list[str]] = {}
-        for _, alike in groupby(range(len(rows)), lambda k: id(rows[k].circuit)):
+        found: dict[int, Array] = {}
+        for circuit, alike in groupby(range(len(rows)), lambda k: rows[k].transpiled):
             places = list(alike)
-            circuit, table = rows[places[0]].circuit, np.array([rows[k].values for k in places])
-            if len(active_qubits(circuit)) > (most or 0) and contraction.fits(circuit):
+            if circuit.n_qubits > (most or 0) and contraction.fits(circuit):
+                table = np.array([rows[k].values for k in places])
                 memories = contraction.sample(circuit, noise, table, shots, self.rng)
                 found |= zip(places, memories, strict=True)
         if others := [k for k in range(len(rows)) if k not in found]:
@@ -133,9 +139,7 @@ class Simulator:
             found |= zip(others, memories, strict=True)
         return [found[k] for k in range(len(rows))]
 
-    def _run_on_backend(
-        self, rows: list[_Row], shots: int, given: dict[str, Any]
-    ) -> list[list[str]]:
+    def _run_on_backend(self, rows: list[_Row], shots: int, given: dict[str, Any]) -> list[Array]:
         options = given | {"shots": shots, "memory": True}
         options.pop("seed_simulator", None)
         size = getattr(self.inner, "max_circuits", None) or len(rows)
@@ -147,7 +151,8 @@ class Simulator:
         for start in range(0, len(rows), size):
             part = rows[start : start + size]
             result = self._submit(part, options).result()
-            found += [outcomes(result, k, shots, self.rng) for k in range(len(part))]
+            sizes = (row.transpiled.n_bits for row in part)
+            found += [bits_of(result, k, shots, n, self.rng) for k, n in enumerate(sizes)]
         return found
 
     def _submit(self, rows: list[_Row], options: dict[str, Any]) -> Any:
@@ -155,9 +160,8 @@ class Simulator:
             options = options | {"seed_simulator": self._seed()}
         circuits: list[QuantumCircuit] = []
         binds: list[Binds] = []
-        for _, alike in groupby(rows, lambda row: id(row.circuit)):
-            own = list(alike)
-            circuit, table = own[0].circuit, np.array([row.values for row in own])
+        for transpiled, alike in groupby(rows, lambda row: row.transpiled):
+            circuit, table = transpiled.circuit, np.array([row.values for row in alike])
             if self._aer is not None and table.size and _binds_late(circuit):
                 circuits.append(circuit)
                 binds.append(dict(zip(circuit.parameters, table.T, strict=True)))
@@ -173,14 +177,14 @@ class Simulator:
     ) -> dict[str, Any]:
         """Add the noise of a fake backend, and the options that suit these circuits."""
         options = dict(given)
-        circuits = list({id(row.circuit): row.circuit for row in rows}.values())
-        active = [active_qubits(circuit) for circuit in circuits]
+        distinct = dict.fromkeys(row.transpiled for row in rows)
+        circuits, width = [each.circuit for each in distinct], max(t.n_qubits for t in distinct)
         noise = options.get("noise_model") or chosen_noise_model(self.inner)
         if noise is None and is_fake(self.inner):
             noise = noise_model(self.inner.target, circuits)
         if noise is not None:
             options["noise_model"] = noise
-        width, names = max(map(len, active)), {name for c in circuits for name in c.count_ops()}
+        names = {name for c in circuits for name in c.count_ops()}
         # After a reset or noise, a state vector serves one shot. A density matrix serves them all.
         mixed = "reset" in names or (noise is not None and not noise.is_ideal())
         dense = mixed and width <= _MAX_DENSITY_QUBITS and 2**width <= 4 * options["shots"]
@@ -202,7 +206,7 @@ class Simulator:
 class _Job:
     """A simulation, which runs when its result is first asked for."""
 
-    def __init__(self, simulator: Simulator, pubs: Sequence[SamplerPub]) -> None:
+    def __init__(self, simulator: Simulator, pubs: Sequence[Pub]) -> None:
         self._simulator, self._pubs, self._id = simulator, pubs, str(uuid4())
         self._rng = simulator.rng
 
@@ -210,22 +214,22 @@ class _Job:
         return self._id
 
     @cached_property
-    def _memories(self) -> list[list[str]]:
+    def _bits(self) -> list[Array]:
         # A simulation that was interrupted starts again with the same seeds.
         self._simulator.rng = deepcopy(self._rng)
-        return self._simulator.memories(self._pubs, {})
+        return self._simulator.bits(self._pubs, {})
 
-    def result(self) -> list[list[str]]:
-        return self._memories
+    def result(self) -> list[Array]:
+        return self._bits
 
 
 class _Finished:
     """The job of a simulation that is over."""
 
-    def __init__(self, memories: list[list[str]], name: str) -> None:
+    def __init__(self, bits: list[Array], name: str) -> None:
         found = [
             {"shots": len(m), "success": True, "status": "DONE", "data": {"memory": m}}
-            for m in memories
+            for m in map(as_memory, bits)
         ]
         header = {"backend_name": name, "backend_version": "", "job_id": "", "metadata": {}}
         self._result = Result.from_dict(header | {"success": True, "results": found})
@@ -257,11 +261,13 @@ class SimulatorBackend(AerSimulator):
         shots: int,
         **options: Any,
     ) -> _Finished:
-        pubs = [
-            (circuit, np.transpose([own[p] for p in circuit.parameters]) if own else None, shots)
-            for circuit, own in zip(circuits, parameter_binds or [{}] * len(circuits), strict=True)
-        ]
-        return _Finished(self.simulator.memories(pubs, options), self.simulator.inner.name)
+        known = {id(each): each for each in circuits}
+        transpiled = {key: Transpiled.of(each) for key, each in known.items()}
+        pubs = []
+        for circuit, own in zip(circuits, parameter_binds or [{}] * len(circuits), strict=True):
+            table = np.transpose([own[p] for p in circuit.parameters]) if own else np.zeros((1, 0))
+            pubs.append(Pub(transpiled[id(circuit)], table, shots))
+        return _Finished(self.simulator.bits(pubs, options), self.simulator.inner.name)
 
 
 def _changed_options(backend: BackendV2) -> dict[str, object]:

@@ -9,12 +9,16 @@ from pqc_embed._compat.aer import BINDS_LATE
 from pqc_embed.chips.chip import DIRECTIVES, TIMING, Chip, Operation, Qubits
 
 STANDARD = get_standard_gate_name_mapping()
+_WITHOUT_ERROR = "delay", "reset"
 
 
 def _operation(target: Target, name: str) -> Operation:
     operation, own = target.operation_from_name(name), target[name]
     width = None if isinstance(operation, type) else operation.num_qubits
     uses = tuple([use and (use.error, use.duration) for use in own.values()])
+    if name not in _WITHOUT_ERROR and any(use and use[0] is None for use in uses):
+        stated = (use_of(target, name, place) for place in own)
+        uses = tuple([use and (use.error, use.duration) for use in stated])
     return Operation(name, width, isinstance(operation, Gate), name in STANDARD, tuple(own), uses)
 
 
@@ -56,9 +60,16 @@ def target_of(chip: Chip, source: Target | None = None) -> Target:
 
 
 def use_of(target: Target, name: str, qubits: Qubits) -> InstructionProperties | None:
-    """Return an operation's error and duration here. The key None states them for all qubits."""
+    """Return an operation's error and duration here. The key None states them for all qubits.
+
+    An error that is missing, where other places have one, counts as the worst of those.
+    """
     uses = target.get(name, {})
-    return uses.get(qubits, uses.get(None))
+    found = uses.get(qubits, uses.get(None))
+    if found is None or found.error is not None or name in _WITHOUT_ERROR:
+        return found
+    stated = [use.error for use in uses.values() if use and use.error and use.error < 1]
+    return InstructionProperties(found.duration, max(stated, default=None))
 
 
 def gate_names(
@@ -84,8 +95,6 @@ def gate_names(
         }
         if chip.entanglers & (names - slow):
             names -= slow - noisy
-    if chip.couplers is not None and chip.entanglers & names - {"rzz"}:
-        names -= {"rzz"}  # IBM's rzz takes only angles in [0, pi/2], and ours are not known yet.
     return names
 
 
