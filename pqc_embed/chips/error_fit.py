@@ -9,8 +9,7 @@ a kind that the chip does not have stays near zero.
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from functools import cache
-from itertools import accumulate
+from itertools import accumulate, permutations
 from typing import NamedTuple
 
 import numpy as np
@@ -65,7 +64,6 @@ class Experiment(NamedTuple):
     shots: int
 
 
-@cache
 def _generators(is_reading: bool, n_qubits: int) -> tuple[Array, Array]:
     """Return the L_k of an operation, and the first width of each one's prior."""
     words = [w for w in pauli_transfer.ROTATIONS if len(w) == n_qubits and w.strip("I")]
@@ -79,13 +77,17 @@ def _generators(is_reading: bool, n_qubits: int) -> tuple[Array, Array]:
     return np.array([*turns, *flips, *decays]), np.array(widths)
 
 
+# The keys say whether the operation is a reading, and give its qubits' number or places in a pair.
+_GENERATORS = {key: _generators(*key) for key in [(True, 1), (False, 1), (False, 2)]}
+_ON_PAIR = {
+    (is_reading, positions): np.array([embedded(each, positions, 2) for each in generators])
+    for (is_reading, n_qubits), (generators, _) in _GENERATORS.items()
+    for positions in permutations(range(2), n_qubits)
+}
+
+
 def _of_site(site: Site) -> tuple[Array, Array]:
-    return _generators(site[0] == "measure", len(site[1]))
-
-
-@cache
-def _on_pair(is_reading: bool, positions: tuple[int, ...]) -> Array:
-    return np.array([embedded(m, positions, 2) for m in _generators(is_reading, len(positions))[0]])
+    return _GENERATORS[site[0] == "measure", len(site[1])]
 
 
 def _linearised(
@@ -94,7 +96,7 @@ def _linearised(
     """Return the outcomes' chances, and their slopes by each site's errors, row by row."""
     n_rows, sites = len(experiment.frequencies), {step.site for step in experiment.steps}
     generators = {
-        site: _on_pair(site[0] == "measure", tuple(map(experiment.qubits.index, site[1])))
+        site: _ON_PAIR[site[0] == "measure", tuple(map(experiment.qubits.index, site[1]))]
         for site in sorted(filter(None, sites))
     }
     halves = {
