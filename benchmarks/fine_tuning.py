@@ -154,7 +154,7 @@ def case(kind, seed, quick):
 
 
 def main(quick, kinds):
-    cases = product(kinds[:1] if quick else kinds, range(1 if quick else 3), [quick])
+    cases = product(kinds[:1] if quick else kinds, range(1 if quick else 2), [quick])
     print_table(means([row for rows in sweep(case, cases) for row in rows], "kind", "method"))
 
 

@@ -1,8 +1,9 @@
-"""Our estimators beside gradient boosting: on a rare class, on 200,000 rows and on raw tables."""
+"""Our estimators beside gradient boosting: on rare classes, and large, raw and made-up tables."""
 
 import argparse
 import time
 import warnings
+from functools import partial
 from itertools import product
 from pathlib import Path
 
@@ -87,6 +88,51 @@ def raw(folder, task, seed):
     return records
 
 
+def births(rng):
+    """Twenty years of daily counts, with a trend, seasons, weekends and holidays."""
+    days = pd.date_range("1969-01-01", "1988-12-31")
+    years, season = np.arange(len(days)) / 365.25, days.dayofyear.to_numpy()
+    level = (
+        9400 + 500 * np.cos(years / 2.2) + 45 * years + 420 * np.exp(-(((season - 250) / 45) ** 2))
+    )
+    week = np.array([1, 4.5, 2, 1.5, 3, -8, -12])[days.weekday] / 100 * (1 + years / 16)
+    fixed = np.isin(100 * days.month + days.day, [101, 704, 1224, 1225])
+    moving = (days.weekday == 0) & (days.month == 9) & (days.day < 8)
+    moving |= (days.weekday == 3) & (days.month == 11) & (abs(days.day - 25) < 4)
+    X = pd.DataFrame({name: getattr(days, name) for name in ("year", "month", "day", "weekday")})
+    return X, level * (1 + week) * (1 - 0.17 * (fixed | moving)) + rng.normal(0, 150, len(days))
+
+
+def counts(rng, sizes=(60, 200, 4), spread=1.1, pairs=0.0, n=10_000):
+    """Overdispersed counts, whose rate has a factor for each category and for a price."""
+    chances = [1 / np.arange(3, size + 3) for size in sizes]
+    codes = [rng.choice(len(each), n, p=each / each.sum()) for each in chances]
+    effects = sum(rng.normal(0, spread, size)[own] for size, own in zip(sizes, codes, strict=True))
+    effects += rng.normal(0, pairs, sizes[:2])[codes[0], codes[1]]
+    X = pd.DataFrame(codes).T.astype(str).add_prefix("kind ").astype("category")
+    X["price"] = rng.lognormal(0, 0.5, n)
+    return X, rng.poisson(rng.gamma(2, 0.5, n) * np.exp(1 + effects) / X["price"] ** 0.8)
+
+
+MADE_UP = {
+    "births": births,
+    "counts": counts,
+    "counts, longer tail": partial(counts, sizes=(100, 12), spread=1.5),
+    "counts, with pairs": partial(counts, sizes=(15, 30, 4), spread=0.6, pairs=1),
+}
+
+
+def made_up(name, seed, most_rows):
+    X, y = MADE_UP[name](np.random.default_rng(seed))
+    parts = train_test_split(X[:most_rows], y[:most_rows], test_size=0.3, random_state=seed)
+    kinds = {"ours": pe.EmbeddedRegressor, "gradient boosting": HistGradientBoostingRegressor}
+    return [
+        {"data": name, "model": label}
+        | measure(kind(random_state=seed), parts[::2], parts[1::2], ["r2"])
+        for label, kind in kinds.items()
+    ]
+
+
 def report(results):
     groups = pd.DataFrame([r for each in results for r in each]).groupby(
         ["data", "model"], sort=False
@@ -95,10 +141,14 @@ def report(results):
     print_table(means.join(spreads).reset_index().to_dict("records"))
 
 
-def main(quick, folder):
+def main(quick, folder, only_made_up):
     seeds = range(1 if quick else 5)
     if folder:
         report(sweep(raw, product([folder], RAW, seeds)))
+        return
+    names, most_rows = (["births"], 200) if quick else (MADE_UP, None)
+    report(sweep(made_up, product(names, seeds, [most_rows])))
+    if only_made_up:
         return
     report(sweep(synthetic, product([1000 if quick else 20_000], [8], [True], seeds)))
     results = sweep(synthetic, product([500 if quick else 200_000], [2, 10], [False], seeds))
@@ -113,4 +163,5 @@ if __name__ == "__main__":
     parser.add_argument(
         "--raw", dest="folder", type=Path, help="a folder with seaborn-data's three CSV files"
     )
+    parser.add_argument("--made-up", dest="only_made_up", action="store_true", help="only those")
     main(**vars(parser.parse_args()))

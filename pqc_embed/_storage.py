@@ -17,7 +17,7 @@ import numpy as np
 from pqc_embed import _checks
 
 # This is the newest format version of each kind of file. Every earlier version can be read too.
-VERSIONS = {"checkpoint": 1, "model": 7, "report": 1}
+VERSIONS = {"checkpoint": 1, "model": 8, "report": 1}
 # These are the seconds before each new attempt at a rename that was denied.
 _RENAME_PAUSES = (0.01, 0.03, 0.1, 0.3, 0.6, 1)
 

@@ -8,7 +8,7 @@ earlier fit.
 
 import copy
 import warnings
-from dataclasses import replace
+from dataclasses import asdict, replace
 from functools import partial
 from os import PathLike
 from typing import TYPE_CHECKING, Self, cast
@@ -16,7 +16,6 @@ from typing import TYPE_CHECKING, Self, cast
 import numpy as np
 from numpy.typing import ArrayLike
 from pennylane import QNode
-from sklearn.base import is_classifier
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted, check_X_y
 
@@ -27,7 +26,7 @@ from pqc_embed.chips.chip_layout import ChipLayout
 from pqc_embed.circuits.ansatz import Ansatz, Hierarchical
 from pqc_embed.circuits.dataset import Dataset
 from pqc_embed.circuits.layouts import PlainLayout
-from pqc_embed.circuits.tree_plot import plot_layout
+from pqc_embed.circuits.tree_plot import Leaves, plot_layout
 from pqc_embed.estimators import (
     circuit_signature,
     features,
@@ -40,7 +39,7 @@ from pqc_embed.estimators import (
 from pqc_embed.estimators.diagnostics import warn_if_detail_is_lost, warn_if_noise_hides_signal
 from pqc_embed.estimators.fitting import Fitter, Rows, State
 from pqc_embed.estimators.parameters import calibration_of, check_shots, choose_ansatz, is_tuned
-from pqc_embed.estimators.scaling import Scaling
+from pqc_embed.estimators.tuning import Tuning
 from pqc_embed.frontend.builders import call_all, cost_qnode, model_qnode
 from pqc_embed.frontend.capabilities import TREE
 from pqc_embed.vendors.readers import is_chip, name_of, refresh
@@ -75,7 +74,7 @@ def _shape(ansatz: Hierarchical) -> tuple[object, ...]:
     return ansatz.layout, *names, ansatz.shared, ansatz.classes
 
 
-class EmbeddedEstimator(Scaling):
+class EmbeddedEstimator(Tuning):
     """The training and the fitted state that both estimators share."""
 
     _signature_rows: Array | None = None
@@ -83,8 +82,6 @@ class EmbeddedEstimator(Scaling):
     _fitted_gates: dict[str, circuit_signature.Gates] | None = None
     # These are the positions of the circuits that have a rare class, if the model treats them so.
     _rare: tuple[int, ...] = ()
-    # With layout=chip, this is the calibration under whose noise the model was last fitted.
-    _calibration: Chip | None = None
 
     @property
     def _device(self) -> DeviceLike | Chip:
@@ -117,46 +114,9 @@ class EmbeddedEstimator(Scaling):
         """Return the number of classes in a joint multi-class circuit, or 1 for any other."""
         return 1
 
-    def _numeric_targets(self, y: Array) -> Array:
-        """Return the targets as numbers."""
-        raise NotImplementedError
-
     def _target_columns(self, y: Array) -> Array:
         """Return the numbers whose means stand for a category, in one column or more."""
         return self._numeric_targets(y)[:, None]
-
-    def _distinct_rows(self, X: Array, y: Array, weights: Array) -> Array:
-        """Return the distinct rows as angles, each with its target as a last column.
-
-        A repeated row counts once, because repeating a row is the same as raising its weight.
-        """
-        kept = weights > 0
-        return np.unique(
-            np.column_stack([self._angles(X[kept]), self._numeric_targets(y[kept])]), axis=0
-        )
-
-    def _tune(
-        self, X: Array, y: Array, weights: Array, stream: bool, rng: np.random.Generator
-    ) -> int:
-        """Choose each qubit's window, and return the number of votes that suits these rows.
-
-        `heuristics` explains both terms. `stream` says that the rows are only a first batch.
-        """
-        table = self._distinct_rows(X, y, weights)
-        votes, fewest_votes = heuristics.STREAM_VOTES, False
-        if not stream:
-            votes, fewest_votes = heuristics.votes(table[:, :-1], table[:, -1], is_classifier(self))
-        if self._calibration:
-            votes = heuristics.votes_on_chip(votes, table[:, -1], is_classifier(self))
-        if self._scaled and self.image_shape is None and len(table) >= heuristics.SMALL_BATCH:
-            unit = features.to_unit(X, self._bounds)
-            is_exact_classifier = is_classifier(self) and not (stream or self._calibration)
-            level = heuristics.detail(table[:, -1]) if is_exact_classifier else 0
-            fitted_windows = heuristics.windows(unit, weights, self._columns, level, rng)
-            self._windows = (
-                heuristics.smooth_windows(len(self._columns)) if fewest_votes else fitted_windows
-            )
-        return votes
 
     def _start(
         self, ansatz: Ansatz, n_circuits: int, X: Array, y: Array, weights: Array, stream: bool
@@ -353,7 +313,9 @@ class EmbeddedEstimator(Scaling):
             )
             warn_if_noise_hides_signal(self.ansatz_, self.noise)
             few = heuristics.FEW_ROWS_ON_CHIP if self._calibration else heuristics.FEW_ROWS
-            n_rows = len(self._distinct_rows(X, y, weights)) if self._tuned else few
+            n_rows = (
+                len(self._distinct_rows(self._angles(X), y, weights)[0]) if self._tuned else few
+            )
             fitter = self._fitter(single_pass, min(1, n_rows / few))
             n_jobs = getattr(self, "n_jobs", None)
             initial_states, self._states = self._states, list(self._states)
@@ -396,7 +358,7 @@ class EmbeddedEstimator(Scaling):
             )
             return
         if took_steps:
-            vars(error)["estimator"] = copy.copy(self)
+            error.estimator = copy.copy(self)  # type: ignore[attr-defined]
             error.add_note("The finished steps are in this error's `estimator`, for `warm_start`.")
         self.__dict__ = before
 
@@ -441,7 +403,8 @@ class EmbeddedEstimator(Scaling):
         """Return an array with an entry for each pair of QNode and circuit, and for each row."""
         self._warn_if_redefined(stacklevel=4)
         warn_if_noise_hides_signal(self.ansatz_, self.noise)
-        size = max(1, heuristics.VALUES_PER_CALL // len(self._columns))
+        widest = max(len(self._columns), len(self._landmarks.points) if self._landmarks else 0)
+        size = max(1, heuristics.VALUES_PER_CALL // widest)
         parts = (self._spread(angles[k : k + size]) for k in range(0, len(angles), size))
         pairs = [(qnode, state.weights) for qnode in qnodes for state in self._states]
         return np.concatenate([call_all([(*pair, part) for pair in pairs]) for part in parts], 1)
@@ -506,6 +469,7 @@ class EmbeddedEstimator(Scaling):
 
         The bar below a leaf shows how steeply the output follows that qubit's angle, on random rows
         within the training range. A tree that was grown on a chip is drawn on the chip's map.
+        With landmarks, every leaf takes all the columns, and they share one colour.
 
         Returns the Matplotlib axes.
         """
@@ -515,21 +479,22 @@ class EmbeddedEstimator(Scaling):
                 f"`plot` needs a Hierarchical ansatz, got {ansatz}. Draw this one with "
                 "qml.draw_mpl(model.model_qnode())(model.weights_[0], model.angles(X)[0])."
             )
-        leaves = None
         # A feature map may take any column to any qubit.
-        if not self._whole_rows:
-            shape = model_plot.N_ROWS, self._n_features
-            angles = self._spread(np.random.default_rng(0).uniform(0, self._top_angle, shape))
-            columns = [f"column {k}" for k in range(self.n_features_in_)]
-            leaves = model_plot.leaves(
-                getattr(self, "feature_names_in_", columns),
-                self._table_encoding.column_of_feature[self._columns],
-                model_plot.slopes(ansatz, self._states[circuit].weights, angles),
-            )
+        leaves = None if self._whole_rows else self._leaves(ansatz, self._states[circuit].weights)
         ax = plot_layout(ansatz.n_qubits, cast(PlainLayout, ansatz.layout), ax, leaves)
         votes = f", {ansatz.votes} votes" * (ansatz.votes > 1)
         ax.set_title(f"{self._purpose(circuit)}: {ax.get_title()}{votes}")
         return ax
+
+    def _leaves(self, ansatz: Hierarchical, weights: Array) -> Leaves:
+        shape = model_plot.N_ROWS, self._n_features
+        angles = self._spread(np.random.default_rng(0).uniform(0, self._top_angle, shape))
+        slopes = model_plot.slopes(ansatz, weights, angles)
+        if self._landmarks:
+            return model_plot.leaves(["all columns, by landmarks"], 0 * self._columns, slopes)
+        names = [f"column {k}" for k in range(self.n_features_in_)]
+        columns = self._table_encoding.column_of_feature[self._columns]
+        return model_plot.leaves(getattr(self, "feature_names_in_", names), columns, slopes)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the fitted model to a JSON file, which `pe.load` reads."""
@@ -538,6 +503,7 @@ class EmbeddedEstimator(Scaling):
         kind = next(k for k in type(self).__mro__ if EmbeddedEstimator in k.__bases__)
         fitted = {key: getattr(self, name) for key, name in _FITTED.items() if hasattr(self, name)}
         fitted["calibration"] = self._calibration and self._calibration.as_data()
+        fitted["landmarks"] = self._landmarks and asdict(self._landmarks)
         fitted["encoders"] = self._table_encoding.as_data()
         model_files.save(self, kind, self.ansatz_, self._states, self._signature(), fitted, path)
 
@@ -559,6 +525,7 @@ def restore(
         signature.rows if signature else None,
     )
     model._table_encoding = model_files.checked_encoding(content)
+    model._landmarks = model_files.checked_landmarks(content)
     model._calibration = model_files.checked_calibration(content, model.ansatz_)
     model.__dict__.update({name: content[key] for key, name in _FITTED.items() if key in content})
     model._remember_gates()

@@ -60,8 +60,10 @@ class EmbeddedClassifier(ClassifierMixin, EmbeddedEstimator):
         scale: Whether to scale the features: to [0, pi] for a `feature_map` or re-uploading, and
             otherwise to [0, pi/2]. If False, and there is no `feature_map` or re-uploading, the
             features must already be angles in [0, pi/2].
-        qubits_per_feature: How many qubits take each feature. "auto" is up to 24, for about 256
-            qubits in all, and each qubit's angle varies over its own part of the feature's range.
+        qubits_per_feature: How many qubits take each feature. "auto" is up to 24, or 64 in a
+            regressor, for about 256 qubits in all. Each qubit's angle then varies over its own part
+            of the feature's range. On up to 512 rows, a classifier may instead take the angles from
+            a row's likeness to the training rows, which the model and its file then hold.
             "auto" is 1 if you change the block, encoding, device, `diff_method`, shots, noise or
             optimizer, or name another layout.
         votes: As for `Hierarchical`. "auto" is up to 729: more for more rows and cleaner labels.

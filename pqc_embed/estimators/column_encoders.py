@@ -12,12 +12,14 @@ from sklearn.preprocessing import TargetEncoder
 
 from pqc_embed import _storage
 from pqc_embed._types import Array
+from pqc_embed.estimators import written_dates
 from pqc_embed.estimators.category_names import as_names, name_of
 from pqc_embed.estimators.column_values import (
     FEW_VALUES,
     ColumnError,
     as_floats,
     has_zone,
+    in_order,
     utc_offset,
 )
 from pqc_embed.estimators.tables import Column
@@ -28,6 +30,9 @@ _QUANTILES = 64
 # A column identifies its rows if it has at least this many, and this share of them are distinct.
 _FEWEST_NAMED_ROWS, _DISTINCT_SHARE = 20, 0.9
 _FOLDS = 5
+# A target in [0, 1] has a long tail if its mean is below the first number. The second is the share
+# of that mean which keeps a logarithm finite.
+_LOW_MEAN, _FLOOR = 0.1, 0.01
 _YEAR = 365.2425
 # These are the lengths of a day, a week and a year, in days.
 _CYCLES = (1.0, 7.0, _YEAR)
@@ -60,6 +65,7 @@ class Quantity:
             sum of a value's rank and its place in the range, which keeps detail in bulk and tail.
         cycles: For dates, the lengths of cycles in days. The place in each is a further feature.
         zoned: Whether the dates, or the times of day, have a time zone.
+        day_first: Whether dates such as 03/04/2023 begin with the day, or None if they are refused.
     """
 
     kind: str = "numbers"
@@ -68,9 +74,12 @@ class Quantity:
     quantiles: Array | None = None
     cycles: tuple[float, ...] = ()
     zoned: bool = False
+    day_first: bool | None = None
 
     @classmethod
     def learn(cls, column: Column, kind: str, kept: Array, may_reshape: bool) -> Self:
+        day_first = written_dates.has_day_first(column.values[kept]) if kind == "dates" else None
+        column = in_order(column, day_first)
         floats = as_floats(column, kind)[kept]
         cells = column.values[kept][~np.isnan(floats)]
         zoned = kind != "numbers" and has_zone(cells, kind)
@@ -83,7 +92,8 @@ class Quantity:
             if np.ptp(values) > 2 * days and np.ptp(values % days) > 1e-6
         ]
         quantiles = _quantiles_of_long_tails(values) if may_reshape else None
-        found = cls(kind, None, len(values) < len(floats), quantiles, tuple(cycles), zoned)
+        flagged = len(values) < len(floats)
+        found = cls(kind, None, flagged, quantiles, tuple(cycles), zoned, day_first)
         fills = np.quantile(found._features(values), 0.5, axis=0, method="lower")
         return replace(found, fills=tuple(fills.tolist()))
 
@@ -99,6 +109,7 @@ class Quantity:
         return np.column_stack([values, *places])
 
     def __call__(self, column: Column) -> Array:
+        column = in_order(column, self.day_first)
         values = as_floats(column, self.kind)
         gaps = np.isnan(values)
         # Times of day without `zoned` are read on their own clocks, with a warning if they have a
@@ -128,6 +139,7 @@ class Quantity:
             and np.isfinite([*(self.fills or ()), *quantiles.flat]).all()
             and set(self.cycles) <= set(_CYCLES)
             and isinstance(self.flagged, bool)
+            and isinstance(self.day_first, bool | None)
             and len(quantiles) == 2 <= quantiles.shape[1]
             and (quantiles[:, 1:] > quantiles[:, :-1]).all()
         )
@@ -155,11 +167,14 @@ class Categories:
         names: The known categories.
         codes: The features of each, one a row. The last row is for gaps and unknown names.
         source: If the codes are means of the target, a checksum of the rows that they came from.
+        floor: If the target has a long tail, the codes are the logarithms of its means plus this.
+            Categories tend to multiply such a target, and large means would pass for outliers.
     """
 
     names: tuple[str, ...]
     codes: Array
     source: str | None = None
+    floor: float | None = None
 
     @classmethod
     def learn(cls, column: Column, kept: Array, targets: Array, stream: bool) -> Self:
@@ -180,9 +195,10 @@ class Categories:
         draft = cls(tuple(declared if column.ordered else names), np.zeros(0))
         index, n = draft._positions(given), len(draft.names)
         if n > FEW_VALUES and not column.ordered:
-            return replace(
-                draft, codes=_target_means(index, targets, n), source=_checksum(index, targets)
-            )
+            has_long_tail = len(np.unique(targets)) > 2 and targets.mean() < _LOW_MEAN
+            floor = _FLOOR * float(targets.mean()) if has_long_tail else None
+            codes = _target_means(index, targets, n, floor)
+            return replace(draft, codes=codes, source=_checksum(index, targets), floor=floor)
         has_gaps = len(present) < len(given)
         is_single = column.ordered or n <= 2
         codes = np.arange(n, dtype=float)[:, None] if is_single else np.eye(n)
@@ -210,7 +226,8 @@ class Categories:
         if self.source is not None and self.source == _checksum(index[rows], targets):
             folds = KFold(min(_FOLDS, len(rows)), shuffle=True, random_state=0)
             for train, test in folds.split(rows) if len(rows) > 1 else ():
-                means = _target_means(index[rows[train]], targets[train], len(self.names))
+                known = index[rows[train]], targets[train]
+                means = _target_means(*known, len(self.names), self.floor)
                 features[rows[test]] = means[index[rows[test]]]
         return features
 
@@ -220,6 +237,7 @@ class Categories:
             and len(set(self.names)) == len(self.names) == len(self.codes) - 1
             and self.codes.ndim == 2
             and np.isfinite(self.codes).all()
+            and (self.floor is None or 0 < self.floor < 1)
         )
 
 
@@ -227,11 +245,12 @@ def _checksum(index: Array, targets: Array) -> str:
     return _storage.checksum([_storage.encode(index.astype(float)), _storage.encode(targets)])
 
 
-def _target_means(index: Array, targets: Array, n_names: int) -> Array:
+def _target_means(index: Array, targets: Array, n_names: int, floor: float | None) -> Array:
     """Return each category's mean of each target, drawn towards the mean of all rows."""
     everything = np.arange(n_names + 1)[:, None]
     encoder = TargetEncoder(target_type="continuous")
-    return np.hstack([encoder.fit(index[:, None], y).transform(everything) for y in targets.T])
+    means = np.hstack([encoder.fit(index[:, None], y).transform(everything) for y in targets.T])
+    return means if floor is None else np.log(means.clip(0) + floor)
 
 
 Encoder = Nothing | Quantity | Categories

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from datetime import UTC, date, datetime, time, timedelta
 from numbers import Complex, Number, Real
 from typing import Any
@@ -9,11 +10,11 @@ from typing import Any
 import numpy as np
 
 from pqc_embed._types import Array
+from pqc_embed.estimators import written_dates
 from pqc_embed.estimators.tables import Column
 
 # Among numbers or dates, these stand for a gap. Among names, they are names like any other.
-_GAP_MARKS = frozenset(["?", "-", "na", "n/a", "<na>", "nan", "nat", "none", "null"])
-_ISO_DATE = re.compile(r"\d{4}-\d{2}(-\d{2}([T ].*)?)?")
+_GAP_MARKS = frozenset(["?", "-", "na", "n/a", "#n/a", "#na", "<na>", "nan", "nat", "none", "null"])
 _CLOCK_TIME = re.compile(r"\d\d:\d\d(:\d\d(\.\d+)?)?(Z|[-+]\d\d:\d\d)?")
 _OTHER_DATE = re.compile(
     r"(\d{1,4}([/.-])\d{1,2}\2\d{1,4}|\d\d?[ -][a-z]{3,9}[ -]\d{2,4}"
@@ -59,8 +60,8 @@ def _seconds(value: Any) -> float:
 
 
 def _moment(value: Any) -> datetime:
-    if isinstance(value, str) and (found := _ISO_DATE.fullmatch(value)):
-        value = datetime.fromisoformat(value if found[1] else f"{value}-01")
+    if isinstance(value, str):
+        value = written_dates.read(value)
     if type(value).__name__ == "Period":  # A period of pandas counts as its first moment.
         value = value.start_time
     if not isinstance(value, date):
@@ -105,6 +106,18 @@ def distinct(values: Array) -> list[Any]:
     if any(isinstance(value, Complex) and not isinstance(value, Real) for value in found):
         raise ColumnError("is complex. Complex data not supported: split it into two columns.")
     return found
+
+
+def in_order(column: Column, day_first: bool | None) -> Column:
+    """Return the column with its written dates as moments, if the order of their parts is known."""
+    if day_first is None or column.values.dtype != object:
+        return column
+    moments = {}
+    for text in (value for value in distinct(column.values) if isinstance(value, str)):
+        with suppress(ValueError):
+            moments[text] = written_dates.read(text.strip(), day_first)
+    values = np.array([moments.get(value, value) for value in column.values], object)
+    return column._replace(values=values)
 
 
 def as_floats(column: Column, kind: str) -> Array:
@@ -165,6 +178,7 @@ def kind_of(column: Column, numbered_categories: bool) -> str:
     if column.declared is not None and (values or column.declared):
         are_numbers = all(isinstance(value, Number) for value in values)
         return "numbers" if are_numbers and not numbered_categories else "categories"
+    values = distinct(in_order(column, written_dates.has_day_first(values)).values)
     strays = {kind: [v for v in values if read_as(v, kind) is None] for kind in _READERS}
     if not any(strays.values()):
         return "categories" if len(values) > 1 else "nothing"
@@ -176,8 +190,8 @@ def kind_of(column: Column, numbered_categories: bool) -> str:
         _refuse_if_mostly(
             values,
             lambda value: read_as(value, "dates") is not None or _OTHER_DATE.fullmatch(str(value)),
-            f"looks like dates, but {strays['dates'][0]!r} is not of the form 2024-12-31. Convert "
-            f"it, with pandas.to_datetime say. {declare}",
+            f"looks like dates, but {strays['dates'][0]!r} does not have exactly one reading. "
+            f"Write it as 2024-12-31, or use pandas.to_datetime with a format. {declare}",
         )
         _refuse_if_mostly(
             values,

@@ -7,7 +7,7 @@ import numpy as np
 
 from pqc_embed import _checks
 from pqc_embed._types import Array
-from pqc_embed.estimators.heuristics import OUTLIER_FENCE, TOP_ANGLE, WIDE
+from pqc_embed.estimators.heuristics import OUTLIER_FENCE, ROOM, TOP_ANGLE, WIDE
 
 
 def usual_range(values: Array, weights: Array) -> Array:
@@ -32,6 +32,15 @@ def table_range(X: Array, weights: Array, classes: Array | None) -> Array:
     # would be taken for outliers.
     groups = (classes == k for k in np.unique(classes[weights > 0]))
     return widest(*(usual_range(X[group], weights[group]) for group in groups))
+
+
+def roomy_range(X: Array) -> Array:
+    """Return each column's whole range, with room for later rows that lie a little outside it."""
+    low, high = X.min(axis=0), X.max(axis=0)
+    room, largest = ROOM * high - ROOM * low, np.finfo(float).max
+    return np.array(
+        [np.maximum(low, room - largest) - room, np.minimum(high, largest - room) + room]
+    )
 
 
 def pixel_range(X: Array) -> Array:

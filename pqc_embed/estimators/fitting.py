@@ -35,8 +35,10 @@ from pqc_embed.estimators.heuristics import (
     SOLVED_COST,
     VALUES_PER_CALL,
     batch_rows,
-    half_balanced,
+    eased,
+    tol_for_rare,
 )
+from pqc_embed.estimators.landmarks import Landmarks
 from pqc_embed.training.loop import train_quietly
 from pqc_embed.training.optimizers import make_optimizer, takes_plain_gradient
 
@@ -87,7 +89,7 @@ class Fitter:
     # This builds the cost QNode from an ansatz, a dataset and a seed.
     make_cost: Callable[..., QNode]
     make_data: Callable[[Array, Array, Array], Dataset]
-    spread: Spread
+    spread: Landmarks | Spread
     optimizer: Optimizer
     learning_rate: float
     batch_size: int | None  # None means "auto".
@@ -168,13 +170,17 @@ class Fitter:
         """Train one circuit, as `_train` does, in two stages if one of its classes is rare.
 
         Under the true weights, the first steps would drive every output to the common class, where
-        the votes leave no gradient. So the first stage gives the rare class more weight.
+        the votes leave no gradient. So the first stage gives the rare class more weight. The few
+        large values of a target with a long tail are as such a class.
         """
         if not is_rare or not self.max_steps or self.max_steps < 2:
             return self._train(state, rows, seed, keep)
-        raised = rows._replace(weights=half_balanced(rows.labels, rows.weights))
-        state, _ = replace(self, max_steps=self.max_steps // 2)._train(state, raised, seed, keep)
-        rest = replace(self, max_steps=self.max_steps - len(state.costs))
+        raised = Rows(rows.angles, *eased(rows.labels, rows.weights))
+        first = replace(
+            self, max_steps=self.max_steps // 2, tol=tol_for_rare(self.tol, rows.labels)
+        )
+        state, _ = first._train(state, raised, seed, keep)
+        rest = replace(first, max_steps=self.max_steps - len(state.costs))
         return rest._train(state, rows, seed, keep)
 
     def _train(

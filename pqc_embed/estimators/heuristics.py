@@ -4,9 +4,11 @@ They set the circuit's width, the range of the angles, the windows, the votes, t
 training and the handling of `partial_fit`.
 
 A feature is usually repeated on several qubits, which are called its copies. A qubit's window is
-the part of the feature's range over which the qubit's angle varies. Votes are copies of the whole
-circuit, whose majority is the prediction. A round is a run of optimizer steps, after which progress
-is checked. A model is tuned if the user leaves its circuit to `fit` (see `parameters.is_tuned`).
+the part of the feature's range over which the qubit's angle varies. On few rows, the angles may
+instead follow a row's likeness to the training rows, which are then called landmarks. Votes are
+copies of the whole circuit, whose majority is the prediction. A round is a run of optimizer steps,
+after which progress is checked. A model is tuned if the user leaves its circuit to `fit` (see
+`parameters.is_tuned`).
 """
 
 from math import ceil, log
@@ -15,6 +17,7 @@ import numpy as np
 from sklearn.neighbors import NearestNeighbors
 
 from pqc_embed._types import Array
+from pqc_embed.estimators.column_values import FEW_VALUES
 
 # Width
 # qubits_per_feature="auto" repeats the features to fill about this many qubits, because a wider
@@ -25,6 +28,8 @@ TUNED_QUBITS = 256
 # "auto" repeats a feature at most this often. More copies would only slow down a table with few
 # features.
 MOST_REPEATS = 24
+# A regressor must follow its target everywhere, and not only at a boundary, so it may have more.
+MOST_REGRESSOR_REPEATS = 64
 # On a chip, "auto" takes at most this share of the qubits that a tree can reach.
 CHIP_SHARE = 0.92
 # The estimators pass these parameters on to `cost_qnode`.
@@ -68,6 +73,18 @@ MIN_TOTAL_WINDOW_WIDTH = 4
 WINDOW_SCATTER = 0.5
 # If the rows are few and noisy, every window is this many times as wide as the range.
 SMOOTH_WINDOW_WIDTH = 1.5
+# For a regressor with the most votes, half of the windows shrink by a factor between these two.
+FINEST_WINDOW, COARSEST_FINE_WINDOW = 0.1, 0.55
+
+# Landmarks
+# A table of at most this many distinct rows is validated exactly, in a time that is cubic in them.
+MOST_LANDMARKS = 512
+# With fewer rows for each feature, validation is too noisy to choose by.
+ROWS_PER_FEATURE = 10
+# Their angles stay near the middle of the range, so it takes this many votes to sharpen the output.
+LANDMARK_VOTES = 27
+# With landmarks, each feature's range reaches this share of itself beyond the training rows.
+ROOM = 0.1
 
 # Votes
 # More votes fit a finer boundary, but also more of the noise in the labels. So the number of votes
@@ -107,11 +124,16 @@ MOST_BATCHES = 100
 # A minibatch holds about this many rows of a rare class, but no more rows than the next number.
 RARE_ROWS_PER_BATCH = 10
 MOST_ROWS_FOR_RARE = 4096
+# A pass still takes this many steps. Otherwise a class of a few rows would put all rows in each.
+FEWEST_BATCHES = 10
 
 # Rare classes
 # A class is rare if it has less than this share of a pair's weight, among at least so many rows.
 RARE_SHARE = 0.02
 ROWS_FOR_RARE = 1000
+# With fewer rare rows than this, `tol` is raised by the factor FEW_RARE_ROWS / rows. The cost would
+# otherwise go on falling, only because the circuit learns those rows by heart.
+FEW_RARE_ROWS = 50
 
 # Rounds
 # A round averages the cost over at least this many steps, because minibatches make it noisy.
@@ -158,8 +180,19 @@ def may_widen(n_rows: int, rows_seen: int) -> bool:
     return n_rows >= SMALL_BATCH or rows_seen < MANY_ROWS
 
 
+def suits_landmarks(rows: Array) -> bool:
+    """Return whether these distinct rows are few, but enough to learn a distance between them.
+
+    They must outnumber the entries of a metric, and most features must be no mere codes.
+    """
+    n_rows, n_features = rows.shape
+    if not n_features * max(ROWS_PER_FEATURE, (n_features + 1) / 2) <= n_rows <= MOST_LANDMARKS:
+        return False
+    return bool(np.median([len(np.unique(column)) for column in rows.T]) > FEW_VALUES)
+
+
 def has_rare_class(labels: Array, weights: Array) -> bool:
-    """Return whether one of two classes is rare. `labels` is True for the second."""
+    """Return whether the mean of `labels` is near 0 or 1, as it is if a class is rare."""
     if len(labels) < ROWS_FOR_RARE:
         return False
     share = np.average(labels, weights=weights)
@@ -172,13 +205,25 @@ def batch_rows(labels: Array) -> int:
     if labels.dtype != bool or not has_rare_class(labels, np.ones(len(labels))):
         return rows
     share = min(labels.mean(), 1 - labels.mean())
-    return max(rows, min(MOST_ROWS_FOR_RARE, ceil(RARE_ROWS_PER_BATCH / share)))
+    most = min(MOST_ROWS_FOR_RARE, ceil(len(labels) / FEWEST_BATCHES))
+    return max(rows, min(most, ceil(RARE_ROWS_PER_BATCH / share)))
 
 
-def half_balanced(labels: Array, weights: Array) -> Array:
-    """Return weights under which the odds of two classes are the square root of what they were."""
+def tol_for_rare(tol: float, labels: Array) -> float:
+    """Return the tolerance for a fit with a rare class. Two classes have boolean `labels`."""
+    n_rare = min(labels.sum(), (~labels).sum()) if labels.dtype == bool else len(labels)
+    return tol * max(1, FEW_RARE_ROWS / n_rare)
+
+
+def eased(labels: Array, weights: Array) -> tuple[Array, Array]:
+    """Return labels and weights under which a rare class, or a large target, is less rare.
+
+    The odds of two classes become their square root. So does a label qubit's chance of reading 1.
+    """
+    if labels.dtype != bool:
+        return np.arcsin(np.sin(np.pi / 2 * labels) ** 0.5) * 2 / np.pi, weights
     totals = np.bincount(labels, weights, minlength=2)
-    return weights / np.sqrt(totals[labels.astype(int)] / totals.max())
+    return labels, weights / np.sqrt(totals[labels.astype(int)] / totals.max())
 
 
 def detail(classes: Array) -> int:
@@ -211,6 +256,17 @@ def windows(
     widths = np.where(deviation > 0, widths, 1)
     centres = mean[columns] + deviation * rng.normal(0, WINDOW_SCATTER, n_qubits)
     return np.array([np.clip(centres - widths / 2, 0, 1 - widths), widths])
+
+
+def with_fine_windows(
+    windows: Array, rows: Array, columns: Array, rng: np.random.Generator
+) -> Array:
+    """Return the windows with the later half shrunk, each around one of the `rows` in [0, 1]."""
+    half = len(columns) // 2
+    centres = rows[rng.integers(len(rows), size=len(columns) - half), columns[half:]]
+    factors = rng.uniform(log(FINEST_WINDOW), log(COARSEST_FINE_WINDOW), len(centres))
+    widths = windows[1, half:] * np.exp(factors)
+    return np.hstack([windows[:, :half], [np.clip(centres - widths / 2, 0, 1 - widths), widths]])
 
 
 def smooth_windows(n_qubits: int) -> Array:

@@ -16,6 +16,7 @@ from pqc_embed.circuits.layouts import LayoutLike, PlainLayout
 from pqc_embed.circuits.noise import Depolarizing
 from pqc_embed.estimators.circuit_signature import Signature
 from pqc_embed.estimators.fitting import State
+from pqc_embed.estimators.landmarks import Landmarks
 from pqc_embed.estimators.parameters import Parameters
 from pqc_embed.estimators.table_encoding import TableEncoding
 from pqc_embed.gradients.hadamard import hadamard_test
@@ -173,6 +174,19 @@ def checked_encoding(content: Content) -> TableEncoding:
     if "encoders" not in content:
         return TableEncoding.numbers_only(min(content["n_features"], len(content["columns"])))
     return TableEncoding.from_data(content["encoders"])
+
+
+def checked_landmarks(content: Content) -> Landmarks | None:
+    """Return the landmarks, if the model has any. Files before version 8 have none."""
+    if content.get("landmarks") is None:
+        return None
+    found = Landmarks(**content["landmarks"])
+    n, width, count = content["feature_bounds"].shape[1], len(content["columns"]), len(found.points)
+    shapes = (n, n), (count, n), (count, width), (width,)
+    pairs = zip(vars(found).values(), shapes, strict=True)
+    if any(array.shape != shape or not np.isfinite(array).all() for array, shape in pairs):
+        raise ValueError("its landmarks are wrong")
+    return found
 
 
 def checked_circuits(

@@ -23,6 +23,7 @@ from pqc_embed.estimators.heuristics import (
     AUTO_QUBITS,
     CHIP_SHARE,
     DEFAULT_SHOTS,
+    MOST_REGRESSOR_REPEATS,
     MOST_REPEATS,
     NEEDED_FOR_WIDTH,
     TUNED_QUBITS,
@@ -227,7 +228,9 @@ def _base_ansatz(model: Parameters, n_features: int, grown: ChipLayout | None) -
         repeats = _checks.integer("qubits_per_feature", model.qubits_per_feature)
     elif all(_is_default(model, name) for name in NEEDED_FOR_WIDTH):
         n_qubits = TUNED_QUBITS if is_tuned(model) else AUTO_QUBITS
-        repeats = int(np.clip(n_qubits // n_features, 1, MOST_REPEATS))
+        is_fine = is_tuned(model) and not (is_classifier(model) or is_chip(model.layout))
+        most = MOST_REGRESSOR_REPEATS if is_fine else MOST_REPEATS
+        repeats = int(np.clip(n_qubits // n_features, 1, most))
     else:
         repeats = 1
     if grown is not None and (

@@ -12,7 +12,7 @@ from pqc_embed._types import Array
 from pqc_embed.estimators.base import EmbeddedEstimator
 from pqc_embed.estimators.features import to_unit, warn_if_squeezed
 from pqc_embed.estimators.fitting import Rows
-from pqc_embed.estimators.heuristics import may_widen
+from pqc_embed.estimators.heuristics import has_rare_class, may_widen
 from pqc_embed.frontend.builders import build
 from pqc_embed.frontend.request import Request
 
@@ -53,6 +53,9 @@ class EmbeddedRegressor(RegressorMixin, EmbeddedEstimator):
         if fresh:
             warn_if_squeezed("y", to_unit(y, self._target_bounds)[:, None])
         return 1
+
+    def _find_rare(self, y: Array, weights: Array) -> tuple[int, ...]:
+        return (0,) if has_rare_class(self._numeric_targets(y), weights) else ()
 
     def _rows(self, rows: Rows, circuit: int) -> Rows:
         unit = self._numeric_targets(rows.labels)

@@ -11,6 +11,7 @@ from pqc_embed._types import Array, FeatureMap
 from pqc_embed.circuits.ansatz import Ansatz
 from pqc_embed.estimators import features, heuristics, tables
 from pqc_embed.estimators.diagnostics import warn_if_clipped, warn_if_detail_is_lost
+from pqc_embed.estimators.landmarks import Landmarks
 from pqc_embed.estimators.parameters import Parameters, has_fixed_width, takes_whole_rows
 from pqc_embed.estimators.table_encoding import TableEncoding
 
@@ -22,6 +23,7 @@ class Scaling(Parameters):
     _scaled = True
     _tuned = False
     _windows: Array | None = None
+    _landmarks: Landmarks | None = None
     _gap_shares: Array | None = None
     _table_encoding: TableEncoding
 
@@ -54,12 +56,14 @@ class Scaling(Parameters):
         return takes_whole_rows(self.ansatz_, self._feature_map)
 
     @property
-    def _spread(self) -> features.Spread:
-        return features.Spread(self._columns, self._windows)
+    def _spread(self) -> Landmarks | features.Spread:
+        """The map from one angle per feature to one per qubit."""
+        return self._landmarks or features.Spread(self._columns, self._windows)
 
     def _start_scaling(self, X: Array, y: Array, weights: Array, rng: np.random.Generator) -> None:
         self._feature_map, self._scaled = self.feature_map, bool(self.scale)
-        self._bounds, self._windows = self._first_ranges(X, y, weights), None
+        self._bounds = self._first_ranges(X, y, weights)
+        self._windows = self._landmarks = None
         n_qubits = self.ansatz_.n_qubits
         if self._whole_rows:
             self._columns, self._top_angle = (

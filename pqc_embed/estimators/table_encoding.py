@@ -8,7 +8,13 @@ import numpy as np
 
 from pqc_embed._types import Array
 from pqc_embed.estimators.column_encoders import Categories, Encoder, Nothing, Quantity
-from pqc_embed.estimators.column_values import CellTypeError, ColumnError, as_floats, kind_of
+from pqc_embed.estimators.column_values import (
+    CellTypeError,
+    ColumnError,
+    as_floats,
+    in_order,
+    kind_of,
+)
 from pqc_embed.estimators.tables import Column, Table
 
 T = TypeVar("T")
@@ -41,7 +47,7 @@ def _on_rows(column: Column, kept: Array) -> Column:
 def gaps_in(column: Column, encoder: Encoder) -> Array:
     """Return whether each value is a gap."""
     if isinstance(encoder, Quantity):
-        return np.isnan(as_floats(column, encoder.kind))
+        return np.isnan(as_floats(in_order(column, encoder.day_first), encoder.kind))
     return np.array([cell is None for cell in column.cells()])
 
 

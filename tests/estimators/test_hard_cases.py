@@ -30,3 +30,20 @@ def test_a_large_table_levels_off():
     y = np.sin(6 * X[:, 0]) > 2 * X[:, 1]
     model = pe.EmbeddedClassifier(random_state=0).fit(X[:60_000], y[:60_000])
     assert model.score(X[60_000:], y[60_000:]) > 0.97 and model.ansatz_.votes == 243
+
+
+@pytest.mark.slow
+def test_the_largest_categories_of_a_long_tail_are_told_apart():
+    rng = np.random.default_rng(0)
+    rates, shop = np.exp(rng.normal(0, 2, 80)), rng.integers(80, size=3000)
+    y = rng.poisson(rng.gamma(2, 0.5, 3000) * rates[shop])
+    names = np.char.add("shop ", np.arange(80).astype(str)).astype(object)[:, None]
+    found = pe.EmbeddedRegressor(random_state=0).fit(names[shop], y).predict(names)
+    assert 1 - np.mean((found - rates) ** 2) / rates.var() > 0.9
+
+
+def test_a_class_of_one_row_adds_few_steps():
+    rows = np.random.default_rng(0).normal(size=(1500, 2))
+    y = np.arange(1500) == np.hypot(*rows.T).argmax()
+    model = pe.EmbeddedClassifier(random_state=0).fit(rows, y)
+    assert model.n_iter_ < 400 and model.predict_proba(rows)[:, 1].argmax() == y.argmax()

@@ -162,7 +162,7 @@ def test_all_bad_columns_are_named_at_once():
         "name": ([f"person {k}" for k in range(N)], "120 distinct names"),
         "price": ([f"${k},000" for k in range(N)], r"looks like numbers, but '\$0,000'"),
         "typo": (["ten", *map(str, range(1, N))], "looks like numbers, but 'ten'"),
-        "when": ([f"{day:%d/%m/%Y}" for day in DAYS], "looks like dates"),
+        "when": ([f"{day:%d/%m/%y}" for day in DAYS], "looks like dates"),
         "huge": (np.inf, "infinity"),
         "wave": (1j, "complex"),
         "lists": ([[k] for k in range(N)], "one value"),
