@@ -160,7 +160,8 @@ def main(quick):
     if quick:
         print_table([*dense(6, 2, [lightning])])
         return
-    print_table([*dense(20, 4, [lightning]), *dense(20, 1, [lightning])])
+    sizes = (8, 200), (13, 50), (20, 4), (20, 1)
+    print_table([row for size in sizes for row in dense(*size, [lightning])])
     print_table([memory(12, n_rows) for n_rows in (200, 5000)])
     peers = [lightning, default_qubit, tensorcircuit]
     print_table([*dense(12, 200, peers, ("cnot", "fredkin", "squared"))])

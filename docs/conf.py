@@ -102,11 +102,16 @@ notebooks/*
 
 ```{toctree}
 :caption: Reference
-:glob:
 :hidden:
 
 docs/api
-docs/reference/*
+docs/reference/circuits
+docs/reference/devices
+docs/reference/estimators
+docs/reference/training
+docs/reference/special-cases
+docs/reference/refusals
+docs/reference/formats
 ```
 """
 

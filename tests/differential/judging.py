@@ -24,10 +24,8 @@ m = qml.math
 ATTEMPTS = 12
 PINNED = Path(__file__).with_name("pinned")
 # The table of refusals in the manual is the only list of them.
-MANUAL = Path(__file__).parents[2] / "docs" / "correctness.md"
-REFUSALS = re.findall(
-    r"^\| `([^`]+)` \|", MANUAL.read_text(encoding="utf-8").split("## Refusals")[1], re.M
-)
+MANUAL = Path(__file__).parents[2] / "docs" / "reference" / "refusals.md"
+REFUSALS = re.findall(r"^\| `([^`]+)` \|", MANUAL.read_text(encoding="utf-8").split("## ")[1], re.M)
 
 
 def evaluate(framework, function, project, x):
