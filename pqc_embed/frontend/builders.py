@@ -74,6 +74,7 @@ class BuiltQNode(GuardedQNode):
         is_exact = plan.whole_dataset and plan.noiseless and not plan.stands_in
         return "rotations" if is_free and is_exact else "whole"
 
+    @locked
     def _listed(self) -> ListedAnsatz | None:
         return self.func.ansatz.listed(self.func.model_wires, self._form())
 
