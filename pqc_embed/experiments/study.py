@@ -19,7 +19,11 @@ if TYPE_CHECKING:
 # A run has solved its problem once it is left with this share of the starts' usual excess.
 TOLERANCE = 0.1
 Table = tuple[str, list[list[str]]]
-_TIES = "A tie means that the 95% interval of the paired difference from the first holds zero."
+_LEGEND = (
+    "A tie means that the 95% interval of the paired difference from the first holds zero.",
+    f"A run solves a problem when it first comes within {TOLERANCE:.0%} of the way from the best "
+    "cost to a start's, even if it drifts off later. Costs and shots are medians over the seeds.",
+)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -80,10 +84,10 @@ class Study(Report):
         tables = (
             "\n  ".join([title, *text_table(rows).splitlines()]) for title, rows in self._tables()
         )
-        return "\n\n".join([*tables, "\n".join([_TIES, *self._notes])])
+        return "\n\n".join([*tables, "\n".join([*_LEGEND, *self._notes])])
 
     def _repr_html_(self) -> str:
-        notes = "".join(f"<p>{escape(note)}</p>" for note in (_TIES, *self._notes))
+        notes = "".join(f"<p>{escape(note)}</p>" for note in (*_LEGEND, *self._notes))
         return "".join(html_table(*table) for table in self._tables()) + notes
 
     def plot(self) -> "Figure":

@@ -51,7 +51,7 @@ def warn_if_slow(
     seconds *= 1 + _RUNS_PER_GRADIENT * with_gradient
     if seconds <= max(_NEEDLESS_WAIT, 10 * getattr(device, "warned_of_seconds", 0)):
         return
-    what = f"This call on {capabilities.name}"
+    what = f"Each call like this on {capabilities.name}"
     if tree_holds(tapes[0]):
         device.warned_of_seconds = seconds
         remedy = f"Use device={TREE!r} with diff_method='best', which is usually far faster."

@@ -230,6 +230,13 @@ def test_bad_options(options):
         pe.compare_training(two_turns(), START, **options)
 
 
+def test_noise_shrinks_the_gradient_once_for_each_gate():
+    options = {"methods": "parameter-shift", "noise": pe.Depolarizing(0.9, "gate"), **QUICK}
+    del options["steps"]
+    (record,) = pe.compare_gradients(two_turns(), START, shots=10**10, **options).records
+    assert_allclose(record["bias"], (1 - 0.9**2) * np.linalg.norm(GRADIENT), atol=1e-4)
+
+
 def test_bad_calls():
     probs = qml.QNode(lambda w: qml.probs(0), qml.device("default.qubit"))
     with pytest.raises(ValueError, match="`qnode` must return one number"):
@@ -241,4 +248,4 @@ def test_bad_calls():
     with pytest.raises(TypeError, match="`weights`"):
         pe.compare_gradients(two_turns())
     with pytest.raises(ValueError, match="left out for a QNode"):
-        pe.compare_gradients(two_turns(), START, noise=pe.Depolarizing(0.9))
+        pe.compare_gradients(two_turns(), START, device="default.mixed")

@@ -70,7 +70,7 @@ def test_every_leaf_starts_with_the_same_weight(seed):
         ([(0, 1, 2)], "must hold pairs of integers"),
         ([(0.0, 1)], "must hold pairs of integers"),
         ([0, 1], "must hold pairs of integers"),
-        ("ring", "must be a known option, got 'ring'.*pairs, or a BackendV2"),
+        ("ring", "must be a known option, got 'ring'.*pairs, or a chip"),
         (None, "must be a known option"),
         ({(0, 1)}, "must be a known option"),
     ],

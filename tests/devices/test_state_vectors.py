@@ -251,7 +251,7 @@ def test_a_wide_tree_is_sent_to_the_tree_device(device):
     ],
 )
 @pytest.mark.slow
-@pytest.mark.filterwarnings("error:This call on")
+@pytest.mark.filterwarnings("error:(This call|Each call like this) on")
 def test_a_call_of_over_a_minute_says_so_first(device, n, n_rows, method, remedy):
     cost = pe.cost_qnode(dense(n), dataset(n, n_rows), device=device, diff_method=method)
     with pytest.raises(UserWarning, match=rf"{device} will take about [\d,]+ \w+\. {remedy}"):

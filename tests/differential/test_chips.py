@@ -1,5 +1,7 @@
 """The tree device with a backend, against PennyLane without noise and Aer with it."""
 
+from functools import cache
+
 import chips
 import pytest
 from judging import pinned
@@ -25,5 +27,7 @@ def test_forgetting_the_waiting_is_found(monkeypatch):
         return [None if gate.operation.name == "delay" else noise for gate, noise in pairs]
 
     monkeypatch.setattr(noise_matrices.NoiseMatrices, "after", without_delays)
+    # A backend keeps its compiled parts with their noise, so this test needs backends of its own.
+    monkeypatch.setattr(chips, "_fake", cache(chips._fake.__wrapped__))
     monkeypatch.setattr("pqc_embed.simulator.executable._COMPILED", {})
     assert any("The noisy value" in chips.outcome(seed).result for _, seed in chips.QUICK)
