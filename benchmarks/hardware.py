@@ -31,7 +31,7 @@ def by_hand(data):
         circuit = QuantumCircuit(6, 1)
         for qubit, turn in enumerate(row):
             circuit.ry(turn, qubit)
-        for kind, qubits, weight, _ in ANSATZ.gates:
+        for kind, qubits, weight in ANSATZ.gates:
             if weight is None:
                 circuit.cx(*qubits)
                 continue

@@ -10,7 +10,7 @@ from pennylane import numpy as pnp
 import pqc_embed as pe
 from pqc_embed.analysis.methods import read_method
 from pqc_embed.analysis.qnode_variants import Variants
-from pqc_embed.frontend.compiled_call import CompiledCost
+from pqc_embed.frontend.compiled_cost import CompiledCost
 from pqc_embed.tracing.affine import affine_map, is_identity, on_symbols
 from pqc_embed.tracing.symbols import unpacked
 

@@ -13,7 +13,7 @@ import pqc_embed as pe
 from pqc_embed.analysis.gradient_methods import Sampler
 from pqc_embed.analysis.methods import read_method
 from pqc_embed.analysis.qnode_variants import Variants
-from pqc_embed.frontend.compiled_call import CompiledCost
+from pqc_embed.frontend.compiled_cost import CompiledCost
 from pqc_embed.frontend.resource_counter import counting
 
 FIXED = ["hadamard-test", "hadamard-joint", "parameter-shift", "finite-diff", "direct-hadamard"]

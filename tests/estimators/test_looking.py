@@ -26,9 +26,10 @@ def test_leaves_have_their_columns_colours(plt):
     ax.figure.canvas.draw()
     legend = ax.get_legend()
     labels = [text.get_text() for text in legend.get_texts()]
-    assert labels == ["output", r"\$a^\$", " _b", "c" * 27 + "…"]
+    assert labels[:3] == ["qubit", "block that drops a qubit", "output"]
+    assert labels[3:] == [r"\$a^\$", " _b", "c" * 27 + "…"]
     assert ax.get_title() == r"\$\no\$ or c: 12 qubits"
-    colours = [tuple(handle.get_facecolor()[0]) for handle in legend.legend_handles[1:]]
+    colours = [tuple(handle.get_facecolor()[0]) for handle in legend.legend_handles[3:]]
     assert [colours.index(bar.get_facecolor()) for bar in ax.patches] == [0, 0, 1, 1, 1, 2] * 2
 
 

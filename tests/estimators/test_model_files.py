@@ -95,7 +95,7 @@ def resealed(text, **changes):
         (lambda text: text[:200], "damaged"),
         (lambda text: text.replace("tree", "mera"), "checksum"),
         (lambda text: re.sub(r'"version": \d+', '"version": 99', text), "Upgrade"),
-        (lambda text: (FIXTURES / "checkpoint-v1.json").read_text(), "pqc_embed.checkpoint"),
+        (lambda text: text.replace("pqc_embed.model", "pqc_embed.other"), "pqc_embed.other"),
         (lambda text: resealed(text, estimator="os.system"), "damaged"),
         (lambda text: resealed(text, ansatz=[10**9, "tree", "euler"]), "width"),
         (lambda text: resealed(text, classes=np.arange(2)), "fit together"),
